@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet
+# Pinned for development only.
+TORCH := torch==2.13.0
+
+.PHONY: demo test lint format oldest
+
+demo: .venv/.demo
+	$(BIN)/python examples/train_cartpole.py
+	$(BIN)/python examples/frozen_lake.py
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
+
+format: .venv/.dev
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+# The tests on the oldest versions that pyproject.toml allows: make oldest PYTHON=python3.10
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --upgrade pip
+	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable ".[dev]"
+	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
+
+.venv/.demo: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(PIP) --upgrade pip
+	$(PIP) $(TORCH)
+	$(PIP) --editable ".[sb3,plot]"
+	touch $@
+
+.venv/.dev: .venv/.demo
+	$(PIP) --editable ".[dev]"
+	touch $@

@@ -1,0 +1,1 @@
+"""Argument checks, compilation and file handling that every layer uses."""

@@ -1,0 +1,126 @@
+"""Argument checks. Each error names the argument, its value and what would be right."""
+
+import importlib
+import math
+import numbers
+import reprlib
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+MAX_FEATURES = 2**22
+MAX_DENSE_FEATURES = 4096
+MAX_JOINT = 64
+MAX_CONTRAST_ROWS = 1024
+MAX_LANES = 1024
+MAX_STATE_ENTRIES = 2**27
+
+_repr = reprlib.Repr()
+_repr.maxother = _repr.maxstring = 80
+
+
+def show(value: Any) -> str:
+    """A short one-line rendering of a value, for messages."""
+    return " ".join(_repr.repr(value.item() if isinstance(value, np.generic) else value).split())
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    """Accept whole numbers, also when written like 1e5."""
+    wanted = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+    message = f"{name} must be a whole number {wanted}, got {show(value)}."
+    if not _is_number(value):
+        raise TypeError(message)
+    if not (low <= value <= high and value < math.inf and value == int(value)):
+        raise ValueError(message)
+    return int(value)
+
+
+def real(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False) -> float:
+    """Accept a finite number between two bounds, which are allowed themselves if `closed`."""
+    bounds = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+    message = f"{name} must be a finite number in {bounds}, got {show(value)}."
+    if not _is_number(value):
+        raise TypeError(message)
+    if not (math.isfinite(value) and (low <= value <= high if closed else low < value < high)):
+        raise ValueError(message)
+    return float(value)
+
+
+def level(value: Any) -> float:
+    if _is_number(value) and 1 < value < 100:
+        raise ValueError(f"confidence_level must be in (0, 1), got {value}. Write {value / 100:g}.")
+    return real("confidence_level", value, 0, 1)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {show(value)}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {show(value)}.")
+    return value
+
+
+def floats(name: str, value: Any) -> np.ndarray:
+    """Convert to a contiguous float64 array, without a copy where possible."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        return np.asarray(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a rectangular array of real numbers, got {show(value)}.") from None
+
+
+def finite(name: str, value: Any) -> np.ndarray:
+    array = floats(name, value)
+    good = np.isfinite(array)
+    if not good.all():
+        where = tuple(int(i) for i in np.argwhere(~good)[0])
+        raise ValueError(f"{name} must be finite, got {array[where]} at index {where}. Remove its cause.")
+    return array
+
+
+def shaped(name: str, array: Any, shape: tuple[int, ...], meaning: str) -> None:
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape} ({meaning}), got {array.shape}.")
+
+
+def distributions(name: str, value: Any) -> np.ndarray:
+    """Check probabilities along the last axis, and remove their rounding error."""
+    array = finite(name, value)
+    totals = array.sum(axis=-1, keepdims=True)
+    bad = (np.abs(totals[..., 0] - 1) > 1e-5) | (array < 0).any(axis=-1)
+    if bad.any():
+        where = tuple(int(i) for i in np.argwhere(bad)[0])
+        raise ValueError(
+            f"{name}{list(where) or ''} must hold probabilities that are non-negative and sum to 1, got "
+            f"{show(array[where].tolist())} with sum {array[where].sum():g}. Normalize it."
+        )
+    return array / totals
+
+
+def affordable(what: str, entries: int) -> None:
+    if entries > MAX_STATE_ENTRIES:
+        raise ValueError(
+            f"{what} needs {entries:,} numbers, above the limit of {MAX_STATE_ENTRIES:,}. Reduce one of them."
+        )
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"{purpose} needs {error.name or module}. Install the extra sntd-gym[{extra}]: "
+            f'pip install ".[{extra}]" in the project\'s folder.'
+        ) from error
