@@ -1,0 +1,1 @@
+"""A series becomes an interval."""

@@ -1,0 +1,235 @@
+"""Intervals, joint regions and tests, from the summary of a series."""
+
+import math
+import os
+import sys
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy import linalg, special
+
+from sntd_gym._support import checks
+from sntd_gym.inference import critical
+
+OK = "ok"
+NO_VARIATION = "no variation"
+TOO_FEW_EPISODES = "too few episodes"
+TOO_FEW_STEPS = "too few steps"
+TOO_FEW_VISITS = "too few visits"
+NEVER_VISITED = "state never visited"
+RARE_EVENTS = "rare events"
+DRIFTING = "still drifting"
+DIVERGED = "diverged"
+RANK_FAILED = "rank check failed"
+POOR_FEATURES = "features too poor"
+SHORT_TIME_LIMIT = "time limit too short"
+IDENTICAL_LANES = "identical lanes"
+DEPENDENT_EPISODES = "episodes not independent"
+FINAL_OBSERVATION_LOST = "final observation lost"
+INTERRUPTED = "interrupted"
+
+_NO_ESTIMATE = {NEVER_VISITED, DIVERGED}
+_NO_BOUNDS = {NO_VARIATION, RANK_FAILED, IDENTICAL_LANES, *_NO_ESTIMATE}
+RANK_TOLERANCE = 1e-10
+
+
+class EvaluationWarning(UserWarning):
+    """An interval cannot be trusted, or does not mean what it seems to."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    root = str(Path(__file__).parents[1]) + os.sep
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(root):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, EvaluationWarning, stacklevel=depth)
+
+
+class Problem(NamedTuple):
+    status: str
+    reason: str
+
+
+class NullTest(NamedTuple):
+    """The squared self-normalized statistic and its two-sided p-value."""
+
+    statistic: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What it takes to compute a confidence set at any level, or to pool it with another.
+
+    `matrix` is the mean self-normalizer of `lanes` series with `count` terms in all. `skew` is the squared
+    skewness of the estimate, or zero where no allowance is made for it.
+    """
+
+    count: int
+    lanes: int
+    matrix: tuple[tuple[float, ...], ...]
+    skew: float = 0.0
+    band_from: float | None = None
+
+    def threshold(self, tail: float) -> float:
+        """The value that the statistic exceeds with probability `tail`."""
+        q = len(self.matrix)
+        tail = critical.tail_per_look(tail, q, self.lanes, self.band_from)
+        z2 = special.ndtri(tail / 2) ** 2
+        # The skewness term of the Edgeworth expansion of a two-sided studentized interval.
+        widening = 1 + self.skew * max(0.0, z2 * z2 + 2 * z2 - 3) / 18
+        return float(critical.quantile(tail, q, self.lanes) * widening**2)
+
+    def test(self, difference: np.ndarray) -> NullTest:
+        matrix = np.array(self.matrix)
+        scale = np.sqrt(np.diag(matrix))
+        factor = linalg.cholesky(matrix / np.outer(scale, scale), lower=True)
+        whitened = linalg.solve_triangular(factor, difference / scale, lower=True)
+        statistic = float(self.count * whitened @ whitened)
+        if self.skew == 0 and self.band_from is None:
+            return NullTest(statistic, critical.tail_probability(statistic, len(matrix), self.lanes))
+        return NullTest(statistic, critical.bisect(lambda tail: self.threshold(tail) < statistic, 1e-30, 1.0))
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate with its confidence interval. Trust it only if `status` is "ok"; `reason` says why not."""
+
+    estimate: float
+    low: float
+    high: float
+    confidence_level: float
+    target: str
+    status: str = OK
+    reason: str = ""
+    _evidence: Evidence | None = field(default=None, repr=False)
+
+    @property
+    def half_width(self) -> float:
+        return (self.high - self.low) / 2
+
+    def contains(self, point: float) -> bool:
+        """Whether `point` lies inside. False where there is no interval."""
+        return self.low <= checks.real("point", point) <= self.high
+
+    def test(self, null: float) -> NullTest:
+        """Test that the target equals `null`. Both fields are NaN where there is no interval."""
+        null = checks.real("null", null)
+        if self._evidence is None or math.isnan(self.low):
+            return NullTest(math.nan, math.nan)
+        return self._evidence.test(np.array([self.estimate - null]))
+
+    def at_level(self, confidence_level: float) -> "Interval":
+        """The same data at another confidence level."""
+        confidence_level = checks.level(confidence_level)
+        if self._evidence is None or math.isnan(self.low):
+            return replace(self, confidence_level=confidence_level)
+        half = _half_width(self._evidence, confidence_level)
+        return replace(self, low=self.estimate - half, high=self.estimate + half, confidence_level=confidence_level)
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """An estimate of several numbers with their joint confidence ellipsoid."""
+
+    estimate: np.ndarray
+    confidence_level: float
+    target: str
+    status: str = OK
+    reason: str = ""
+    _evidence: Evidence | None = field(default=None, repr=False)
+
+    def contains(self, point: Any) -> bool:
+        """Whether `point` lies inside. False where there is no region."""
+        statistic = self.test(point).statistic
+        return self._evidence is not None and statistic <= self._evidence.threshold(1 - self.confidence_level)
+
+    def test(self, null: Any) -> NullTest:
+        """Test that the target equals the vector `null`. Both fields are NaN where there is no region."""
+        null = checks.finite("the point", null)
+        checks.shaped("the point", null, self.estimate.shape, "one number for each row of the contrast")
+        if self._evidence is None:
+            return NullTest(math.nan, math.nan)
+        return self._evidence.test(self.estimate - null)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Region)
+            and np.array_equal(self.estimate, other.estimate, equal_nan=True)
+            and {**vars(self), "estimate": None} == {**vars(other), "estimate": None}
+        )
+
+
+ConfidenceSet = Interval | Region
+_Set = TypeVar("_Set", bound=ConfidenceSet)
+
+
+def _half_width(evidence: Evidence, confidence_level: float) -> float:
+    return math.sqrt(evidence.threshold(1 - confidence_level) * evidence.matrix[0][0] / evidence.count)
+
+
+def flagged(found: _Set, problem: Problem | None) -> _Set:
+    """Mark a confidence set as untrustworthy, and drop the numbers that the problem makes meaningless."""
+    if problem is None:
+        return found
+    changes: dict[str, Any] = problem._asdict()
+    if problem.status in _NO_BOUNDS:
+        changes |= {"low": math.nan, "high": math.nan} if isinstance(found, Interval) else {"_evidence": None}
+    if problem.status in _NO_ESTIMATE:
+        changes["estimate"] = math.nan if isinstance(found, Interval) else found.estimate * math.nan
+    return replace(found, **changes)  # type: ignore[return-value]
+
+
+def widened(found: ConfidenceSet, covariance: np.ndarray) -> ConfidenceSet:
+    """Add to the estimate's covariance, which is about 6 * matrix / count."""
+    if (evidence := found._evidence) is None or not covariance.any():
+        return found
+    matrix = np.array(evidence.matrix) + covariance * evidence.count / 6
+    found = replace(found, _evidence=replace(evidence, matrix=tuple(map(tuple, matrix.tolist()))))
+    return found.at_level(found.confidence_level) if isinstance(found, Interval) else found
+
+
+def unavailable(mean: np.ndarray, confidence_level: float, target: str, problem: Problem) -> ConfidenceSet:
+    if len(mean) == 1:
+        return flagged(Interval(float(mean[0]), math.nan, math.nan, confidence_level, target), problem)
+    return flagged(Region(mean, confidence_level, target), problem)
+
+
+def confidence_set(
+    mean: np.ndarray, evidence: Evidence, confidence_level: float, target: str, *, resolution: float = 0.0
+) -> ConfidenceSet:
+    """An interval for one number, or a region for several. Variation below `resolution` is rounding error."""
+    matrix = np.array(evidence.matrix)
+    if not (np.isfinite(mean).all() and np.isfinite(matrix).all()):
+        problem = Problem(DIVERGED, "The series overflowed. Use a smaller stepsize, or rescale the data.")
+        return unavailable(mean, confidence_level, target, problem)
+    scale = np.sqrt(np.maximum(np.diag(matrix), 0))
+    flat = scale <= np.maximum(resolution, 4 * np.finfo(float).eps * np.abs(mean))
+    if flat.all():
+        found = unavailable(mean, confidence_level, target, no_variation())
+        return replace(found, _evidence=evidence) if isinstance(found, Interval) else found
+    if len(mean) == 1:
+        estimate, half = float(mean[0]), _half_width(evidence, confidence_level)
+        return Interval(estimate, estimate - half, estimate + half, confidence_level, target, _evidence=evidence)
+    if flat.any() or np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] <= RANK_TOLERANCE:
+        reason = "Some combination of the rows does not vary. Drop redundant rows, or run more steps."
+        return unavailable(mean, confidence_level, target, Problem(RANK_FAILED, reason))
+    return Region(mean, confidence_level, target, _evidence=evidence)
+
+
+def no_variation() -> Problem:
+    return Problem(
+        NO_VARIATION,
+        "Every outcome was the same, so the data give no error bar. If the task is deterministic, use the "
+        "estimate as it is; if other outcomes are only rare, run more steps.",
+    )
+
+
+def warn_unless_ok(found: _Set) -> _Set:
+    if found.status != OK:
+        warn(f"{found.status}: {found.reason}")
+    return found
