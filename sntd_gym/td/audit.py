@@ -1,0 +1,65 @@
+"""Least-squares TD on the whole run, as a check on the recursion.
+
+The corrected series agrees with it to first order. So their difference measures what the theory neglects: the
+product of the pilot's errors in w and in theta, and the bias that extrapolation leaves. Its own w shows how much
+variance the pilot's w hides from the normalizer.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sntd_gym.td.pilot import PilotFit, differences, sparse_solver
+from sntd_gym.td.recursion import Matrix
+
+
+@dataclass
+class Audit:
+    """Sums over all steps, about the pilot's solution `initial`: of A_t, and of phi * delta and its square.
+
+    Dense features come with the pilot's `whitening`. For sparse ones, `noise` is only the square's diagonal.
+    """
+
+    initial: np.ndarray
+    matrix: Matrix
+    residual: np.ndarray
+    noise: np.ndarray
+    energy: np.ndarray
+    whitening: np.ndarray | None
+
+    @classmethod
+    def start(cls, fit: PilotFit) -> "Audit":
+        d = len(fit.theta)
+        if fit.whitening is None:
+            return cls(fit.theta, sparse.csr_array((d, d)), np.zeros(d), np.zeros(d), np.zeros(d), None)
+        return cls(fit.theta, np.zeros((d, d)), np.zeros(d), np.zeros((d, d)), np.zeros(d), fit.whitening)
+
+    def add(self, features: Matrix, rewards: np.ndarray, next_features: Matrix, discounts: np.ndarray) -> None:
+        change, transposed = differences(features, next_features, discounts), features.T
+        errors = rewards - change @ self.initial
+        self.matrix = self.matrix + transposed @ change
+        self.residual += transposed @ errors
+        if self.whitening is None:
+            squares, d = features.data**2, len(self.energy)
+            self.energy += np.bincount(features.indices, squares, d)
+            self.noise += np.bincount(features.indices, squares * np.repeat(errors**2, np.diff(features.indptr)), d)
+        else:
+            updates = features * errors[:, None]
+            self.noise += updates.T @ updates
+
+    def solve(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row R: R theta, and the w of the summed matrix."""
+        if (whitening := self.whitening) is not None:
+            matrix = whitening.T @ self.matrix @ whitening
+            ridge = 1e-9 * (np.abs(matrix).max() or 1) * np.eye(len(matrix))
+            w = (whitening @ np.linalg.solve(matrix.T + ridge, (rows @ whitening).T)).T
+        else:
+            seen, w = np.flatnonzero(self.energy), np.zeros(rows.shape)
+            solve = sparse_solver(self.matrix[seen][:, seen], self.energy[seen])
+            w[:, seen] = [solve(row[seen], True) for row in rows]
+        return rows @ self.initial + w @ self.residual, w
+
+    def variance(self, w: np.ndarray) -> np.ndarray:
+        """For each row w, the variance of the sum of w' phi * delta, if its terms are uncorrelated."""
+        return w**2 @ self.noise if self.whitening is None else ((w @ self.noise) * w).sum(axis=1)

@@ -1,0 +1,169 @@
+"""Algorithm 1 of Zeng, Zhang and Shao (2026)."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sntd_gym._support import checks
+from sntd_gym.inference.interval import ConfidenceSet, flagged, warn_unless_ok
+from sntd_gym.inference.normalizer import Bridges
+from sntd_gym.td.design import Design, HorizonIndexed
+from sntd_gym.td.recursion import Matrix, Recursion
+
+_BLOCK = 2**16
+
+
+def contrast_rows(name: str, value: Any, d: int) -> np.ndarray:
+    """Check a vector or a matrix in feature coordinates, and return it as `(q, d)`."""
+    rows = np.atleast_2d(checks.finite(name, value.toarray() if sparse.issparse(value) else value))
+    if rows.ndim != 2 or rows.shape[1] != d or not 1 <= len(rows) <= checks.MAX_JOINT:
+        raise ValueError(
+            f"{name} must have shape ({d},) or (q, {d}) with q from 1 to {checks.MAX_JOINT}, to match the {d} "
+            f"features, got {np.shape(value)}."
+        )
+    return rows
+
+
+def check_contrast_size(rows: int, d: int) -> None:
+    checks.integer("the number of contrast rows", rows, 1, checks.MAX_CONTRAST_ROWS)
+    checks.affordable(f"{rows} contrast rows x {d} features", rows * d)
+
+
+class RRTD:
+    """Constant-stepsize linear TD with Richardson-Romberg extrapolation and a self-normalized interval.
+
+    `contrast` is a vector, a `(q, d)` matrix for a joint region, or a mapping of names to those. `initial` is
+    `(d,)` or `(levels, d)`. A `HorizonIndexed` stepsize needs `horizon`. See `Design` for the rest.
+
+    >>> rewards = np.random.default_rng(0).normal(1.0, 1.0, size=50_000)
+    >>> ones = np.ones((50_000, 1))
+    >>> td = RRTD(1, stepsize=0.1, contrast=[1.0], burn_in=1000)
+    >>> td.update(ones, rewards, ones, 0.9)
+    >>> td.interval(0.95).contains(10.0)
+    True
+    """
+
+    def __init__(
+        self,
+        n_features: int,
+        *,
+        stepsize: float | HorizonIndexed,
+        contrast: Any,
+        nodes: Sequence[float] = (1, 2),
+        burn_in: int = 0,
+        initial: Any = None,
+        weights: Sequence[float] | None = None,
+        trace_decay: float = 0.0,
+        horizon: int | None = None,
+    ) -> None:
+        self.n_features = d = checks.integer("n_features", n_features, 1, checks.MAX_FEATURES)
+        design = Design(stepsize, burn_in, nodes, weights=weights, trace_decay=trace_decay, initial=initial)
+        self.stepsize, self._target = design.resolve(horizon)
+        named = contrast if isinstance(contrast, Mapping) else {"contrast": contrast}
+        blocks = {name: contrast_rows(str(name), value, d) for name, value in named.items()}
+        check_contrast_size(sum(map(len, blocks.values())), d)
+        self._recursion = Recursion.start(design, self.stepsize, np.vstack(list(blocks.values())))
+        self._bridges = {name: Bridges.empty(1, len(rows)) for name, rows in blocks.items()}
+        self._burn_in, self._levels = design.burn_in, len(nodes)
+        self.n_steps = 0
+
+    @property
+    def iterates(self) -> np.ndarray:
+        """The current parameters of each level, shaped `(levels, d)`: a warm start for another run."""
+        return self._recursion.theta[0, : self._levels].copy()
+
+    def update(self, features: Any, rewards: Any, next_features: Any, discounts: Any, *, ends: Any = None) -> None:
+        """Learn from n transitions. Features are `(n, d)` arrays or SciPy sparse matrices.
+
+        A discount is gamma, or 0 where nothing follows. `ends` marks the last step of each episode, where
+        eligibility traces are cut. A batch that is refused leaves the state as it was.
+        """
+        rewards = checks.floats("rewards", rewards)
+        n = rewards.size
+        checks.shaped("rewards", rewards, (n,), "one a transition")
+        is_sparse = sparse.issparse(features) or sparse.issparse(next_features)
+        features = self._matrix("features", features, n, is_sparse)
+        next_features = self._matrix("next_features", next_features, n, is_sparse)
+        discounts = checks.floats("discounts", discounts)
+        discounts = np.full(n, discounts) if discounts.ndim == 0 else discounts
+        checks.shaped("discounts", discounts, (n,), "one a transition, or a single number")
+        if ends is not None:
+            ends = np.asarray(ends, dtype=bool)
+            checks.shaped("ends", ends, (n,), "one a transition")
+        if not n:
+            return
+        for extreme in (discounts.min(), discounts.max()):
+            checks.real("discounts", extreme, 0, 1, closed=True)
+
+        def advance() -> None:
+            for start in range(0, n, _BLOCK):
+                part = slice(start, start + _BLOCK)
+                now, after = (m if n <= _BLOCK else m[part] for m in (features, next_features))
+                cuts = None if ends is None else ends[part]
+                self._record(self._recursion.advance(now, rewards[part], after, discounts[part], ends=cuts))
+
+        if is_sparse or n < 1024:
+            self._check_finite(features, rewards, next_features)
+            advance()
+            return
+        # Scanning a large dense batch costs as much as learning from it, and a NaN shows in the output anyway.
+        contrast = self._recursion.contrast
+        before = copy.deepcopy(vars(self), {id(contrast): contrast})
+        advance()
+        if self._recursion.divergence:
+            try:
+                self._check_finite(features, rewards, next_features)
+            except ValueError:
+                vars(self).update(before)
+                raise
+
+    def update_linear(self, matrices: Any, vectors: Any) -> None:
+        """Take the steps `theta += stepsize * (b_t - A_t @ theta)`, with A `(n, d, d)` and b `(n, d)`."""
+        matrices, vectors, d = (
+            checks.finite("matrices", matrices),
+            checks.finite("vectors", vectors),
+            self.n_features,
+        )
+        n = len(np.atleast_1d(vectors))
+        checks.shaped("vectors", vectors, (n, d), "one b a step")
+        checks.shaped("matrices", matrices, (n, d, d), "one A a step")
+        for start in range(0, n, _BLOCK):
+            self._record(
+                self._recursion.advance_linear(matrices[start : start + _BLOCK], vectors[start : start + _BLOCK])
+            )
+
+    def interval(self, confidence_level: float = 0.95) -> Any:
+        """The `Interval` of a vector contrast, or the `Region` of a matrix."""
+        if len(self._bridges) > 1:
+            raise ValueError(f"There are several contrasts, {checks.show(list(self._bridges))}. Call intervals().")
+        return next(iter(self.intervals(confidence_level).values()))
+
+    def intervals(self, confidence_level: float = 0.95) -> dict[str, ConfidenceSet]:
+        """The confidence set of each named contrast."""
+        level, problem = checks.level(confidence_level), self._recursion.divergence
+        with np.errstate(all="ignore"):
+            found = {name: flagged(b.interval(level, self._target), problem) for name, b in self._bridges.items()}
+        return {name: warn_unless_ok(each) for name, each in found.items()}
+
+    def _matrix(self, name: str, value: Any, n: int, is_sparse: bool) -> Matrix:
+        matrix: Matrix = sparse.csr_array(value, dtype=np.float64) if is_sparse else checks.floats(name, value)
+        checks.shaped(name, matrix, (n, self.n_features), "one row a reward, one column a feature")
+        if is_sparse:
+            matrix.check_format()  # The kernels do not check indices.
+        return matrix
+
+    @staticmethod
+    def _check_finite(features: Matrix, rewards: np.ndarray, next_features: Matrix) -> None:
+        for name, value in (("features", features), ("rewards", rewards), ("next_features", next_features)):
+            checks.finite(name, value.data if sparse.issparse(value) else value)
+
+    def _record(self, series: np.ndarray) -> None:
+        kept = series[max(0, self._burn_in - self.n_steps) :]
+        self.n_steps += len(series)
+        column = 0
+        for bridges in self._bridges.values():
+            bridges.add(kept[:, column : column + len(bridges.origin)])
+            column += len(bridges.origin)
