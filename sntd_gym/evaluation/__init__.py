@@ -1,0 +1,1 @@
+"""One run: contrasts, the loop, diagnostics and results."""

@@ -1,0 +1,123 @@
+"""`evaluate_value` and `compare_policies`."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from sntd_gym.evaluation import table
+from sntd_gym.evaluation.loop import Evaluation
+from sntd_gym.evaluation.progress import progress_bar
+from sntd_gym.evaluation.result import Result
+from sntd_gym.evaluation.settings import Settings, make_settings
+from sntd_gym.evaluation.side import RecordedSide, Side
+from sntd_gym.inference.interval import warn
+from sntd_gym.stream.opening import independent_pair, open_source
+from sntd_gym.stream.source import Source
+from sntd_gym.td.design import Design
+
+
+@contextlib.contextmanager
+def opened(env: Any, policy: Any, settings: Settings, lanes: int | None = None) -> Iterator[Source]:
+    choose = settings.choose_lanes if lanes is None else lambda time_limit: lanes
+    options = {"deterministic": settings.deterministic, "n_envs": settings.n_envs, "seed": settings.seed}
+    with contextlib.closing(open_source(env, policy, choose_lanes=choose, **options)) as source:  # type: ignore[arg-type]
+        yield source
+
+
+def run_quietly(sides: Sequence[Side]) -> Result:
+    settings = sides[0].settings
+    with progress_bar(settings.n_steps * len(sides), settings.progress_bar) as progress:
+        result = Evaluation(sides, progress).run()
+        progress(result.n_steps, result)
+    return result
+
+
+def warn_about(result: Result) -> Result:
+    if lines := table.reasons(result.intervals):
+        warn("\n".join(lines))
+    return result
+
+
+def evaluate_value(
+    env: Any,
+    policy: Any,
+    *,
+    gamma: float | None = None,
+    n_steps: int = 100_000,
+    features: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    confidence_level: float = 0.95,
+    n_envs: int | None = None,
+    terminal: str = "zero",
+    truncation: str = "bootstrap",
+    deterministic: bool = True,
+    design: Design | None = None,
+    band: bool = False,
+    until: Callable[[Result], bool] | None = None,
+    seed: int | None = None,
+    progress_bar: bool = False,
+    checkpoint: str | Path | None = None,
+) -> Result:
+    """Estimate what a policy is worth, with confidence intervals.
+
+    An interval whose `status` is not "ok" comes with an `EvaluationWarning` that gives the remedy. Ctrl-C
+    returns what the run has, marked as interrupted.
+
+    Args:
+        env: An id, a function that makes an env, an env, a Gymnasium vector env or an SB3 `VecEnv`.
+        policy: A function of one observation, an array of actions `(S,)` or of probabilities `(S, A)`, or
+            anything with SB3's `predict`.
+        gamma: The discount. Default: the policy's own.
+        n_steps: The whole budget of transitions, over all lanes and the pilot.
+        features: A `FeatureMap`, a function of one observation, or a table `(S, d)`. Default: from the space.
+        contrasts: Names mapped to `StartValue()`, `StateValue(obs)`, `ValueDifference(a, b)`, `MeanValue()`,
+            `EpisodeReturn()`, a vector, or a `(q, d)` matrix for a joint region. Default: "start" and, where
+            episodes end, "episode_return".
+        confidence_level: The chance that an interval covers its target.
+        n_envs: The number of lanes: copies of the env that are stepped together. Default: from the budget.
+        terminal: "zero": nothing follows a terminal state. "keep": its features stay in the update.
+        truncation: "bootstrap": a time limit is no part of the task. "terminal": it ends the return.
+        deterministic: Passed to a model's `predict`. A table of probabilities is always sampled.
+        design: A `Design` runs the paper's plain algorithm. Default: a pilot chooses.
+        band: Make the intervals of all looks valid at once.
+        until: A function of the result so far that returns True to stop. It implies `band`.
+        seed: Seeds the envs and the policy.
+        progress_bar: Show the current interval while running.
+        checkpoint: A file to which the run is saved, and from which it resumes if the file exists.
+
+    >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+    >>> result = evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0)
+    >>> result["start"].status, result["start"].contains(0.542)
+    ('ok', True)
+    """
+    options = dict(locals())
+    del options["env"], options["policy"]
+    settings = make_settings(policy, **options)
+    with opened(env, policy, settings) as source:
+        return warn_about(run_quietly([Side(source, settings)]))
+
+
+def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> Result:
+    """Estimate the value of `policy_a` minus that of `policy_b`, with the options of `evaluate_value`.
+
+    Each policy gets half of `n_steps`, and their episodes share random numbers. `env` may also be a pair of
+    envs, one for each policy.
+    """
+    if options.get("gamma") is None:
+        gammas = {getattr(policy, "gamma", None) for policy in (policy_a, policy_b)} - {None}
+        if len(gammas) > 1:
+            raise ValueError(f"The policies have different discounts, {gammas}. Pass gamma= to compare them on one.")
+        options["gamma"] = gammas.pop() if gammas else None
+    settings = make_settings(policy_a, 2, **options)
+    envs = independent_pair(env, settings.seed)
+    if envs is None and settings.checkpoint is not None:
+        raise ValueError(
+            "checkpoint needs two copies of env, and this one cannot be copied. Pass a function that makes it."
+        )
+    env_a, env_b = envs or (env[0] if isinstance(env, tuple) else env,) * 2
+    with opened(env_a, policy_a, settings) as a, opened(env_b, policy_b, settings, a.n_lanes) as b:
+        if a.n_lanes != b.n_lanes:
+            raise ValueError(f"The two envs have {a.n_lanes} and {b.n_lanes} lanes. Give them the same number.")
+        sides = (Side if envs else RecordedSide)(a, settings, paired=True), Side(b, settings, paired=True)
+        return warn_about(run_quietly(sides))
