@@ -1,0 +1,1 @@
+"""Ground truth: finite MDPs, exact targets and coverage studies."""

@@ -1,0 +1,167 @@
+"""Finite MDPs, as tables of outcomes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from sntd_gym._support import checks
+from sntd_gym.finite.chain import Chain
+from sntd_gym.finite.sampler import Sampler
+from sntd_gym.stream.copies import layers
+from sntd_gym.stream.opening import make
+from sntd_gym.stream.policies import action_probabilities
+
+# Wrappers that leave observations, actions and rewards as the table has them.
+_TRANSPARENT = {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Monitor", "RecordEpisodeStatistics"}
+
+
+class FiniteMDP(gym.Env):
+    """A Gymnasium env given by its table. With a table policy, `evaluate_value` samples it in compiled code.
+
+    Each of the first four arrays is `(S, A, K)`: outcome k of action a in state s has that probability, next
+    state, reward and termination flag. `start` is the distribution of the first state.
+    """
+
+    def __init__(
+        self,
+        probabilities: Any,
+        next_states: Any,
+        rewards: Any,
+        terminated: Any,
+        start: Any,
+        *,
+        max_episode_steps: int | None = None,
+    ) -> None:
+        self.probabilities = checks.distributions("probabilities", probabilities)
+        shape = self.probabilities.shape
+        if len(shape) != 3:
+            raise ValueError(f"probabilities must have shape (states, actions, outcomes), got {shape}.")
+        given = {"next_states": next_states, "rewards": rewards, "terminated": terminated}
+        targets, self.rewards, ends = (_spread(name, value, shape) for name, value in given.items())
+        for odd in targets[(targets < 0) | (targets >= shape[0]) | (targets % 1 != 0)][:1]:
+            checks.integer("next_states", odd, 0, shape[0] - 1)
+        self.next_states, self.terminated = targets.astype(np.int64), ends != 0
+        self.start = checks.distributions("start", start)
+        checks.shaped("start", self.start, shape[:1], "one probability a state")
+        self.max_episode_steps = (
+            None if max_episode_steps is None else checks.integer("max_episode_steps", max_episode_steps)
+        )
+        self.observation_space, self.action_space = (
+            gym.spaces.Discrete(shape[0]),
+            gym.spaces.Discrete(shape[1]),
+        )
+        self._state = self._age = 0
+
+    @classmethod
+    def from_arrays(
+        cls,
+        transitions: Any,
+        rewards: Any,
+        *,
+        start: Any = 0,
+        terminal_states: Any = (),
+        max_episode_steps: int | None = None,
+    ) -> "FiniteMDP":
+        """From `transitions[s, a, s']` and `rewards[s, a]` or `rewards[s, a, s']`.
+
+        `start` is a state or a distribution. Entering one of `terminal_states` ends the episode.
+        """
+        p = checks.distributions("transitions", transitions)
+        if p.ndim != 3 or p.shape[0] != p.shape[2]:
+            raise ValueError(f"transitions must have shape (states, actions, states), got {p.shape}.")
+        states = np.arange(len(p))
+        terminal = np.isin(states, [checks.integer("terminal_states", s, 0, len(p) - 1) for s in terminal_states])
+        paid = _spread("rewards", np.expand_dims(rewards, 2) if np.ndim(rewards) == 2 else rewards, p.shape)
+        p[terminal], paid[terminal] = np.eye(len(p))[terminal, None], 0
+        if np.ndim(start) == 0:
+            start = states == checks.integer("start", start, 0, len(p) - 1)
+        return cls(p, states, paid, terminal, start, max_episode_steps=max_episode_steps)
+
+    @classmethod
+    def from_env(cls, env: Any) -> "FiniteMDP":
+        """From an env, an id or a function that makes an env, with a table `P` like Gymnasium's toy-text envs."""
+        env, maker = make(env)
+        try:
+            return cls._from_layers(list(layers(env)))
+        finally:
+            if maker is not None:
+                env.close()
+
+    @classmethod
+    def _from_layers(cls, stack: list[Any]) -> "FiniteMDP":
+        *wrappers, base = stack
+        for wrapper in wrappers:
+            if type(wrapper).__name__ not in _TRANSPARENT:
+                raise ValueError(
+                    f"env is wrapped in {type(wrapper).__name__}, which its transition table does not reflect. Pass "
+                    "env.unwrapped if the wrapper changes no observation, action or reward."
+                )
+        limits = [vars(layer).get("_max_episode_steps") or vars(layer).get("max_episode_steps") for layer in stack]
+        limit = min(filter(None, limits), default=None)
+        if isinstance(base, FiniteMDP):
+            return cls(
+                base.probabilities,
+                base.next_states,
+                base.rewards,
+                base.terminated,
+                base.start,
+                max_episode_steps=limit,
+            )
+        spaces = getattr(base, "observation_space", None), getattr(base, "action_space", None)
+        if not hasattr(base, "P") or not all(isinstance(space, gym.spaces.Discrete) for space in spaces):
+            raise TypeError(
+                f"env must have Discrete spaces and a transition table P[state][action], as FrozenLake has, got "
+                f"{checks.show(base)}. Build one with FiniteMDP.from_arrays."
+            )
+        if getattr(base, "fickle_passenger", False):
+            raise ValueError("env has fickle_passenger=True, which its transition table does not reflect. Turn it off.")
+        states, actions = (range(space.start, space.start + space.n) for space in spaces)  # type: ignore[union-attr]
+        table = [[base.P[s][a] or [(1.0, s, 0.0, True)] for a in actions] for s in states]
+        width = max(len(outcomes) for row in table for outcomes in row)
+        padded = [[[*outcomes, *[(0, states[0], 0, 0)] * (width - len(outcomes))] for outcomes in row] for row in table]
+        p, targets, rewards, ends = np.moveaxis(checks.finite("P", padded), -1, 0)
+        start = getattr(base, "initial_state_distrib", None)
+        if start is None:
+            firsts = {int(base.reset(seed=seed)[0]) for seed in range(256)}
+            if len(firsts) > 1:
+                raise ValueError("env starts at random but has no initial_state_distrib. Give it that attribute.")
+            start = np.array(states) == firsts.pop()
+        return cls(p, targets - states[0], rewards, ends, start, max_episode_steps=limit)
+
+    def chain(self, policy: Any) -> Chain:
+        """The Markov chain that a table policy induces."""
+        weights = action_probabilities(policy, *self.probabilities.shape[:2])[..., None] * self.probabilities
+        return Chain.from_table(weights, self.next_states, self.rewards, self.terminated, self.start)
+
+    def open_source(self, policy: Any, choose_lanes: Callable[[int | None], int]) -> Sampler | None:
+        """The hook by which `evaluate_value` finds the compiled sampler."""
+        if type(self).step is not FiniteMDP.step or type(self).reset is not FiniteMDP.reset:
+            return None
+        if not isinstance(policy, np.ndarray | list | tuple):
+            return None
+        return Sampler(self.chain(policy), choose_lanes(self.max_episode_steps), self.max_episode_steps)
+
+    def _draw(self, probabilities: np.ndarray) -> int:
+        cumulative = probabilities.cumsum()
+        return int(cumulative.searchsorted(self.np_random.random() * cumulative[-1], side="right"))
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._state, self._age = self._draw(self.start), 0
+        return self._state, {}
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        outcome = self._state, int(action), self._draw(self.probabilities[self._state, int(action)])
+        self._state, self._age = int(self.next_states[outcome]), self._age + 1
+        truncated = self._age == self.max_episode_steps
+        return self._state, float(self.rewards[outcome]), bool(self.terminated[outcome]), truncated, {}
+
+
+def _spread(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = checks.finite(name, value)
+    try:
+        return np.broadcast_to(array, shape).copy()
+    except ValueError:
+        raise ValueError(f"{name} must have shape {shape}, like the probabilities, got {array.shape}.") from None

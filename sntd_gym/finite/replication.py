@@ -1,0 +1,56 @@
+"""Many independent jobs through joblib, with progress, and a journal from which to resume."""
+
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from sntd_gym._support import checks, files
+from sntd_gym.evaluation.checkpoint import describe
+from sntd_gym.inference.interval import warn
+
+_KIND, _VERSION = "sntd-gym-study", 1
+
+
+def _numbered(function: Callable[..., Any], index: int, arguments: Sequence[Any]) -> tuple[int, Any]:
+    return index, function(*arguments)
+
+
+def replicate(
+    function: Callable[..., Any],
+    jobs: Sequence[Sequence[Any]],
+    *,
+    n_jobs: int = -1,
+    checkpoint: str | Path | None = None,
+    progress_bar: bool = False,
+) -> list[Any]:
+    """Return `function(*job)` for each job, in order. With `checkpoint`, that must be data that JSON can hold."""
+    joblib = checks.require("joblib", "study", "Running a study")
+    tqdm = checks.require("tqdm.auto", "study", "Running a study").tqdm
+    if checks.integer("n_jobs", n_jobs, -checks.MAX_LANES) == 0:
+        raise ValueError("n_jobs must not be 0. Pass -1 for all cores, or a number of workers.")
+    done: dict[int, Any] = {}
+    path = None if checkpoint is None else Path(checkpoint)
+    keys = (
+        [hashlib.sha256(json.dumps(describe([function, job])).encode()).hexdigest()[:16] for job in jobs]
+        if path
+        else []
+    )
+    if path is not None and path.exists():
+        for number, record in files.read_records(path, _KIND, _VERSION, warn):
+            if record["index"] < len(jobs):
+                if record["key"] != keys[record["index"]]:
+                    raise ValueError(
+                        f"checkpoint={str(path)!r}, line {number}, belongs to a study with other arguments. Repeat "
+                        "those, or use another path."
+                    )
+                done[record["index"]] = record["value"]
+    pending = (joblib.delayed(_numbered)(function, i, job) for i, job in enumerate(jobs) if i not in done)
+    with tqdm(total=len(jobs), initial=len(done), unit="job", disable=not progress_bar) as bar:
+        for index, value in joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")(pending):
+            done[index] = value
+            if path is not None:
+                files.append_record(path, _KIND, _VERSION, {"index": index, "key": keys[index], "value": value})
+            bar.update()
+    return [done[index] for index in range(len(jobs))]

@@ -1,0 +1,170 @@
+"""Coverage studies, and evaluations of many policies, in parallel."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sntd_gym._support import checks
+from sntd_gym.evaluation.evaluate import opened, run_quietly, warn_about
+from sntd_gym.evaluation.result import Result
+from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.evaluation.side import Side
+from sntd_gym.finite.replication import replicate
+from sntd_gym.inference.interval import OK
+from sntd_gym.stream.randomness import derive
+
+# Threads of one worker may be handed the same env or model.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Case:
+    """An env and a policy with known values. `truth` maps contrast names to them.
+
+    `options` go to `evaluate_value`. Cases with the same `cluster` label, such as feature draws on one map,
+    count as one environment; by default each case is its own.
+    """
+
+    env: Any
+    policy: Any
+    truth: Mapping[str, Any]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    cluster: str | int | None = None
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How the intervals with status "ok" did. The 95% intervals are clustered by environment, if there are several."""
+
+    n_runs: int
+    ok_share: float
+    coverage: float
+    coverage_interval: tuple[float, float]
+    mean_length: float
+    length_interval: tuple[float, float]
+
+
+def clustered_interval(values: Any, clusters: Any) -> tuple[float, float]:
+    """A 95% t interval for a mean, from the variation between clusters or, with one cluster, between values."""
+    values = np.asarray(values, float)
+    labels = np.unique(clusters, return_inverse=True)[1]
+    labels = labels if labels.any() else np.arange(len(values))
+    if len(values) < 2:
+        return math.nan, math.nan
+    totals = np.bincount(labels, values - values.mean())
+    half = special.stdtrit(len(totals) - 1, 0.975) * totals.std(ddof=1) * math.sqrt(len(totals)) / len(values)
+    return float(values.mean() - half), float(values.mean() + half)
+
+
+def _proportion_interval(covered: np.ndarray, clusters: np.ndarray) -> tuple[float, float]:
+    """Clopper and Pearson's interval, widened to the clustered one: clusters that agree prove no precision."""
+    hits, misses = int(covered.sum()), int((~covered).sum())
+    low = special.betaincinv(hits, misses + 1, 0.025) if hits else 0.0
+    high = special.betaincinv(hits + 1, misses, 0.975) if misses else 1.0
+    if len(set(clusters)) > 1:
+        between = clustered_interval(covered, clusters)
+        low, high = max(0.0, min(low, between[0])), min(1.0, max(high, between[1]))
+    return float(low), float(high)
+
+
+def _evaluate(env: Any, policy: Any, options: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
+    settings = make_settings(policy, **options, seed=seed)
+    with _ONE_AT_A_TIME, opened(env, policy, settings) as source:
+        result = run_quietly([Side(source, settings)])
+    if result.interrupted:
+        raise KeyboardInterrupt
+    return result.to_dict()
+
+
+def _check_options(policy: Any, options: Mapping[str, Any]) -> list[str]:
+    for name in {"seed", "checkpoint", "progress_bar"} & set(options):
+        raise ValueError(f"{name} is an argument of the study, not an option of its runs. Move it there.")
+    return list(make_settings(policy, **options).contrasts)
+
+
+def coverage_study(
+    cases: Case | Sequence[Case],
+    n_runs: int = 1000,
+    *,
+    seed: int = 0,
+    n_jobs: int = -1,
+    checkpoint: str | Path | None = None,
+    progress_bar: bool = False,
+) -> dict[str, Coverage]:
+    """Evaluate each case `n_runs` times, and report for each name in `truth` how often it was covered.
+
+    Runs go through joblib, so `joblib.parallel_config(backend="dask")` sends them to a cluster. Finished runs
+    are appended to `checkpoint`, and are not repeated by the same call later.
+    """
+    cases = [cases] if isinstance(cases, Case) else list(cases)
+    if not cases or not all(isinstance(case, Case) and isinstance(case.truth, Mapping) for case in cases):
+        raise TypeError(
+            f'cases must be one or more of Case(env, policy, {{"start": value}}), got {checks.show(cases)}.'
+        )
+    n_runs, seed = checks.integer("n_runs", n_runs), checks.integer("seed", seed, 0)
+    for case in cases:
+        names = _check_options(case.policy, case.options)
+        for name, value in case.truth.items():
+            checks.choice("each name in truth", name, names)
+            checks.finite(f"truth[{name!r}]", value)
+    jobs = [
+        (c.env, c.policy, dict(c.options), derive(seed, i, run)) for run in range(n_runs) for i, c in enumerate(cases)
+    ]
+    results = replicate(_evaluate, jobs, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar)
+    rows: dict[str, list[tuple]] = {}
+    for index, data in enumerate(results):
+        case, result = cases[index % len(cases)], Result.from_dict(data)
+        cluster = f"case {index % len(cases)}" if case.cluster is None else repr(case.cluster)
+        for name, truth in case.truth.items():
+            found = result.get(name)
+            if found is None or found.status != OK:
+                rows.setdefault(name, []).append((False, False, math.nan, cluster))
+            else:
+                rows.setdefault(name, []).append(
+                    (True, found.contains(truth), 2 * getattr(found, "half_width", math.nan), cluster)
+                )
+    return {name: _summarize(*map(np.array, zip(*each, strict=True))) for name, each in rows.items()}
+
+
+def _summarize(ok: np.ndarray, covered: np.ndarray, lengths: np.ndarray, clusters: np.ndarray) -> Coverage:
+    if not ok.any():
+        return Coverage(len(ok), 0.0, math.nan, (0.0, 1.0), math.nan, (math.nan, math.nan))
+    covered, lengths, clusters = covered[ok], lengths[ok], clusters[ok]
+    return Coverage(
+        len(ok),
+        float(ok.mean()),
+        float(covered.mean()),
+        _proportion_interval(covered, clusters),
+        float(lengths.mean()),
+        clustered_interval(lengths, clusters),
+    )
+
+
+def evaluate_many(
+    env: Any,
+    policies: Sequence[Any],
+    *,
+    seed: int = 0,
+    n_jobs: int = -1,
+    checkpoint: str | Path | None = None,
+    progress_bar: bool = False,
+    **options: Any,
+) -> list[Result]:
+    """`evaluate_value` for each of several policies, such as the checkpoints of a training run, in parallel.
+
+    Each gets its own seed, so the results for one policy listed several times can go to `merge_results`. The
+    results have no `path`. See `coverage_study` for `n_jobs` and `checkpoint`.
+    """
+    if not isinstance(policies, Sequence) or isinstance(policies, str):
+        raise TypeError(f"policies must be a list of policies, got {checks.show(policies)}.")
+    for policy in policies:
+        _check_options(policy, options)
+    jobs = [(env, policy, options, derive(checks.integer("seed", seed, 0), i)) for i, policy in enumerate(policies)]
+    results = replicate(_evaluate, jobs, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar)
+    return [warn_about(Result.from_dict(data)) for data in results]
