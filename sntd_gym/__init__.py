@@ -1,0 +1,88 @@
+"""Confidence intervals for the value of a reinforcement-learning policy."""
+
+import typing as _typing
+
+from sntd_gym._support import checks as _checks
+from sntd_gym.evaluation.contrasts import EpisodeReturn, MeanValue, StartValue, StateValue, ValueDifference
+from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
+from sntd_gym.evaluation.merge import merge_results
+from sntd_gym.evaluation.result import Result
+from sntd_gym.evaluation.stopping import until_clear_of, until_half_width
+from sntd_gym.finite.generators import garnet, random_frozen_lake
+from sntd_gym.finite.mdp import FiniteMDP
+from sntd_gym.finite.studies import Case, coverage_study, evaluate_many
+from sntd_gym.finite.targets import exact_targets
+from sntd_gym.inference.batch_means import BatchMeans
+from sntd_gym.inference.critical import critical_value
+from sntd_gym.inference.interval import EvaluationWarning, Interval, Region
+from sntd_gym.inference.normalizer import SelfNormalizer
+from sntd_gym.report.history import export_csv, load_history
+from sntd_gym.report.plots import plot_history, plot_path, plot_values
+from sntd_gym.stream import adapters as _adapters
+from sntd_gym.stream.features import FeatureMap, OneHot, Polynomial, RandomFourier, TileCoding
+from sntd_gym.stream.wrapper import PolicyEvaluationWrapper
+from sntd_gym.td.design import Design, HorizonIndexed
+from sntd_gym.td.rrtd import RRTD
+
+if _typing.TYPE_CHECKING:
+    from sntd_gym.sb3.callback import SNInferenceCallback as SNInferenceCallback
+    from sntd_gym.sb3.critic import CriticFeatures as CriticFeatures
+    from sntd_gym.sb3.stop import StopTrainingOnValueThreshold as StopTrainingOnValueThreshold
+
+__version__ = "0.1.0"
+
+# The SB3 names are left out, so that a star import needs no PyTorch.
+__all__ = [
+    "RRTD",
+    "BatchMeans",
+    "Case",
+    "Design",
+    "EpisodeReturn",
+    "EvaluationWarning",
+    "FeatureMap",
+    "FiniteMDP",
+    "HorizonIndexed",
+    "Interval",
+    "MeanValue",
+    "OneHot",
+    "PolicyEvaluationWrapper",
+    "Polynomial",
+    "RandomFourier",
+    "Region",
+    "Result",
+    "SelfNormalizer",
+    "StartValue",
+    "StateValue",
+    "TileCoding",
+    "ValueDifference",
+    "compare_policies",
+    "coverage_study",
+    "critical_value",
+    "evaluate_many",
+    "evaluate_value",
+    "exact_targets",
+    "export_csv",
+    "garnet",
+    "load_history",
+    "merge_results",
+    "plot_history",
+    "plot_path",
+    "plot_values",
+    "random_frozen_lake",
+    "until_clear_of",
+    "until_half_width",
+]
+
+_NEED_SB3 = {
+    "SNInferenceCallback": "callback",
+    "StopTrainingOnValueThreshold": "stop",
+    "CriticFeatures": "critic",
+}
+_adapters.register("stable_baselines3", "sntd_gym.sb3.adapter")
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _NEED_SB3:
+        raise AttributeError(f"module 'sntd_gym' has no attribute {name!r}")
+    _checks.require("stable_baselines3", "sb3", name)
+    return getattr(_checks.require(f"sntd_gym.sb3.{_NEED_SB3[name]}", "sb3", name), name)

@@ -1,0 +1,177 @@
+"""The `sntd-gym` command."""
+
+import argparse
+import contextlib
+import functools
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import sntd_gym as sn
+from sntd_gym._support import checks
+from sntd_gym.evaluation import table
+from sntd_gym.evaluation.evaluate import opened
+from sntd_gym.evaluation.settings import make_settings
+
+_UNTRUSTED = (
+    "Loading a model, a VecNormalize file or a Zoo folder can run any code in it: use only files that you trust."
+)
+_MODEL = "a saved SB3 model (.zip), or the folder of an RL Zoo run"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sntd-gym: error: {message} (see {self.prog} --help)\n")
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    with contextlib.suppress(ValueError):
+        if isinstance(value := json.loads(text), dict):
+            return value
+    raise argparse.ArgumentTypeError(f"""must be a JSON object, like '{{"is_slippery": false}}', got {text!r}""")
+
+
+def _add_run_options(parser: argparse.ArgumentParser, models: int) -> None:
+    add = parser.add_argument
+    add("--env", metavar="ID", help="the Gymnasium id; a Zoo folder knows its own")
+    add("--env-kwargs", type=_json_object, default={}, metavar="JSON", help="arguments for gymnasium.make")
+    add("--algo", help="ppo, sac, ppo_lstm, ...; by default read from the file")
+    add(
+        "--vec-normalize",
+        type=Path,
+        nargs=models,
+        metavar="FILE",
+        help="each model's saved VecNormalize, or - for none",
+    )
+    add("--n-steps", type=float, default=100_000, metavar="N", help="the budget of steps (default: 100000)")
+    add(
+        "--n-envs",
+        type=int,
+        metavar="N",
+        help="copies of the env to step together (default: from the budget)",
+    )
+    add("--gamma", type=float, help="the discount (default: the model's)")
+    add("--confidence-level", type=float, default=0.95, metavar="P", help="default: 0.95")
+    add(
+        "--truncation",
+        choices=["bootstrap", "terminal"],
+        default="bootstrap",
+        help="terminal: a time limit ends the return",
+    )
+    add("--stochastic", action="store_true", help="sample actions instead of taking the most likely")
+    add("--half-width", type=float, metavar="W", help="stop once the start value's interval is this narrow")
+    add("--seed", type=int, help="for a repeatable result")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the run here, and resume it from here")
+    add("--json", action="store_true", help="print the result as JSON")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="sntd-gym", description="Confidence intervals for the value of a policy.", epilog=_UNTRUSTED)
+    parser.add_argument("--version", action="version", version=sn.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+        epilog = f"Example: sntd-gym {name} {example}." + ("" if name == "plot" else f" {_UNTRUSTED}")
+        return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", epilog=epilog)
+
+    for name, models, purpose, example in (
+        ("evaluate", 1, "estimate the value of a saved model", "model.zip --env CartPole-v1"),
+        (
+            "compare",
+            2,
+            "estimate the first model's value minus the second's",
+            "new.zip old.zip --env CartPole-v1",
+        ),
+    ):
+        run = command(name, purpose, example)
+        run.add_argument("models", type=Path, nargs=models, metavar="MODEL", help=_MODEL)
+        _add_run_options(run, models)
+    plot = command("plot", "plot a callback's history", "logs/ -o value.png")
+    plot.add_argument("history", type=Path, help="the callback's log_path, or its evaluations.jsonl")
+    plot.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("history.png"),
+        help="the image to write (default: history.png)",
+    )
+    plot.add_argument("--names", nargs="+", metavar="NAME", help="the contrasts to draw (default: all)")
+    plot.add_argument("--csv", type=Path, metavar="FILE", help="also export the history as CSV")
+    plot.add_argument("--json", action="store_true", help="print the history as JSON")
+    return parser
+
+
+def _run(args: argparse.Namespace) -> sn.Result:
+    loading = checks.require("sntd_gym.sb3.loading", "sb3", f"sntd-gym {args.command}")
+    statistics = [None if str(path) == "-" else path for path in args.vec_normalize or [None] * len(args.models)]
+    agents = [
+        loading.load_agent(path, args.env, algo=args.algo, statistics=file, env_kwargs=args.env_kwargs)
+        for path, file in zip(args.models, statistics, strict=True)
+    ]
+    names = ("gamma", "n_steps", "n_envs", "confidence_level", "truncation", "seed", "checkpoint")
+    options: dict[str, Any] = {name: getattr(args, name) for name in names} | {
+        "deterministic": not args.stochastic,
+        "until": None if args.half_width is None else sn.until_half_width(args.half_width),
+        "progress_bar": sys.stderr.isatty(),
+    }
+    envs = [agent.make_env for agent in agents]
+    if any(agent.make_vec_env for agent in agents):
+        settings = make_settings(agents[0].model, len(agents), **options)
+        with opened(envs[0], lambda observation: None, settings) as probe:
+            lanes = probe.n_lanes
+        envs = [
+            functools.partial(agent.make_vec_env, lanes) if agent.make_vec_env else agent.make_env for agent in agents
+        ]
+    if len(agents) == 1:
+        return sn.evaluate_value(envs[0], agents[0].model, **options)
+    return sn.compare_policies(tuple(envs), agents[0].model, agents[1].model, **options)
+
+
+def _plot(args: argparse.Namespace) -> str:
+    history = sn.load_history(args.history)
+    checks.require("matplotlib", "plot", "sntd-gym plot").use("Agg")
+    sn.plot_history(history, args.names).savefig(args.output, dpi=150)
+    if args.csv:
+        sn.export_csv(args.history, args.csv)
+    if args.json:
+        return json.dumps({"output": str(args.output), "history": [result.to_dict() for result in history]})
+    return f"Wrote {args.output} from {len(history)} evaluations."
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"sntd-gym: {kind}: {table.printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 with a result, whatever its status, 1 after an error, and 130 after Ctrl-C."""
+    args, result = _parser().parse_args(argv), None
+    # Whatever an env prints must not end up in the JSON.
+    with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
+        warnings.simplefilter("always", sn.EvaluationWarning)
+        try:
+            if args.command == "plot":
+                output = _plot(args)
+            else:
+                result = _run(args)
+                output = json.dumps(result.to_dict()) if args.json else str(result)
+        except KeyboardInterrupt:
+            _say("error", "interrupted before there was a result.")
+            return 130
+        except Exception as error:  # Models and envs are the user's code, and may raise anything.
+            _say(
+                "error",
+                error if isinstance(error, ValueError | TypeError | OSError | ImportError) else repr(error),
+            )
+            return 1
+    in_table = "" if result is None or args.json else "\n".join(table.reasons(result.intervals))
+    for message in dict.fromkeys(str(each.message) for each in caught if str(each.message) != in_table):
+        _say("warning", message)
+    print(output)
+    return 130 if result is not None and result.interrupted else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

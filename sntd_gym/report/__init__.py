@@ -1,0 +1,1 @@
+"""Results become files and plots."""

@@ -1,0 +1,101 @@
+"""An agent's own critic: its values, and its last hidden layer as features."""
+
+import copy
+import pickle
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy
+
+from sntd_gym._support import checks
+from sntd_gym.sb3.actor import ModelActor
+from sntd_gym.sb3.lanes import outer_normalizer
+from sntd_gym.stream import observations
+from sntd_gym.stream.boundary import Boundary
+from sntd_gym.stream.features import FeatureMap
+
+
+def _critic(policy: Any, batch: Any) -> tuple[torch.Tensor, torch.nn.Module] | None:
+    """The critic's values at a batch of observations, and the network that ends in them."""
+    x = policy.obs_to_tensor(batch)[0]
+    if hasattr(policy, "q_net"):
+        return policy.q_net(x).max(dim=1).values, policy.q_net.q_net
+    if hasattr(policy, "lstm_actor"):  # At the start of an episode.
+        n = len(next(iter(x.values())) if isinstance(x, dict) else x)
+        layers, _, width = policy.lstm_hidden_state_shape
+        state = torch.zeros(layers, n, width, device=policy.device)
+        return policy.predict_values(x, (state, state), torch.ones(n, device=policy.device)), policy.value_net
+    if isinstance(policy, ActorCriticPolicy) or hasattr(policy, "value_net"):
+        return policy.predict_values(x), policy.value_net
+    if hasattr(getattr(policy, "critic", None), "q1_forward"):
+        values = policy.critic(x, policy._predict(x, deterministic=True))
+        return torch.cat(values, dim=1).min(dim=1).values, policy.critic.q_networks[0]
+    return None
+
+
+def critic_value(actor: ModelActor, starts: Any) -> float | None:
+    """The critic's mean value over a batch of start observations, if the agent has a critic that we know."""
+    with actor.active():
+        found = _critic(actor.policy, actor.preprocess(starts))
+    return None if found is None else float(found[0].mean())
+
+
+def incomparable(model: Any, boundary: Boundary, deterministic: bool) -> list[str]:
+    """The reasons why the critic and the evaluation estimate different things."""
+    normalizer = model.get_vec_normalize_env()
+    # Off-policy critics without an entropy bonus learn the greedy policy's value. Others learn the sampled one's.
+    has_bonus = hasattr(model, "target_entropy")
+    learns_greedy = hasattr(model, "replay_buffer") and not has_bonus
+    explores = getattr(model, "exploration_rate", 0) > 0 and not deterministic
+    smoothed = min(getattr(model, "target_policy_noise", 0), getattr(model, "target_noise_clip", 0)) > 0
+    reasons = {
+        "normalized rewards": normalizer is not None and normalizer.norm_reward,
+        "entropy bonus": has_bonus,
+        "another policy": (explores or smoothed) if learns_greedy else deterministic,
+        "another gamma": boundary.gamma != getattr(model, "gamma", None),
+        "another task": (boundary.terminal, boundary.truncation) != ("zero", "bootstrap"),
+    }
+    return [reason for reason, holds in reasons.items() if holds]
+
+
+class CriticFeatures(FeatureMap):
+    """A constant and the last hidden layer of a model's critic, frozen as it is now.
+
+    If the model's env is wrapped last in VecNormalize, its present statistics are applied first.
+    """
+
+    precision = 1e-5
+
+    def __init__(self, model: BaseAlgorithm) -> None:
+        if not isinstance(model, BaseAlgorithm) or hasattr(model.policy, "lstm_actor"):
+            raise TypeError(f"model must be an SB3 model without memory, got {checks.show(model)}. Use other features.")
+        policy = model.policy
+        # Distributions keep tensors of the last forward pass, which cannot be deep-copied.
+        distributions = [module.action_dist for module in policy.modules() if hasattr(module, "action_dist")]
+        kept = [value for distribution in distributions for value in vars(distribution).values()]
+        memo: dict[int, Any] = {
+            id(value): value.detach().clone() if isinstance(value, torch.Tensor) else None
+            for value in kept
+            if isinstance(value, torch.Tensor | torch.distributions.Distribution | list)
+        }
+        self._policy = copy.deepcopy(policy, memo)
+        self._policy.set_training_mode(False)
+        self._normalizer = pickle.loads(pickle.dumps(outer_normalizer(model.get_env())))  # Without its env.
+        space = copy.deepcopy(policy.observation_space)
+        with torch.no_grad():
+            found = _critic(self._policy, observations.stack(space, [space.sample()]))
+        if found is None:
+            raise TypeError(f"model is a {type(model).__name__}, whose critic is not supported. Use other features.")
+        self._last = [module for module in found[1].modules() if isinstance(module, torch.nn.Linear)][-1]
+        self.n_features = self._last.in_features + 1
+
+    def __call__(self, batch: Any) -> np.ndarray:
+        hidden: list[torch.Tensor] = []
+        with (
+            self._last.register_forward_pre_hook(lambda module, inputs: hidden.append(inputs[0])),
+            torch.no_grad(),
+        ):
+            _critic(self._policy, batch if self._normalizer is None else self._normalizer.normalize_obs(batch))
+        return np.hstack([np.ones((len(hidden[0]), 1)), hidden[0].cpu().numpy()])
