@@ -1,0 +1,147 @@
+"""The calibration study: how often do the default intervals cover the true value, and how wide are they?"""
+
+import argparse
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from studies import controllers, tasks
+from studies.tables import markdown, number
+
+import sntd_gym as sn
+from sntd_gym.finite.replication import replicate
+from sntd_gym.td.episodes import sums_to_go
+
+GAMMA = tasks.GAMMA
+RUNS_A_JOB = 25
+
+
+def t_interval(steps, contrast):
+    """From the discounted returns of finished episodes: after the start, or after the first visit to a state."""
+    ends = steps.terminated | steps.truncated
+    episode, to_go = np.cumsum(ends) - ends, sums_to_go(steps.rewards, GAMMA * ~ends, steps.lane)
+
+    def returns(visits):
+        visits = np.flatnonzero(visits & (episode < ends.sum()))
+        return to_go[visits[np.unique(episode[visits], return_index=True)[1]]]
+
+    if ends.sum() < 2:
+        return np.nan, np.nan
+    if isinstance(contrast, sn.ValueDifference):
+        a, b = returns(steps.now == contrast.a), returns(steps.now == contrast.b)
+        return stats.ttest_ind(a, b, equal_var=False).confidence_interval()
+    sample = returns(steps.now == contrast.obs if isinstance(contrast, sn.StateValue) else True)
+    return stats.ttest_1samp(sample, 0).confidence_interval()
+
+
+def lstd(steps, task):
+    """The tabular least-squares estimate, with the start distribution known."""
+    size, discounts = len(task.env.start), GAMMA * ~steps.terminated
+    visits, paid = np.bincount(steps.now, minlength=size), np.bincount(steps.now, steps.rewards, size)
+    moves = np.bincount(steps.now * size + steps.after, discounts, size * size).reshape(size, size)
+    typical = steps.rewards.sum() / (1 - discounts).sum()
+    value = np.linalg.solve(np.diag(np.maximum(visits, 1)) - moves, np.where(visits > 0, paid, typical))
+    return float(tasks.state_weights(task.env, task.contrast) @ value)
+
+
+def run(task, n_steps, seeds, baselines):
+    warnings.simplefilter("ignore", sn.EvaluationWarning)
+    rows = []
+    for seed in seeds:
+        policy = task.policy(seed) if isinstance(task.policy, type) else task.policy
+        options = {"gamma": GAMMA, "n_steps": n_steps, "seed": seed}
+        if task.contrast != sn.StartValue():
+            options["contrasts"] = {"start": task.contrast}
+        ours = sn.evaluate_value(task.env, policy, **options)["start"]
+        row = {"status": ours.status, "ours": (ours.low, ours.high)}
+        if baselines:
+            plain = sn.evaluate_value(task.env, policy, **options, design=sn.Design(0.02, n_steps // 5))["start"]
+            source = task.env.open_source(policy, lambda time_limit: 1)
+            source.start(seed)
+            steps = source.collect(n_steps)
+            row |= {"plain": (plain.low, plain.high), "t": tuple(t_interval(steps, task.contrast))}
+            row["lstd"] = lstd(steps, task) if isinstance(task.env, sn.FiniteMDP) else np.nan
+        rows.append(row)
+    return rows
+
+
+def oracle_half_width(task, n_steps, rows):
+    if isinstance(task.env, sn.FiniteMDP):
+        return 1.96 * np.std([row.get("lstd", np.nan) for row in rows], ddof=1)
+    if isinstance(task.env, str):
+        return np.nan
+    return 1.96 * task.env.returns(GAMMA, task.env.time_limit).std() * np.sqrt(task.env.mean_length() / n_steps)
+
+
+def score(bounds, truth, oracle):
+    """Coverage, in which a missing interval is a miss, and the mean half-width over the oracle's."""
+    low, high = np.array(bounds, float).reshape(-1, 2).T
+    if np.isnan(low).all():
+        return np.nan, np.nan
+    return np.mean((low <= truth) & (truth <= high)), np.nanmean(high - low) / 2 / oracle
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--only", default="", help="run the tasks whose name contains this")
+    parser.add_argument("--no-baselines", action="store_true")
+    parser.add_argument("--output", type=Path, default=Path("runs"))
+    args = parser.parse_args()
+    runs, budgets = (3, [20_000]) if args.quick else (args.runs, [20_000, 100_000])
+
+    sampled = tasks.finite_tasks() + tasks.recorded_tasks(args.output / "recordings", 0 if args.quick else 1)
+    lake = sampled[0]
+    real = [
+        tasks.Task("FrozenLake 4x4, real env", "FrozenLake-v1", lake.policy, lake.truth),
+        tasks.Task("CartPole, real env", "CartPole-v1", controllers.Balancer, np.nan),
+    ]
+    cells = [(task, n) for task in sampled for n in budgets] + [(task, budgets[0]) for task in real]
+    table, pooled = [], []
+    for index, (task, n_steps) in enumerate(cells):
+        if args.only not in task.name:
+            continue
+        if np.isnan(task.truth):
+            task.truth = tasks.cartpole_truth(2000 if args.quick else 200_000)
+        seeds, baselines = (
+            range(index * 10**6, index * 10**6 + runs),
+            not (isinstance(task.env, str) or args.no_baselines),
+        )
+        jobs = [(task, n_steps, seeds[i : i + RUNS_A_JOB], baselines) for i in range(0, runs, RUNS_A_JOB)]
+        rows = [row for job in replicate(run, jobs, n_jobs=1 if args.quick else -1) for row in job]
+        oracle, ok = (
+            oracle_half_width(task, n_steps, rows),
+            [row["ours"] for row in rows if row["status"] == "ok"],
+        )
+        pooled += [low <= task.truth <= high for low, high in ok]
+        line = [task.name, f"{n_steps:,}", number(len(ok) / runs)]
+        for bounds in (ok, *([row[method] for row in rows if method in row] for method in ("plain", "t"))):
+            coverage, width = score(bounds, task.truth, oracle)
+            line += [number(coverage), number(width, ".2f")]
+        table.append(line)
+        print(*line, dict(Counter(row["status"] for row in rows if row["status"] != "ok")), sep="  ", flush=True)
+
+    header = [
+        "Task",
+        "Steps",
+        "Share ok",
+        "Coverage",
+        "Width",
+        "Plain: coverage",
+        "Plain: width",
+        "t: coverage",
+        "t: width",
+    ]
+    report = (
+        markdown(header, table)
+        + f"\nOver all cells, {len(pooled):,} intervals were ok, and {np.mean(pooled):.4f} of them covered.\n"
+    )
+    (args.output / "calibration.md").write_text(report)
+    print("\n" + report)
+
+
+if __name__ == "__main__":
+    main()

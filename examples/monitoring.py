@@ -1,0 +1,137 @@
+"""How often do bands, stopping rules, comparisons and the stop callback go wrong?"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+from studies import tasks
+from studies.tables import markdown, number
+
+import sntd_gym as sn
+from sntd_gym.finite.replication import replicate
+
+N_STEPS = 100_000
+OPTIONS = {"gamma": tasks.GAMMA, "n_steps": N_STEPS}
+
+
+def watched(task, seed, typical):
+    """One run with a band. A rule would have stopped it at the first look that satisfies the rule."""
+    path = sn.evaluate_value(task.env, task.policy, **OPTIONS, band=True, seed=seed).path
+    held = [look["start"].contains(task.truth) for look in path if look["start"].status == "ok"]
+    row = [all(held), len(held) / len(path)]
+    # A threshold close to the truth is the hardest case: only a lucky or a wrong interval clears it.
+    for rule in (sn.until_half_width(2.4 * typical), sn.until_clear_of(task.truth - typical)):
+        last = next((look for look in path if rule(look)), path[-1])
+        row += [last["start"].contains(task.truth), last is not path[-1]]
+    return row
+
+
+def compared(env, a, b, difference, seed):
+    found = sn.compare_policies(env, a, b, gamma=tasks.GAMMA, n_steps=40_000, seed=seed)["start"]
+    return [found.status == "ok", found.low > difference or found.high < difference, found.half_width]
+
+
+class Frozen(sn.FiniteMDP):
+    """The task's MDP, sampled under the task's own policy whatever model is evaluated."""
+
+    def open_source(self, policy, choose_lanes):
+        return super().open_source(self.policy, choose_lanes)
+
+
+def stopped(task, threshold, seed, evaluations):
+    """Whether the real callbacks stop a training run in which the evaluated policy never changes."""
+    from stable_baselines3 import DQN
+
+    env = Frozen.from_env(task.env)
+    env.policy = task.policy
+    stop = sn.StopTrainingOnValueThreshold(threshold, error_rate=0.05, verbose=0)
+    callback = sn.SNInferenceCallback(env, eval_freq=2, callback_after_eval=stop, verbose=0, seed=seed)
+    model = DQN("MlpPolicy", sn.FiniteMDP.from_env(task.env), gamma=tasks.GAMMA, buffer_size=100, train_freq=1)
+    return [model.learn(2 * evaluations + 1, callback=callback).num_timesteps <= 2 * evaluations]
+
+
+def quietly(function, jobs):
+    warnings.simplefilter("ignore", sn.EvaluationWarning)
+    return [function(*job) for job in jobs]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--output", type=Path, default=Path("runs"))
+    args = parser.parse_args()
+    seeds = range(2 if args.quick else args.runs)
+
+    def study(function, jobs):
+        batches = [(function, jobs[i : i + 25]) for i in range(0, len(jobs), 25)]
+        return np.array(
+            [row for rows in replicate(quietly, batches, n_jobs=1 if args.quick else -1) for row in rows], float
+        )
+
+    lake, _, _, taxi, garnet, *_ = tasks.finite_tasks()
+    cartpole = tasks.recorded_tasks(args.output / "recordings", 0 if args.quick else 1)[0]
+    bands = []
+    for task in (lake, garnet, cartpole):
+        typical = sn.evaluate_value(task.env, task.policy, **OPTIONS, seed=len(seeds))["start"].half_width
+        rows = study(watched, [(task, seed, typical) for seed in seeds])
+        bands.append([task.name, *map(number, rows.mean(axis=0))])
+        print(*bands[-1], flush=True)
+
+    comparisons = []
+    for task in (lake, taxi, garnet):
+        other = tasks.epsilon_greedy(task.env, 0.15)
+        gap = task.truth - sn.exact_targets(task.env, other, gamma=tasks.GAMMA).start_value
+        # Listing the actions in reverse keeps the policy, but makes its draws differ, as a neural policy's would.
+        mirror = sn.FiniteMDP(
+            *(
+                a[:, ::-1]
+                for a in (task.env.probabilities, task.env.next_states, task.env.rewards, task.env.terminated)
+            ),
+            task.env.start,
+            max_episode_steps=task.env.max_episode_steps,
+        )
+        for label, env, b, truth in (
+            ("itself", task.env, task.policy, 0.0),
+            ("itself, other draws", (task.env, mirror), task.policy[:, ::-1], 0.0),
+            ("epsilon 0.15", task.env, other, gap),
+        ):
+            ok, wrong, half = study(compared, [(env, task.policy, b, truth, seed) for seed in seeds]).T
+            width = half[ok > 0].mean() if ok.any() else np.nan
+            comparisons.append(
+                [task.name, label, number(truth), number(ok.mean()), number(wrong.mean()), number(width, ".2g")]
+            )
+            print(*comparisons[-1], flush=True)
+
+    stops = []
+    for margin, some in ((1e-4, seeds), (-0.05, seeds[:200])):
+        rows = study(stopped, [(lake, lake.truth + margin, seed, 20) for seed in some])
+        stops.append([f"{margin:+g}", len(some), number(rows.mean())])
+
+    report = "\n".join(
+        [
+            markdown(
+                [
+                    "Task",
+                    "Band held at all looks",
+                    "Looks ok",
+                    "Width rule: covered",
+                    "stopped",
+                    "Threshold rule: covered",
+                    "stopped",
+                ],
+                bands,
+            ),
+            markdown(
+                ["Task", "Against", "True difference", "Share ok", "Excluded the truth", "Half-width"], comparisons
+            ),
+            markdown(["Threshold minus value", "Runs", "Training stopped"], stops),
+        ]
+    )
+    (args.output / "monitoring.md").write_text(report)
+    print("\n" + report)
+
+
+if __name__ == "__main__":
+    main()

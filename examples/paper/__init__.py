@@ -1,0 +1,1 @@
+"""The experiments of Zeng, Zhang and Shao (2026)."""

@@ -1,0 +1,1 @@
+"""Tasks and helpers that the measured studies share."""

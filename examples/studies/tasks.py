@@ -1,0 +1,90 @@
+"""The tasks of the calibration and monitoring studies, each with its true value."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import sntd_gym as sn
+from studies import controllers, replay
+
+GAMMA = 0.99
+TAXI = next(name for name in gym.registry if name.startswith("Taxi-"))
+
+
+@dataclass
+class Task:
+    name: str
+    env: Any
+    policy: Any
+    truth: float
+    contrast: Any = field(default_factory=sn.StartValue)
+
+
+def epsilon_greedy(mdp, epsilon):
+    """The optimal policy, by value iteration, with a uniform action `epsilon` of the time."""
+    value = np.zeros(len(mdp.start))
+    for _ in range(2000):
+        q = (mdp.probabilities * (mdp.rewards + GAMMA * ~mdp.terminated * value[mdp.next_states])).sum(axis=2)
+        value = q.max(axis=1)
+    return (1 - epsilon) * np.eye(q.shape[1])[q.round(9).argmax(axis=1)] + epsilon / q.shape[1]
+
+
+def finite_task(name, env, epsilon=0.1, contrast=None):
+    mdp = sn.FiniteMDP.from_env(env)
+    policy = epsilon_greedy(mdp, epsilon)
+    contrast = contrast or sn.StartValue()
+    value = sn.exact_targets(mdp, policy, gamma=GAMMA).value
+    return Task(name, mdp, policy, float(state_weights(mdp, contrast) @ value), contrast)
+
+
+def state_weights(mdp, contrast):
+    states = np.arange(len(mdp.start))
+    if isinstance(contrast, sn.StateValue):
+        return 1.0 * (states == contrast.obs)
+    if isinstance(contrast, sn.ValueDifference):
+        return 1.0 * (states == contrast.a) - (states == contrast.b)
+    return mdp.start
+
+
+def finite_tasks():
+    return [
+        finite_task("FrozenLake 4x4", "FrozenLake-v1"),
+        finite_task("FrozenLake 8x8", "FrozenLake8x8-v1"),
+        finite_task("Slippery CliffWalking", "CliffWalkingSlippery-v1"),
+        finite_task("Taxi", TAXI),
+        finite_task("Garnet, continuing", sn.garnet(seed=0)),
+        finite_task("FrozenLake 4x4, V(9)", "FrozenLake-v1", contrast=sn.StateValue(9)),
+        finite_task("FrozenLake 8x8, V(23) - V(3)", "FrozenLake8x8-v1", contrast=sn.ValueDifference(23, 3)),
+    ]
+
+
+def recorded_task(name, folder, env_id, policy, time_limit, episodes):
+    path = folder / f"{env_id}-{episodes}.npz"
+    if not path.exists():
+        replay.record(path, env_id, policy, episodes, longest=1200)
+    recording = replay.Recording(path, time_limit)
+    return Task(name, recording, None, float(recording.returns(GAMMA).mean()))
+
+
+def recorded_tasks(folder, share=1.0):
+    """`share` shrinks the recordings, for a quick run."""
+    cartpole, acrobot, pendulum = (max(50, int(share * count)) for count in (20_000, 5000, 3000))
+    return [
+        recorded_task("CartPole", folder, "CartPole-v1", controllers.Balancer(), 500, cartpole),
+        recorded_task("Acrobot", folder, "Acrobot-v1", controllers.Pumper(), 500, acrobot),
+        recorded_task("Pendulum", folder, "Pendulum-v1", controllers.SwingUp(), 200, pendulum),
+        recorded_task("Pendulum, 1,000 steps", folder, "Pendulum-v1", controllers.SwingUp(), 1000, pendulum),
+    ]
+
+
+def cartpole_truth(episodes):
+    """A far larger Monte Carlo run of the controller, on Gymnasium's vectorized CartPole without a limit."""
+    env, policy = gym.make_vec("CartPole-v1", episodes, max_episode_steps=10**6), controllers.Balancer(1)
+    observation, alive, total = env.reset(seed=1)[0], np.ones(episodes, bool), 0.0
+    for step in range(1200):
+        observation, reward, terminated, _, _ = env.step(policy.act(observation))
+        total += GAMMA**step * float((reward * alive).sum(dtype=float))
+        alive &= ~terminated
+    return total / episodes
