@@ -1,0 +1,120 @@
+"""Small envs with known values, and published answers."""
+
+import warnings
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from scipy import stats
+
+import sntd_gym as sn
+
+LAKE_POLICY = np.array([int(action) for action in "0333000031000210"])
+LAKE_VALUES = [0.5420, 0.4988, 0.4707, 0.4569, 0.5585, 0, 0.3583, 0, 0.5918, 0.6431, 0.6152, 0, 0, 0.7417, 0.8628, 0]
+NOISY_LAKE_POLICY = 0.9 * np.eye(4)[LAKE_POLICY] + 0.025
+
+
+class Chain(gym.Env):
+    """0, 1, 2, terminated, with reward 1 a step. At gamma 0.9 the values are 2.71, 1.9 and 1."""
+
+    def __init__(self, space=None, encode=int, reward=1.0, action_space=None):
+        self.observation_space, self.action_space = space or spaces.Discrete(4), action_space or spaces.Discrete(2)
+        self.encode, self.reward, self.closed = encode, reward, False
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return self.encode(0), {}
+
+    def step(self, action):
+        self.state += 1
+        return self.encode(self.state), self.reward, self.state == 3, False, {}
+
+    def close(self):
+        self.closed = True
+
+
+class Endless(Chain):
+    """0 moves to 1 with reward 0, and 1 stays with reward 1. At gamma 0.9 the values are 9 and 10."""
+
+    def step(self, action):
+        reward, self.state = float(self.state), 1
+        return self.encode(1), reward, False, False, {}
+
+
+def drift(*args, **kwargs):
+    return gym.wrappers.TimeLimit(Endless(*args, **kwargs), 3)
+
+
+BOX = spaces.Box(0, 1, (4,), np.float32)
+IMAGE = spaces.Box(0, 255, (36, 36, 1), np.uint8)
+
+
+def as_vector(state):
+    return np.eye(4, dtype=np.float32)[state]
+
+
+def as_image(state):
+    return np.full((36, 36, 1), 50 + 50 * state, np.uint8)
+
+
+class OneBuffer:
+    """An encoder that overwrites and returns a single array."""
+
+    def __init__(self):
+        self.buffer = np.zeros(4, np.float32)
+
+    def __call__(self, state):
+        self.buffer[:] = as_vector(state)
+        return self.buffer
+
+
+class Autoregression(gym.Env):
+    """x moves to 0.8 x + noise and pays x, so V(x) = x / (1 - 0.8 gamma). It starts around 2 and never ends."""
+
+    action_space = spaces.Discrete(2)
+    observation_space = spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def __init__(self, scale=1.0, shift=0.0, pay=1.0):
+        self.scale, self.shift, self.pay = scale, shift, pay
+
+    def observe(self):
+        return np.array([self.scale * self.x + self.shift])
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = 2 + self.np_random.normal()
+        return self.observe(), {}
+
+    def step(self, action):
+        reward, self.x = self.pay * self.x, 0.8 * self.x + self.np_random.normal()
+        return self.observe(), reward, False, False, {}
+
+
+def idle(observation):
+    return 0
+
+
+def lake():
+    return sn.FiniteMDP.from_env("FrozenLake-v1")
+
+
+def quietly(function, *args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sn.EvaluationWarning)
+        return function(*args, **kwargs)
+
+
+def evaluate(env, policy=idle, **options):
+    return quietly(sn.evaluate_value, env, policy, **{"gamma": 0.9, "n_steps": 2000, "seed": 0, **options})
+
+
+def near(found, truth):
+    """For a single seeded run: a correct interval fails this about once in 10,000 seeds."""
+    return found.status == "ok" and found.at_level(0.9999).contains(truth)
+
+
+def assert_covers(hits, level=0.95):
+    """A true coverage of `level` fails this with probability 0.001."""
+    assert len(hits) >= 30
+    assert sum(hits) >= stats.binom.ppf(0.001, len(hits), level), f"{sum(hits)} of {len(hits)}"

@@ -1,0 +1,101 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+from helpers import evaluate
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from test_agents import tiny
+
+import sntd_gym as sn
+from sntd_gym.cli import main
+
+SHORT = ["--n-steps", "2e3", "--seed", "0"]
+HISTORY = Path(__file__).parent / "data" / "history-1.jsonl"
+
+
+def run(capsys, *arguments):
+    assert main([*map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "name"),
+    [
+        (PPO, "CartPole-v1"),
+        (A2C, "CartPole-v1"),
+        (DQN, "CartPole-v1"),
+        (SAC, "Pendulum-v1"),
+        (DDPG, "Pendulum-v1"),
+        (RecurrentPPO, "CartPole-v1"),
+    ],
+)
+def test_evaluate_matches_the_library(algorithm, name, tmp_path, capsys):
+    model = tiny(algorithm, name, "MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy")
+    model.save(tmp_path / "model")
+    assert sn.Result.from_dict(run(capsys, "evaluate", tmp_path / "model", "--env", name, *SHORT)) == evaluate(
+        name, model
+    )
+
+
+def test_vec_normalize_files_and_compare(tmp_path, capsys):
+    env = VecNormalize(DummyVecEnv([lambda: gym.make("Pendulum-v1")]))
+    model = tiny(PPO, env, n_steps=64).learn(64)
+    model.save(path := tmp_path / "model.zip")
+    env.save(statistics := tmp_path / "statistics.pkl")
+    found = run(capsys, "evaluate", path, "--env", "Pendulum-v1", "--vec-normalize", statistics, *SHORT)
+    assert sn.Result.from_dict(found) == evaluate(env, model)
+    for second, same in ((statistics, True), ("-", False)):
+        found = run(
+            capsys, "compare", path, path, "--env", "Pendulum-v1", "--vec-normalize", statistics, second, *SHORT
+        )
+        assert (found["intervals"]["start"]["estimate"] == 0) == same
+
+
+def test_a_zoo_config_attaches_the_callback_and_its_folder_evaluates(tmp_path, capsys):
+    config = Path(__file__).parents[1] / "examples" / "zoo_ppo.yml"
+    (tmp_path / "ppo.yml").write_text(
+        config.read_text().replace("eval_freq: 1000", "eval_freq: 32").replace("20000", "2000")
+    )
+    command = (
+        "-m rl_zoo3.train --algo ppo --env CartPole-v1 --conf-file ppo.yml -n 512 --eval-freq -1 --seed 0 --device cpu"
+    )
+    subprocess.run([sys.executable, *command.split()], cwd=tmp_path, check=True, capture_output=True)
+    assert [result.timesteps for result in sn.load_history(tmp_path / "logs" / "value")] == [256, 512]
+    found = run(capsys, "evaluate", tmp_path / "logs" / "ppo" / "CartPole-v1_1", *SHORT)
+    assert found["design"]["gamma"] == 0.98 and found["intervals"]["episode_return"]["estimate"] > 8
+
+
+def test_plot(tmp_path, capsys):
+    found = run(capsys, "plot", HISTORY, "-o", tmp_path / "a.png", "--csv", tmp_path / "a.csv")
+    assert len(found["history"]) == 2 and (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "a.csv").read_text().startswith("timesteps,name")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("evaluate missing.zip --env CartPole-v1", "does not exist"),
+        ("evaluate model.zip", "--env is required"),
+        ("evaluate notes.txt --env CartPole-v1", "not a saved SB3 model"),
+        ("evaluate model.zip --env Acrobot-v1", "spaces"),
+        ("evaluate model.zip --env Nope-v0", "Nope"),
+        ("evaluate model.zip --env CartPole-v1 --gamma 2", "gamma"),
+        ("evaluate model.zip --env CartPole-v1 --env-kwargs x", "JSON object"),
+        ("evaluate .", "not an RL Zoo run"),
+        ("compare model.zip", "required"),
+        ("plot notes.txt", "not an sntd-gym-history"),
+    ],
+)
+def test_errors_are_one_line(arguments, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tiny(PPO, "CartPole-v1").save("model.zip")
+    Path("notes.txt").write_text("hello")
+    with pytest.raises(SystemExit) as stopped:
+        sys.exit(main(arguments.split()))
+    out, err = capsys.readouterr()
+    assert stopped.value.code in (1, 2) and not out and err.count("\n") == 1 and message in err

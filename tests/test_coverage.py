@@ -1,0 +1,68 @@
+"""A quick, seeded part of the calibration and monitoring studies."""
+
+import numpy as np
+import pytest
+from helpers import NOISY_LAKE_POLICY, assert_covers, evaluate, lake, quietly
+from studies import controllers, tasks
+
+import sntd_gym as sn
+
+RUNS = 150
+
+
+def check(env, policy, truth, contrast, runs=RUNS, **options):
+    found = [evaluate(env, policy, contrasts={"x": contrast}, seed=seed, **options)["x"] for seed in range(runs)]
+    ok = [each for each in found if each.status == "ok"]
+    assert_covers([each.status == "ok" for each in found])
+    assert_covers([each.contains(truth) for each in ok])
+    # Coverage must not come from width: a standard deviation from this many runs is good to about 20%.
+    assert np.mean([each.half_width for each in ok]) < 1.5 * 1.96 * np.std([each.estimate for each in ok])
+
+
+@pytest.mark.parametrize("index", range(7))
+def test_finite_tasks(index):
+    task = tasks.finite_tasks()[index]
+    check(task.env, task.policy, task.truth, task.contrast, gamma=tasks.GAMMA, n_steps=20_000)
+
+
+def test_replayed_pendulum_with_its_tail(tmp_path):
+    task = tasks.recorded_task("Pendulum", tmp_path, "Pendulum-v1", controllers.SwingUp(), 200, 100)
+    check(task.env, None, task.truth, task.contrast, gamma=tasks.GAMMA, n_steps=10_000)
+
+
+def test_a_short_time_limit_with_poor_features():
+    base, policy = sn.garnet(20), np.full((20, 4), 0.25)
+    mdp = sn.FiniteMDP(base.probabilities, base.next_states, base.rewards, False, base.start, max_episode_steps=30)
+    truth, features = (
+        sn.exact_targets(mdp, policy, gamma=0.99).start_value,
+        np.random.default_rng(0).normal(size=(20, 2)),
+    )
+    check(mdp, policy, truth, sn.StartValue(), gamma=0.99, n_steps=10_000, features=features)
+
+
+def test_very_unequal_episodes_on_many_lanes():
+    moves = np.array([[[0, 0.2, 0.8]], [[0, 0.995, 0.005]], [[0, 0, 1]]])
+    mdp = sn.FiniteMDP.from_arrays(moves, np.ones((3, 1)), terminal_states=[2])
+    check(mdp, [0] * 3, 1 + 0.2 * 200, sn.EpisodeReturn(), n_steps=60_000, n_envs=32)
+
+
+def test_bands_hold_at_every_look_and_where_a_rule_stops():
+    mdp = lake()
+    truth, held, stopped = sn.exact_targets(mdp, NOISY_LAKE_POLICY, gamma=0.9).start_value, [], []
+    rule = sn.until_clear_of(0.8 * truth)
+    for seed in range(80):
+        result = evaluate(mdp, NOISY_LAKE_POLICY, n_steps=40_000, until=rule, seed=seed)
+        held.append(all(look["start"].contains(truth) for look in result.path if look["start"].status == "ok"))
+        stopped.append(result.stopped_early)
+    assert_covers(held)
+    assert sum(stopped) > 20
+
+
+def test_a_known_difference_is_covered():
+    mdp, other = lake(), 0.8 * NOISY_LAKE_POLICY + 0.05
+    a, b = (sn.exact_targets(mdp, policy, gamma=0.9).start_value for policy in (NOISY_LAKE_POLICY, other))
+    results = [
+        quietly(sn.compare_policies, mdp, NOISY_LAKE_POLICY, other, gamma=0.9, n_steps=20_000, seed=s)
+        for s in range(RUNS)
+    ]
+    assert_covers([result["start"].contains(a - b) for result in results])
