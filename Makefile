@@ -4,13 +4,13 @@ PIP := $(BIN)/python -m pip install --quiet
 # Pinned for development only.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint format oldest
+.PHONY: demo test lint wheel format oldest
 
 demo: .venv/.demo
 	$(BIN)/python examples/train_cartpole.py
 	$(BIN)/python examples/frozen_lake.py
 
-test: lint
+test: lint wheel
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.dev
@@ -18,6 +18,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+wheel: .venv/.dev
+	.ci/check-wheel
 
 format: .venv/.dev
 	$(BIN)/ruff check --fix .

@@ -154,8 +154,11 @@ def test_the_best_model_is_chosen_by_lower_bound_and_remembered(tmp_path):
     second = scripted([(0.5, 0.1), (3, 0)], **paths)
     model = PPO.load(tmp_path / "best_model.zip", Chain())
     model.learn(32, callback=second, reset_num_timesteps=False)
-    assert second.best_mean_reward == first.best_mean_reward and sn.load_history(tmp_path) == second.history
-    assert [result.timesteps for result in second.history] == [32, 64, 96, 64]
+    assert (
+        second.best_mean_reward == first.best_mean_reward
+        and sn.load_history(tmp_path) == first.history + second.history
+    )
+    assert [result.timesteps for result in sn.load_history(tmp_path)] == [32, 64, 96, 64]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["best_model.zip", "evaluations.jsonl"]
 
 
@@ -169,6 +172,19 @@ def test_a_failed_save_leaves_the_previous_best(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         train(Chain(), watch(Chain, best_model_save_path=tmp_path, log_path=tmp_path))
     assert (tmp_path / "best_model.zip").read_bytes() == b"previous" and len(sn.load_history(tmp_path)) == 1
+    monkeypatch.undo()
+    train(Chain(), watch(Chain, best_model_save_path=tmp_path, log_path=tmp_path))
+    assert PPO.load(tmp_path / "best_model.zip").num_timesteps == 32
+    with pytest.warns(sn.EvaluationWarning, match="earlier run"):
+        train(Chain(), watch(Chain, best_model_save_path=tmp_path, log_path=tmp_path), 32)
+
+
+def test_an_env_that_the_user_holds_is_never_closed():
+    own = Chain()
+    vec = DummyVecEnv([lambda: own])
+    for held_out in (own, lambda: own, vec, lambda: vec):
+        train(Chain(), watch(held_out), 32)
+    assert not own.closed
 
 
 def test_sb3s_stop_callbacks():

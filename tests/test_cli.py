@@ -49,6 +49,8 @@ def test_vec_normalize_files_and_compare(tmp_path, capsys):
     env.save(statistics := tmp_path / "statistics.pkl")
     found = run(capsys, "evaluate", path, "--env", "Pendulum-v1", "--vec-normalize", statistics, *SHORT)
     assert sn.Result.from_dict(found) == evaluate(env, model)
+    assert main(["evaluate", str(path), "--env", "Pendulum-v1", *SHORT]) == 0
+    assert "--vec-normalize" in capsys.readouterr().err
     for second, same in ((statistics, True), ("-", False)):
         found = run(
             capsys, "compare", path, path, "--env", "Pendulum-v1", "--vec-normalize", statistics, second, *SHORT

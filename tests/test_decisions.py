@@ -92,6 +92,12 @@ def test_ctrl_c_leaves_what_the_run_has(at):
     assert 0 < result.n_steps < at and result["start"].at_level(0.9999).contains(0.542)
 
 
+@pytest.mark.parametrize("design", [None, sn.Design(0.1)])
+def test_ctrl_c_right_after_the_start(design):
+    result = evaluate("FrozenLake-v1", Interrupted(50), n_steps=40_000, design=design)
+    assert result.interrupted and 0 < result.n_steps < 50 and result["start"].status != "ok"
+
+
 def test_an_interrupted_run_resumes(tmp_path):
     def run(at, **changes):
         options = {"gamma": 0.99, "n_steps": 40_000, "seed": None, "checkpoint": tmp_path / "run.npz", **changes}

@@ -111,6 +111,8 @@ class Side:
 
     def extend_pilot(self) -> bool:
         """Take a block of the pilot's steps. Returns whether more are needed."""
+        if self.source.interrupted:
+            raise KeyboardInterrupt
         if self.settings.design is not None:
             return False
         lanes, asked = self.source.n_lanes, self.settings.contrasts.values()
@@ -127,7 +129,7 @@ class Side:
 
     @property
     def can_plan(self) -> bool:
-        return self.settings.design is not None or bool(self._pilot)
+        return bool(self._pilot)
 
     def survey(self) -> tuple[bool, bool]:
         """Fit the pilot. Returns whether it has many episodes, and whether the start value can go by step."""
@@ -152,6 +154,8 @@ class Side:
 
     def collect(self, until_steps: int) -> Any:
         """Take a block of steps toward a total of `until_steps`. This is where the time goes."""
+        if self.source.interrupted:
+            raise KeyboardInterrupt
         if self._restart_due:
             self.source.restart()
             self._restart_due = False
@@ -161,7 +165,8 @@ class Side:
         )
         before_restart = self.estimator.rows_before_restart()
         batch = self._collect(rows if before_restart is None else max(1, min(rows, before_restart)))
-        self._restart_due = batch is not None and before_restart is not None and before_restart <= rows
+        is_whole = batch is not None and not self.source.interrupted
+        self._restart_due = is_whole and before_restart is not None and before_restart <= rows
         return batch
 
     def consume(self, block: Any) -> Series:

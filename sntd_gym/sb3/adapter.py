@@ -4,11 +4,13 @@ from typing import Any
 
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sntd_gym._support import checks
+from sntd_gym.inference.interval import warn
 from sntd_gym.sb3.actor import ModelActor
 from sntd_gym.sb3.lanes import VecEnvLanes, outer_normalizer, vec_layers
 from sntd_gym.stream.lanes import Lanes
@@ -53,6 +55,17 @@ def connect(actor: Actor, lanes: Lanes, may_normalize: bool) -> None:
                 "way, with the same statistics, or pass the env's id."
             )
         actor.preprocess = trained.normalize_obs
+    # A saved on-policy model keeps this one trace of a VecNormalize, but not whether it changed observations.
+    if (
+        trained is None
+        and not has_own
+        and isinstance(actor.model, OnPolicyAlgorithm)
+        and actor.model._last_original_obs is not None
+    ):
+        warn(
+            "The model was trained under VecNormalize, and the env has none. Unless that had norm_obs=False, the "
+            "policy will act wrongly: pass VecNormalize.load(path, env), or --vec-normalize to the command."
+        )
     observation_space, action_space = actor.policy.observation_space, actor.policy.action_space
     if not _fits(lanes.observation_space, observation_space) or lanes.action_space != action_space:
         raise ValueError(

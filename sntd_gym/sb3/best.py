@@ -1,27 +1,57 @@
 """Which evaluation is the best so far, and saving its model."""
 
+import json
 import math
 import pickle
+import zipfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from sntd_gym._support import files
+from sntd_gym._support import checks, files
+from sntd_gym.evaluation.contrasts import EpisodeReturn
 from sntd_gym.evaluation.result import Result
 from sntd_gym.inference import interval
 
 # Ranking claims no confidence, and a nearly solved task must not lose to a worse policy with more failures.
-_RANKED_BY_BOUND = (interval.OK, interval.RARE_EVENTS, interval.TOO_FEW_EPISODES)
+_RANKED = (interval.OK, interval.NO_VARIATION, interval.RARE_EVENTS, interval.TOO_FEW_EPISODES)
 
 
-def score(result: Result, name: str) -> float:
-    """The lower bound, or the estimate where there is no variation. NaN if neither can be used."""
-    found = result.get(name)
-    if not isinstance(found, interval.Interval) or result.interrupted:
-        return math.nan
-    if found.status == interval.NO_VARIATION:
-        return found.estimate
-    return found.low if found.status in _RANKED_BY_BOUND else math.nan
+class Ranking:
+    """Scores results by a lower bound, or by the estimate where there is no variation."""
+
+    def __init__(self, contrasts: Mapping[str, Any], best_by: str | None) -> None:
+        returns = [name for name, each in contrasts.items() if isinstance(each, EpisodeReturn)]
+        default = [*returns[:1], next(iter(contrasts))]
+        self._preferred = default if best_by is None else [checks.choice("best_by", best_by, list(contrasts))]
+        self._name: str | None = None
+        self.best = self.last = -math.inf
+
+    def add(self, result: Result) -> bool:
+        """Whether this result is the best so far. Scores of different contrasts are never compared."""
+        name = next((each for each in self._preferred if each in result or each == self._name), None)
+        found = None if name is None else result.get(name)
+        if not isinstance(found, interval.Interval) or result.interrupted:
+            return False
+        if self._name not in (None, name):  # Episodes have begun to end.
+            self.best = -math.inf
+        self._name, self.last = name, found.estimate
+        score = found.estimate if found.status == interval.NO_VARIATION else found.low
+        if found.status not in _RANKED or not score > self.best:
+            return False
+        self.best = score
+        return True
+
+
+def saved_timesteps(folder: Path) -> int | None:
+    """The age of the best model on disk, if there is one."""
+    try:
+        with zipfile.ZipFile(folder / "best_model.zip") as archive:
+            return json.loads(archive.read("data"))["num_timesteps"]
+    except (OSError, KeyError, ValueError, zipfile.BadZipFile):
+        return None
 
 
 def save_model(model: BaseAlgorithm, folder: Path) -> None:

@@ -8,11 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from numpy.linalg import LinAlgError
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EventCallback, ProgressBarCallback
 
 from sntd_gym._support import checks
 from sntd_gym.evaluation import table
-from sntd_gym.evaluation.contrasts import EpisodeReturn, StartValue
+from sntd_gym.evaluation.contrasts import StartValue
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.loop import Evaluation, Progress
 from sntd_gym.evaluation.progress import headline, progress_bar
@@ -48,8 +49,8 @@ class SNInferenceCallback(EventCallback):
         **options: Those of `evaluate_value`. `gamma` and `seed` default to the model's.
 
     Attributes:
-        history: The results so far, after any that `log_path` already held.
-        best_mean_reward: The best model's score. SB3's stop callbacks read it.
+        history: This callback's results.
+        n_evaluations: Their number, plus those that `log_path` already held.
     """
 
     def __init__(
@@ -89,15 +90,24 @@ class SNInferenceCallback(EventCallback):
         gamma = options.get("gamma")
         self.contrasts = self._settings(gamma=0.0 if gamma is None else gamma).contrasts  # Mistakes fail here.
         logs.check_names(self.contrasts)
-        returns = [name for name, each in self.contrasts.items() if isinstance(each, EpisodeReturn)]
-        first = next(iter(self.contrasts))
-        self._rankings = (
-            [*returns[:1], first] if best_by is None else [checks.choice("best_by", best_by, list(self.contrasts))]
-        )
-        self._best_scores = dict.fromkeys(self._rankings, -math.inf)
+        self._ranking = best.Ranking(self.contrasts, best_by)
         self.history: list[Result] = []
-        self.best_mean_reward = self.last_mean_reward = -math.inf
+        self.n_evaluations = 0
         self._warned: set[Any] = set()
+
+    @property
+    def best_mean_reward(self) -> float:
+        """The best model's score, under the name that SB3's stop callbacks read."""
+        return self._ranking.best
+
+    @best_mean_reward.setter
+    def best_mean_reward(self, score: float) -> None:
+        self._ranking.best = score
+
+    @property
+    def last_mean_reward(self) -> float:
+        """The latest estimate of the contrast that ranks models."""
+        return self._ranking.last
 
     def _settings(self, **changes: Any) -> Settings:
         fixed = {"n_steps": self.n_eval_steps, "deterministic": self.deterministic}
@@ -126,7 +136,7 @@ class SNInferenceCallback(EventCallback):
             checks.require("tqdm", "progress", "progress_bar=True")
         if self.best_model_save_path is not None:
             Path(self.best_model_save_path).mkdir(parents=True, exist_ok=True)
-        if self.log_path is not None and not self.history:
+        if self.log_path is not None and not self.n_evaluations:
             self._resume(history.prepare(Path(self.log_path)), settings)
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.init_callback(self.model)
@@ -139,6 +149,8 @@ class SNInferenceCallback(EventCallback):
                     f"eval_env must be an id, a function that makes an env, or an env, got {checks.show(env)}."
                 )
             setup.check_separate(env, self.training_env)
+            if maker is None:
+                self.eval_env = env
             try:
                 if self._check_wrappers:
                     setup.check_alike(env, self.training_env, isinstance(self.eval_env, str))
@@ -147,13 +159,16 @@ class SNInferenceCallback(EventCallback):
                     env.close()
 
     def _resume(self, earlier: list[Result], settings: Settings) -> None:
-        for result in earlier:
-            self.history.append(result)
-            if all(getattr(result.design, name) == value for name, value in vars(settings.boundary).items()):
-                self._rank(result)
-        if earlier and self.verbose >= 1:
-            print(
-                f"{self.log_path} holds {len(earlier)} evaluations. The score to beat is {self.best_mean_reward:.6g}."
+        self.n_evaluations = len(earlier)
+        task = vars(settings.boundary).items()
+        earlier = [result for result in earlier if task <= vars(result.design).items()]
+        if self.best_model_save_path is not None:  # A kill may have come between logging a best model and saving it.
+            saved = best.saved_timesteps(Path(self.best_model_save_path))
+            earlier = [result for result in earlier if result.timesteps == saved]
+        if sum(map(self._ranking.add, earlier)) and not (self.model.num_timesteps or self.model._n_updates):
+            warn(
+                f"log_path={str(self.log_path)!r} holds an earlier run, whose score of {self.best_mean_reward:.6g} "
+                "this new model must beat to be saved. For a separate experiment, use another folder."
             )
 
     def _on_training_start(self) -> None:
@@ -166,11 +181,12 @@ class SNInferenceCallback(EventCallback):
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq or (result := self._evaluate()) is None:
             return True
         self.history.append(result)
+        self.n_evaluations += 1
         if self.log_path is not None:
             history.append(Path(self.log_path), result)
         if result.interrupted:
             raise KeyboardInterrupt
-        is_best = self._rank(result)
+        is_best = self._ranking.add(result)
         if is_best and self.best_model_save_path is not None:
             best.save_model(self.model, Path(self.best_model_save_path))
         self._report(result, is_best)
@@ -178,16 +194,17 @@ class SNInferenceCallback(EventCallback):
         return going_on and self._on_event()
 
     def _evaluate(self) -> Result | None:
-        settings = self._settings(seed=derive(self._seed, len(self.history), self.num_timesteps))
+        settings = self._settings(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EvaluationWarning)  # Those about the set-up came before training.
             with self._side(settings) as side, self._progress(settings) as progress:
                 try:
                     result = Evaluation([side], progress).run()
-                except EndlessTaskError as error:
+                except (EndlessTaskError, LinAlgError) as error:
                     failure = str(error)
                 else:
-                    self._record_critic(side, settings)
+                    if not result.interrupted:
+                        self._record_critic(side, settings)
                     return replace(result, timesteps=self.num_timesteps)
         self._warn_once("endless", f"An evaluation was skipped. {failure}")
         missing = interval.Interval(
@@ -224,18 +241,6 @@ class SNInferenceCallback(EventCallback):
             reasons = critic.incomparable(self.model, settings.boundary, self.deterministic)
             self.logger.record("critic/start", sum(filter(None, values)) / len(values))
             self.logger.record("critic/comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
-
-    def _rank(self, result: Result) -> bool:
-        """Note the result's score, and return whether it is the best. Scores of different contrasts never mix."""
-        name = next((each for each in self._rankings if each in result or self._best_scores[each] > -math.inf), None)
-        if name is None:
-            return False
-        if isinstance(result.get(name), interval.Interval):
-            self.last_mean_reward = result[name].estimate
-        is_best = best.score(result, name) > self._best_scores[name]
-        if is_best:
-            self.best_mean_reward = self._best_scores[name] = best.score(result, name)
-        return is_best
 
     def _report(self, result: Result, is_best: bool) -> None:
         if self.verbose >= 1:

@@ -83,7 +83,8 @@ def load_agent(
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Pass a saved model or an RL Zoo run's folder.")
     config: dict[str, Any] = {}
-    if found := sorted((path if path.is_dir() else path.parent).glob("*/config.yml")):
+    found = sorted((path if path.is_dir() else path.parent).glob("*/config.yml"))
+    if found := [each for each in found if path.is_dir() or each.with_name("args.yml").exists()]:
         folder = found[0].parent
         config, arguments = _yaml(found[0]), _yaml(folder / "args.yml")
         path = path / f"{folder.name}.zip" if path.is_dir() else path

@@ -54,7 +54,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
 
     def _on_step(self) -> bool:
         history = self._evaluator.history
-        found, risk = history[-1].get(self._name), self.error_rate * error_share(len(history))
+        found, risk = history[-1].get(self._name), self.error_rate * error_share(self._evaluator.n_evaluations)
         if not isinstance(found, interval.Interval):
             return True
         if found.status == interval.OK:
@@ -65,7 +65,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
         elif (
             self.worst_case is None
             or found._evidence is None
-            or "episode" not in history[-1].design.methods[self._name].split(",")[-1]
+            or not history[-1].design.methods[self._name].endswith("episode")
         ):
             if not self._hinted:
                 self._hinted = True

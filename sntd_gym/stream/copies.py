@@ -1,5 +1,6 @@
 """Independent copies of an env instance, with its wrappers and settings."""
 
+import contextlib
 import copy
 import random
 import types
@@ -20,13 +21,15 @@ def layers(env: Any) -> Iterator[Any]:
         yield env
 
 
-def _captured(function: types.FunctionType) -> list[Any]:
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    return [
-        *cells,
-        *(function.__defaults__ or ()),
-        *map(function.__globals__.get, function.__code__.co_names),
-    ]
+def refers_to(function: Any, env: Any) -> bool:
+    """Whether a function holds the env, or one that the env wraps, in its closure, defaults or globals."""
+    if not isinstance(function, types.FunctionType):
+        return False
+    held = [*(function.__defaults__ or ()), *map(function.__globals__.get, function.__code__.co_names)]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # Not yet assigned.
+            held.append(cell.cell_contents)
+    return bool({*map(id, held)} & {*map(id, layers(env))})
 
 
 def duplicate(env: gym.Env, seed: int) -> gym.Env:
@@ -36,7 +39,7 @@ def duplicate(env: gym.Env, seed: int) -> gym.Env:
         raise TypeError("it draws to a window or a video")
     for layer in originals:
         for value in vars(layer).values():
-            if isinstance(value, types.FunctionType) and {*map(id, _captured(value))} & {*map(id, originals)}:
+            if refers_to(value, env):
                 raise TypeError(f"a function in {type(layer).__name__} refers to the original")
     # An EzPickle env copies itself by running its constructor again, which would lose later settings.
     rebuilt = [layer for layer in originals if isinstance(layer, gym.utils.EzPickle)]

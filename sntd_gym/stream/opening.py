@@ -10,7 +10,7 @@ import gymnasium as gym
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
 from sntd_gym.stream import adapters
-from sntd_gym.stream.copies import decouple, duplicate, layers
+from sntd_gym.stream.copies import decouple, duplicate, layers, refers_to
 from sntd_gym.stream.lanes import EnvLanes, Lanes
 from sntd_gym.stream.policies import as_actor
 from sntd_gym.stream.randomness import PrivateGlobals, derive
@@ -57,14 +57,15 @@ def warn_about_wrappers(env: Any, description: str = "") -> None:
 
 
 def make(env: Any) -> tuple[Any, Callable[[], Any] | None]:
-    """Return an env object, and the function that made it if the user gave an id or a function."""
+    """Return an env object, and the function that made it, unless it is an env that the user holds."""
     if isinstance(env, str | gym.envs.registration.EnvSpec):
         try:
             return gym.make(env), lambda: gym.make(env)
         except gym.error.UnregisteredEnv as error:
             raise ValueError(f"env={env!r} is not a registered Gymnasium id. {error}") from None
     if callable(env) and not isinstance(env, gym.Env):
-        return env(), env
+        made = env()
+        return made, None if made is not None and refers_to(env, made) else env
     return env, None
 
 
@@ -143,9 +144,10 @@ def independent_pair(env: Any, seed: int) -> Sequence[Any] | None:
         return next(((env, twin) for twin in _copies(env, 1, seed, False)), None)
     if callable(env):
         with PrivateGlobals(derive(seed, 5)).active():
-            made = env(), env()
-        if getattr(made[0], "unwrapped", made[0]) is getattr(made[1], "unwrapped", made[1]):
-            return independent_pair(made[0], seed)
-        for each in made:
-            each.close()
+            first, maker = make(env)
+            second = first if maker is None else maker()
+        if not hasattr(first, "unwrapped") or first.unwrapped is second.unwrapped:
+            return independent_pair(first, seed)
+        first.close()
+        second.close()
     return (env, env) if isinstance(env, str) or callable(env) or hasattr(type(env), "open_source") else None

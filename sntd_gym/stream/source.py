@@ -33,6 +33,7 @@ class Source(ABC):
     n_lanes: int
     observation_space: spaces.Space
     time_limit: int | None = None
+    interrupted = False  # Ctrl-C cut the last block short.
     name = ""  # Tells the env from others, as far as that is possible.
 
     @abstractmethod
@@ -94,12 +95,17 @@ class Rollout(Source):
     def collect(self, rows: int) -> Steps:
         lanes, actor, n = self._lanes, self.actor, self.n_lanes
         first, taken = self._current, []
-        with actor.active():
-            for _ in range(rows):
-                masks = np.stack(lanes.read("action_masks")) if actor.needs_masks else None
-                step = lanes.step(actor.act(actor.preprocess(self._current), self._starts, masks))
-                self._current, self._starts = step.current, step.starts
-                taken.append(step)
+        try:
+            with actor.active():
+                for _ in range(rows):
+                    masks = np.stack(lanes.read("action_masks")) if actor.needs_masks else None
+                    step = lanes.step(actor.act(actor.preprocess(self._current), self._starts, masks))
+                    self._current, self._starts = step.current, step.starts
+                    taken.append(step)
+        except KeyboardInterrupt:
+            if not taken:
+                raise
+            self.interrupted, rows = True, len(taken)
         reached, rewards, terminated, truncated, _, starts, real = zip(*taken, strict=True)
         # A step leaves from the observation that the one before it reached, unless a reset came between.
         now, fresh = np.arange(rows * n), []

@@ -1,0 +1,39 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import sntd_gym as sn
+
+
+def python(code, **options):
+    return subprocess.check_output([sys.executable, "-c", code], text=True, **options).strip()
+
+
+def test_the_core_imports_no_extra():
+    code = """
+import sys
+from sntd_gym import *
+evaluate_value("FrozenLake-v1", [1] * 16, gamma=0.9, n_steps=5000, seed=0)
+print({"torch", "stable_baselines3", "matplotlib", "joblib", "tqdm"} & set(sys.modules))
+"""
+    assert python(code) == "set()"
+
+
+def test_kernels_are_cached_where_neither_the_install_nor_home_can_be_written(tmp_path):
+    # A file in a directory's place blocks writing even for root, whom permissions do not stop.
+    package = tmp_path / "sntd_gym"
+    shutil.copytree(Path(sn.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in [package, *(path for path in package.iterdir() if path.is_dir())]:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    variables = {key: value for key, value in os.environ.items() if key not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    variables |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    code = """
+from sntd_gym.inference import normalizer
+normalizer.SelfNormalizer().update([1.0, 2.0])
+print(sum(normalizer._add_scalars.stats.cache_hits.values()))
+"""
+    assert [python(code, cwd=tmp_path, env=variables) for _ in range(2)] == ["0", "1"]
+    assert list(tmp_path.glob("sntd-gym-cache-*"))
