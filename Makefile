@@ -26,10 +26,11 @@ format: .venv/.dev
 	$(BIN)/ruff check --fix .
 	$(BIN)/ruff format .
 
-# The tests on the oldest versions that pyproject.toml allows: make oldest PYTHON=python3.10
+# The tests on the oldest versions that pyproject.toml allows.
 oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --upgrade pip
+	.venv-oldest/bin/python -m pip install --quiet $(TORCH)
 	.venv-oldest/bin/python -m pip install --quiet --constraint .ci/oldest.txt --editable ".[dev]"
 	.venv-oldest/bin/pytest -q -n 2 --dist worksteal
 

@@ -12,7 +12,6 @@ from studies.tables import markdown, number
 
 import sntd_gym as sn
 from sntd_gym.finite.replication import replicate
-from sntd_gym.td.episodes import sums_to_go
 
 GAMMA = tasks.GAMMA
 RUNS_A_JOB = 25
@@ -21,7 +20,7 @@ RUNS_A_JOB = 25
 def t_interval(steps, contrast):
     """From the discounted returns of finished episodes: after the start, or after the first visit to a state."""
     ends = steps.terminated | steps.truncated
-    episode, to_go = np.cumsum(ends) - ends, sums_to_go(steps.rewards, GAMMA * ~ends, steps.lane)
+    episode, to_go = np.cumsum(ends) - ends, tasks.returns_to_go(steps.rewards, ends)
 
     def returns(visits):
         visits = np.flatnonzero(visits & (episode < ends.sum()))

@@ -46,7 +46,9 @@ def stopped(task, threshold, seed, evaluations):
     env = Frozen.from_env(task.env)
     env.policy = task.policy
     stop = sn.StopTrainingOnValueThreshold(threshold, error_rate=0.05, verbose=0)
-    callback = sn.SNInferenceCallback(env, eval_freq=2, callback_after_eval=stop, verbose=0, seed=seed)
+    callback = sn.SNInferenceCallback(
+        env, eval_freq=2, callback_after_eval=stop, n_eval_steps=10_000, verbose=0, seed=seed
+    )
     model = DQN("MlpPolicy", sn.FiniteMDP.from_env(task.env), gamma=tasks.GAMMA, buffer_size=100, train_freq=1)
     return [model.learn(2 * evaluations + 1, callback=callback).num_timesteps <= 2 * evaluations]
 
@@ -97,10 +99,19 @@ def main():
             ("itself, other draws", (task.env, mirror), task.policy[:, ::-1], 0.0),
             ("epsilon 0.15", task.env, other, gap),
         ):
-            ok, wrong, half = study(compared, [(env, task.policy, b, truth, seed) for seed in seeds]).T
+            some = seeds[:100] if label == "itself" else seeds  # With shared draws, every difference is zero.
+            ok, wrong, half = study(compared, [(env, task.policy, b, truth, seed) for seed in some]).T
             width = half[ok > 0].mean() if ok.any() else np.nan
             comparisons.append(
-                [task.name, label, number(truth), number(ok.mean()), number(wrong.mean()), number(width, ".2g")]
+                [
+                    task.name,
+                    label,
+                    len(some),
+                    number(truth),
+                    number(ok.mean()),
+                    number(wrong.mean()),
+                    number(width, ".2g"),
+                ]
             )
             print(*comparisons[-1], flush=True)
 
@@ -124,7 +135,8 @@ def main():
                 bands,
             ),
             markdown(
-                ["Task", "Against", "True difference", "Share ok", "Excluded the truth", "Half-width"], comparisons
+                ["Task", "Against", "Runs", "True difference", "Share ok", "Excluded the truth", "Half-width"],
+                comparisons,
             ),
             markdown(["Threshold minus value", "Runs", "Training stopped"], stops),
         ]

@@ -189,6 +189,7 @@ class OldStep(Chain):
         (Chain, idle, {"contrasts": {"a": sn.StateValue(7)}}, r"contrasts\['a'\].* 7 is outside"),
         (Autoregression, idle, {"contrasts": {"a": sn.StateValue([1, 2])}}, "does not fit"),
         (Chain, idle, {"until": sn.until_half_width(1, "typo")}, "typo"),
+        ("CartPole-v1", idle, {"features": sn.RandomFourier(spaces.Box(0, 1, (2,)))}, "features were made for"),
         (Chain, idle, {"features": np.ones((3, 2))}, "one row for each state"),
         (Chain, idle, {"features": lambda s: [np.nan if s == 2 else 1]}, "finite.*observation 2"),
         (Chain, idle, {"features": lambda s: np.ones(s + 1)}, "one length"),

@@ -47,6 +47,11 @@ def test_deterministic_tasks_keep_their_estimate(make, values, design):
     assert all(found.status == "no variation" and np.isnan(found.low) for found in result.values())
 
 
+def test_a_constant_reward_has_its_exact_value_on_a_continuous_task():
+    found = evaluate("MountainCar-v0", lambda x: 1, gamma=0.99, n_steps=5000)["start"]
+    assert (found.estimate, found.status) == (pytest.approx(-100, abs=1e-8), "no variation")
+
+
 def test_keep_is_the_papers_convention():
     found = evaluate(Chain, features=lambda s: [1.0], terminal="keep")["start"]
     assert (found.estimate, found.target) == (pytest.approx(10), "projected")

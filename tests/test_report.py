@@ -77,8 +77,10 @@ def test_a_torn_line_is_reported_and_skipped(results, file, kept):
     [
         (json.dumps({"format": "sntd-gym-history", "version": 2}), "newer format"),
         (json.dumps({"format": "sntd-gym-history", "version": 1}), "line 1, is not a valid result"),
+        (STORED.read_text().replace('"ok"', '"OK"'), "status must be one of"),
         ("r,l,t", "not an sntd-gym-history"),
     ],
+    ids=["newer", "incomplete", "edited", "foreign"],
 )
 def test_files_that_cannot_be_read_say_why(file, line, message):
     file.write_text(line)

@@ -4,7 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from helpers import BOX, LAKE_POLICY, Autoregression, Chain, as_vector, evaluate, idle, lake, near
+from helpers import BOX, LAKE_POLICY, Autoregression, Chain, Endless, as_vector, evaluate, idle, lake, near
+from studies.controllers import Balancer
 
 import sntd_gym as sn
 
@@ -68,6 +69,17 @@ def test_returns_that_contradict_a_projection(contrast, design):
     flagged(
         "features too poor", "richer", lake(), LAKE_POLICY, contrast, features=table, design=design, n_steps=100_000
     )
+
+
+def test_linear_features_are_too_poor_for_cartpole():
+    options = {"features": lambda x: np.append(x, 1), "n_steps": 100_000}
+    flagged("features too poor", "richer", "CartPole-v1", Balancer(), sn.StateValue(np.zeros(4)), **options)
+
+
+def test_a_fixed_start_that_never_recurs_is_a_projection_at_best():
+    result = evaluate(Endless(BOX, as_vector), contrasts={"start": sn.StartValue(), "return": sn.EpisodeReturn()})
+    assert (result["start"].estimate, result["start"].target) == (pytest.approx(9), "projected")
+    assert result["return"].status == "too few episodes"
 
 
 def test_a_time_limit_that_hides_growing_rewards():

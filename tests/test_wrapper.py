@@ -70,6 +70,14 @@ def test_a_design_is_the_plain_algorithm_on_the_wrappers_stream(terminal):
     assert found["start"].target == "stationary"
 
 
+def test_single_transitions_feed_the_algorithm_too():
+    one, many = (sn.RRTD(4, stepsize=0.1, contrast=np.ones(4)) for _ in range(2))
+    for transition in sn.PolicyEvaluationWrapper(Chain(), idle, gamma=0.9).stream(30):
+        one.update(*transition)
+    many.update(*sn.PolicyEvaluationWrapper(Chain(), idle, gamma=0.9).collect(30))
+    assert (one.iterates == many.iterates).all()
+
+
 def test_wide_sparse_features_stay_sparse():
     batch = sn.PolicyEvaluationWrapper(Chain(spaces.Discrete(10**5)), idle, gamma=0.9).collect(6000)
     td = sn.RRTD(10**5, stepsize=0.2, contrast=np.eye(1, 10**5)[0], burn_in=100)

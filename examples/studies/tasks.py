@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
+import numba
 import numpy as np
 
 import sntd_gym as sn
@@ -20,6 +21,14 @@ class Task:
     policy: Any
     truth: float
     contrast: Any = field(default_factory=sn.StartValue)
+
+
+@numba.njit
+def returns_to_go(rewards, ends):
+    returns = rewards.copy()
+    for t in range(len(rewards) - 2, -1, -1):
+        returns[t] += 0.0 if ends[t] else GAMMA * returns[t + 1]
+    return returns
 
 
 def epsilon_greedy(mdp, epsilon):

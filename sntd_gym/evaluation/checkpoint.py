@@ -17,6 +17,7 @@ from sntd_gym.evaluation.episode_log import EpisodeLog
 from sntd_gym.evaluation.estimator import Channel
 from sntd_gym.evaluation.piloted import PilotedEstimator
 from sntd_gym.evaluation.plain import PlainEstimator
+from sntd_gym.evaluation.probe import Neighbourhood, Probe
 from sntd_gym.evaluation.result import Result
 from sntd_gym.evaluation.side import Side
 from sntd_gym.evaluation.tail import Tail
@@ -60,7 +61,7 @@ _CLASSES = {
             EpisodeLog,
             EpisodeClock,
         ),
-        *(EpisodeSums, Recursion, Traces, Preconditioner, SmoothBasis, Tail, Audit),
+        *(EpisodeSums, Recursion, Traces, Preconditioner, SmoothBasis, Tail, Audit, Probe, Neighbourhood),
     )
 }
 

@@ -1,13 +1,14 @@
 """What the piloted and the plain estimator share: episodes, channels, and the checks on a whole run."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from sntd_gym.evaluation.batch import Batch
 from sntd_gym.evaluation.episode_log import DISCOUNTED, FACTS, LENGTH, UNDISCOUNTED, EpisodeLog
+from sntd_gym.evaluation.probe import Probe
 from sntd_gym.evaluation.tally import FEWEST_EPISODES, Terms
 from sntd_gym.inference import interval
 from sntd_gym.inference.interval import Problem
@@ -26,8 +27,8 @@ class Channel:
     """How one contrast is estimated. Its `q` rows begin at `first` in the recursion's contrast matrix.
 
     `kind` is "fixed" (R theta), "mean", "start" (TD at each start), "return" (the start coordinate) or
-    "episode_return". `status` is a problem that the pilot found. The other two are biases that it found,
-    which matter once the interval is narrower.
+    "episode_return". `status` is a problem that the pilot found. `unexplored` is a bias that it could not
+    rule out, which matters once the interval is narrower. `probes` hold a projected value against the returns.
     """
 
     kind: str
@@ -37,7 +38,7 @@ class Channel:
     q: int = 1
     status: str = ""
     reason: str = ""
-    feature_gap: float = 0.0
+    probes: list[Probe] = field(default_factory=list)
     unexplored: float = 0.0
 
     @property
@@ -69,6 +70,10 @@ class Estimator(ABC):
     def bias(self, channel: Channel, half_width: float, error: float) -> Problem | None:
         """Evidence that the estimate is off by more than the interval allows. `error` is the allowance's."""
 
+    @property
+    def probes(self) -> list[Probe]:
+        return [probe for channel in self.channels.values() for probe in channel.probes]
+
     def allowances(self) -> dict[str, Allowance]:
         """What each channel's series does not show."""
         return {}
@@ -77,6 +82,8 @@ class Estimator(ABC):
         """The lanes have been reset, so their episodes will not finish."""
         self.log.sums.discard()
         self.log.clock.ages[:] = 0
+        for probe in self.probes:
+            probe.traces[:] = 0
         if self.recursion.traces is not None:
             self.recursion.traces.clear()
 

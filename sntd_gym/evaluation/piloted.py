@@ -70,6 +70,8 @@ class PilotedEstimator(Estimator):
             self.log.restarted = True
         episode, age = self.log.clock.tick(batch.lane, batch.ends)
         errors = batch.rewards + batch.discounts * values[:, 1] - values[:, 0]
+        for probe in self.probes:
+            probe.add(batch, now, errors)
         corrections = (now @ self.weights) * errors[:, None]
         power, first_step = self.gamma**age, (age == 0)[:, None]
         discounted, carry = power * batch.rewards, power * batch.discounts * batch.ends
@@ -115,8 +117,8 @@ class PilotedEstimator(Estimator):
 
     def bias(self, channel: Channel, half_width: float, error: float) -> Problem | None:
         material = half_width or 1e-3 * self.recursion.scale
-        if channel.feature_gap > material:
-            return poor_features(channel.feature_gap)
+        if (gap := max((probe.gap for probe in channel.probes), default=0.0)) > material / 2:
+            return poor_features(gap)
         if channel.kind == "return" and self.tail is not None:
             mean, spread = np.abs(self.log.summary.mean), self.log.summary.standard_error
             # A trend between two quarters of the episode goes on for several more.

@@ -11,6 +11,7 @@ from sntd_gym.evaluation.batch import Batch, Featurizer
 from sntd_gym.evaluation.episode_log import EpisodeLog
 from sntd_gym.evaluation.estimator import Channel, episode_columns
 from sntd_gym.evaluation.piloted import PilotedEstimator
+from sntd_gym.evaluation.probe import Neighbourhood, Probe
 from sntd_gym.evaluation.settings import Settings
 from sntd_gym.evaluation.survey import Survey
 from sntd_gym.evaluation.tail import Tail
@@ -134,14 +135,21 @@ class Planner:
         self._weights.append(weights / (self._survey.mean_length if by_episode else 1))
         return channel
 
-    def _check_features(self, channel: Channel, weights: Any) -> None:
-        if channel.target == "projected" and self._settings.boundary.terminal == "zero":
-            channel.feature_gap = max(map(self._survey.return_gap, weights()))
+    def _needs_probes(self, channel: Channel) -> bool:
+        return channel.target == "projected" and self._settings.boundary.terminal == "zero"
+
+    def _probe_for(self, row: np.ndarray) -> Probe:
+        """Weigh the visits to a state with these features, or else all steps as a regression would."""
+        survey, lanes, whitening = self._survey, self._source.n_lanes, self._survey.fit.whitening
+        distances = (survey.now * survey.now).sum(axis=1) - 2 * (survey.now @ row) + row @ row
+        if distances.min() <= 1e-12 * (row @ row) and survey.pilot.places is not None:
+            place = survey.pilot.places[survey.pilot.now[distances.argmin()]]
+            return Probe.start(lanes, Neighbourhood.around(place, survey.pilot, 1.0))
+        return Probe.start(lanes, linear=None if whitening is None else whitening @ (row @ whitening))
 
     def _mean(self) -> Channel:
         survey = self._survey
-        uniform = np.full(survey.n, 1 / survey.n)
-        row = survey.mean_features(uniform)
+        row = survey.mean_features(np.full(survey.n, 1 / survey.n))
         w = survey.fit.adjoint(row)[0]
         channel = self._add("mean", False, row, w)
         # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
@@ -151,7 +159,8 @@ class Planner:
             and self._has_constant()
         ):
             channel.target = "value"
-        self._check_features(channel, lambda: [uniform])
+        if self._needs_probes(channel):
+            channel.probes = [Probe.start(self._source.n_lanes, constant=1.0)]
         return channel
 
     def _has_constant(self) -> bool:
@@ -201,10 +210,11 @@ class Planner:
             channel.reason = (
                 "The TD equations are nearly singular on the pilot. Use fewer features, a lower gamma or more steps."
             )
-        if states:
-            self._check_features(channel, lambda: [sum(s * survey.near(self._featurizer.places(b)) for s, b in states)])
-        else:
-            self._check_features(channel, lambda: map(survey.representer, rows))
+        if self._needs_probes(channel) and states:
+            around = (Neighbourhood.around(self._featurizer.places(b)[0], survey.pilot, sign) for sign, b in states)
+            channel.probes = [Probe.start(self._source.n_lanes, *around)]
+        elif self._needs_probes(channel):
+            channel.probes = [self._probe_for(row) for row in rows]
         return channel
 
     def _is_far(self, state: Any) -> bool:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from sntd_gym._support import checks
 from sntd_gym.evaluation import table
-from sntd_gym.inference.interval import ConfidenceSet, Evidence, Interval, Region
+from sntd_gym.inference.interval import STATUSES, TARGETS, ConfidenceSet, Evidence, Interval, Region
 
 
 @dataclass(frozen=True)
@@ -126,13 +127,8 @@ def _set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
     evidence = data["evidence"]
     if evidence is not None:
         evidence = Evidence(**{**evidence, "matrix": tuple(map(tuple, np.array(evidence["matrix"], float).tolist()))})
-    rest = (
-        float(data["confidence_level"]),
-        str(data["target"]),
-        str(data["status"]),
-        str(data["reason"]),
-        evidence,
-    )
+    target, status = checks.choice("target", data["target"], TARGETS), checks.choice("status", data["status"], STATUSES)
+    rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence
     if isinstance(data["estimate"], list):
         return Region(np.array(data["estimate"], float), *rest)
     estimate, low, high = np.array([data["estimate"], data["low"], data["high"]], float).tolist()

@@ -122,7 +122,7 @@ class Side:
             if self.settings.boundary.gamma < 1 or self.can_end or only_returns or self.finished:
                 return False
             rows = (self.settings.n_steps - self.steps) // lanes
-        with_places = not all(isinstance(each, contrasts.EpisodeReturn | contrasts.StartValue) for each in asked)
+        with_places = self._fixed_start is not None or any(map(contrasts.is_fixed, asked))
         if batch := self._collect(min(rows, max(1, self._block_rows // 2)), with_places=with_places):
             self._pilot.append(batch)
         return True
@@ -164,7 +164,8 @@ class Side:
             max(1, (min(until_steps, self.settings.n_steps) - self.steps) // self.source.n_lanes),
         )
         before_restart = self.estimator.rows_before_restart()
-        batch = self._collect(rows if before_restart is None else max(1, min(rows, before_restart)))
+        rows = rows if before_restart is None else max(1, min(rows, before_restart))
+        batch = self._collect(rows, with_places=any(probe.neighbourhoods for probe in self.estimator.probes))
         is_whole = batch is not None and not self.source.interrupted
         self._restart_due = is_whole and before_restart is not None and before_restart <= rows
         return batch

@@ -4,12 +4,12 @@ import functools
 import math
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from sntd_gym.evaluation.batch import Batch, Featurizer
 from sntd_gym.evaluation.settings import Settings
 from sntd_gym.stream.default_features import SmoothBasis
-from sntd_gym.td.episodes import EpisodeClock, sums_to_go
+from sntd_gym.td.episodes import EpisodeClock
 from sntd_gym.td.pilot import fit_dense, fit_sparse
 
 
@@ -21,13 +21,19 @@ class Survey:
         self.basis = SmoothBasis.fitted(pilot.rows) if featurizer.adaptive else None
         self.now, self.after = pilot.features(self.basis)
         steps = self.now, pilot.rewards, self.after, pilot.discounts
+        leak = (1 - pilot.discounts).sum()
+        typical = pilot.rewards.sum() / leak if leak and settings.boundary.terminal == "zero" else 0.0
         if sparse.issparse(self.now):
-            leak = (1 - pilot.discounts).sum()
-            prior = pilot.rewards.sum() / leak if leak and settings.boundary.terminal == "zero" else 0.0
-            self.fit = fit_sparse(*steps, horizon=settings.n_steps, prior=prior)
-        else:
-            tolerance = featurizer.map.precision
-            self.fit = fit_dense(*steps, horizon=settings.n_steps, tolerance=tolerance, equilibrate=self.basis is None)
+            self.fit = fit_sparse(*steps, horizon=settings.n_steps, prior=typical)
+        else:  # Our own basis is scaled already, and begins with a constant.
+            ours = self.basis is not None
+            self.fit = fit_dense(
+                *steps,
+                horizon=settings.n_steps,
+                tolerance=featurizer.map.precision,
+                equilibrate=not ours,
+                prior=typical * ours,
+            )
         self.values = np.column_stack([self.now @ self.fit.theta, self.after @ self.fit.theta])
         self.errors = pilot.rewards + pilot.discounts * self.values[:, 1] - self.values[:, 0]
         clock = EpisodeClock.start(lanes)
@@ -81,35 +87,3 @@ class Survey:
         signature = self.pilot.rewards + self.now @ np.cos(np.arange(self.now.shape[1]))
         sums = np.bincount(lane, signature * np.cos(self.age + self.episode // (lane.max() + 1)))
         return len(sums) > 1 and bool(np.ptp(sums) <= 1e-12 * np.abs(signature).sum())
-
-    def near(self, place: np.ndarray) -> np.ndarray:
-        """Weights that average over the visits to a place or, where it is continuous, its nearest neighbours."""
-        assert self.pilot.places is not None
-        places = self.pilot.places[self.pilot.now]
-        scale = places.std(axis=0)
-        distances = (((places - place) / np.where(scale > 0, scale, 1)) ** 2).sum(axis=1)
-        chosen = distances == 0
-        if chosen.sum() < 10 and (places % 1).any():
-            chosen = distances <= np.quantile(distances, 0.01)
-        return chosen / max(chosen.sum(), 1)
-
-    def representer(self, row: np.ndarray) -> np.ndarray:
-        """Weights that stand for a row in feature coordinates: the visits to it, or else its regression weights."""
-        size, products = row @ row, self.now @ row
-        squares = (self.now * self.now).sum(axis=1)
-        same = np.abs(squares - 2 * products + size) <= 1e-12 * size
-        if same.any() or self.fit.whitening is None:
-            return same / max(same.sum(), 1)
-        return self.now @ (self.fit.whitening @ (row @ self.fit.whitening)) / self.n
-
-    def return_gap(self, weights: np.ndarray) -> float:
-        """A lower confidence bound on the weighted difference between observed returns and fitted values."""
-        residuals = sums_to_go(self.errors, self.pilot.discounts * ~self.pilot.ends, self.pilot.lane)
-        used = weights != 0
-        stretch = (self.age * (1 - self.gamma) / 3).astype(np.int64)  # Returns this far apart barely overlap.
-        labels, cluster = np.unique((self.episode * (stretch.max() + 1) + stretch)[used], return_inverse=True)
-        if len(labels) < 8:
-            return 0.0
-        sums = np.bincount(cluster, (weights * residuals)[used])
-        error = math.sqrt(len(labels)) * sums.std(ddof=1)
-        return max(0.0, float(abs(sums.sum()) + special.stdtrit(len(labels) - 1, 5e-4) * error))

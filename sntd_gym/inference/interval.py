@@ -31,6 +31,9 @@ DEPENDENT_EPISODES = "episodes not independent"
 FINAL_OBSERVATION_LOST = "final observation lost"
 INTERRUPTED = "interrupted"
 
+STATUSES = [value for name, value in dict(globals()).items() if name.isupper()]
+TARGETS = ("value", "projected", "stationary")
+
 _NO_ESTIMATE = {NEVER_VISITED, DIVERGED}
 _NO_BOUNDS = {NO_VARIATION, RANK_FAILED, IDENTICAL_LANES, *_NO_ESTIMATE}
 RANK_TOLERANCE = 1e-10

@@ -96,6 +96,7 @@ class TileCoding(FeatureMap):
     ) -> None:
         if not isinstance(space, spaces.Box):
             raise TypeError(f"TileCoding needs a Box space, got {checks.show(space)}. Use OneHot or RandomFourier.")
+        self.space = space
         tilings, self._tiles = (
             checks.integer("n_tilings", n_tilings, 1, 256),
             checks.integer("n_tiles", n_tiles),

@@ -82,12 +82,3 @@ class EpisodeSums:
         """Forget the episodes that are running or waiting."""
         self.released += len(self.finished)
         self.totals, self.finished = self.totals[:0], self.finished[:0]
-
-
-@kernel
-def sums_to_go(terms: np.ndarray, carries: np.ndarray, lane: np.ndarray) -> np.ndarray:
-    """Each step's term, plus `carries` times the same sum at its lane's next step."""
-    out, later = np.empty(len(terms)), np.zeros(lane.max() + 1)
-    for t in range(len(terms) - 1, -1, -1):
-        out[t] = later[lane[t]] = terms[t] + carries[t] * later[lane[t]]
-    return out

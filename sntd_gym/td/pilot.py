@@ -70,8 +70,12 @@ def fit_dense(
     horizon: int,
     tolerance: float,
     equilibrate: bool,
+    prior: float,
 ) -> PilotFit:
-    """Directions in which the features vary less than `tolerance` times the most are dropped."""
+    """Directions in which the features vary less than `tolerance` times the most are dropped.
+
+    The solution is sought around `prior` in the first coordinate, so that dropping them cannot distort a constant.
+    """
     n, d = features.shape
     scale = np.sqrt(np.einsum("ij,ij->j", features, features) / n) if equilibrate else np.ones(d)
     scale[scale == 0] = 1
@@ -91,7 +95,8 @@ def fit_dense(
     # Under stationary sampling no singular value is below 1 - gamma, so far smaller ones are noise.
     floor = max(0.01 * (1 - discounts.max()), 1e-7)
     inverse = (right.T / np.maximum(singular, floor)) @ left.T
-    theta = whitening @ (inverse @ (white.T @ rewards / n))
+    surplus = rewards - prior * (features[:, 0] - discounts * next_features[:, 0])
+    theta = prior * np.eye(1, d)[0] + whitening @ (inverse @ (white.T @ surplus / n))
 
     def adjoint(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scaled = rows / scale

@@ -82,6 +82,9 @@ class RRTD:
         eligibility traces are cut. A batch that is refused leaves the state as it was.
         """
         rewards = checks.floats("rewards", rewards)
+        if rewards.ndim == 0:  # One transition, as the wrapper's stream() yields.
+            rewards, features, next_features = rewards[None], [features], [next_features]
+            ends = None if ends is None else [ends]
         n = rewards.size
         checks.shaped("rewards", rewards, (n,), "one a transition")
         is_sparse = sparse.issparse(features) or sparse.issparse(next_features)
