@@ -111,10 +111,7 @@ def main():
         )
         jobs = [(task, n_steps, seeds[i : i + RUNS_A_JOB], baselines) for i in range(0, runs, RUNS_A_JOB)]
         rows = [row for job in replicate(run, jobs, n_jobs=1 if args.quick else -1) for row in job]
-        oracle, ok = (
-            oracle_half_width(task, n_steps, rows),
-            [row["ours"] for row in rows if row["status"] == "ok"],
-        )
+        oracle, ok = (oracle_half_width(task, n_steps, rows), [row["ours"] for row in rows if row["status"] == "ok"])
         pooled += [low <= task.truth <= high for low, high in ok]
         line = [task.name, f"{n_steps:,}", number(len(ok) / runs)]
         for bounds in (ok, *([row[method] for row in rows if method in row] for method in ("plain", "t"))):

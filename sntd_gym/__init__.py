@@ -73,11 +73,7 @@ __all__ = [
     "until_half_width",
 ]
 
-_NEED_SB3 = {
-    "SNInferenceCallback": "callback",
-    "StopTrainingOnValueThreshold": "stop",
-    "CriticFeatures": "critic",
-}
+_NEED_SB3 = {"SNInferenceCallback": "callback", "StopTrainingOnValueThreshold": "stop", "CriticFeatures": "critic"}
 _adapters.register("stable_baselines3", "sntd_gym.sb3.adapter")
 
 

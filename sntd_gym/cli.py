@@ -47,12 +47,7 @@ def _add_run_options(parser: argparse.ArgumentParser, models: int) -> None:
         help="each model's saved VecNormalize, or - for none",
     )
     add("--n-steps", type=float, default=100_000, metavar="N", help="the budget of steps (default: 100000)")
-    add(
-        "--n-envs",
-        type=int,
-        metavar="N",
-        help="copies of the env to step together (default: from the budget)",
-    )
+    add("--n-envs", type=int, metavar="N", help="copies of the env to step together (default: from the budget)")
     add("--gamma", type=float, help="the discount (default: the model's)")
     add("--confidence-level", type=float, default=0.95, metavar="P", help="default: 0.95")
     add(
@@ -79,12 +74,7 @@ def _parser() -> argparse.ArgumentParser:
 
     for name, models, purpose, example in (
         ("evaluate", 1, "estimate the value of a saved model", "model.zip --env CartPole-v1"),
-        (
-            "compare",
-            2,
-            "estimate the first model's value minus the second's",
-            "new.zip old.zip --env CartPole-v1",
-        ),
+        ("compare", 2, "estimate the first model's value minus the second's", "new.zip old.zip --env CartPole-v1"),
     ):
         run = command(name, purpose, example)
         run.add_argument("models", type=Path, nargs=models, metavar="MODEL", help=_MODEL)
@@ -92,11 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     plot = command("plot", "plot a callback's history", "logs/ -o value.png")
     plot.add_argument("history", type=Path, help="the callback's log_path, or its evaluations.jsonl")
     plot.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default=Path("history.png"),
-        help="the image to write (default: history.png)",
+        "-o", "--output", type=Path, default=Path("history.png"), help="the image to write (default: history.png)"
     )
     plot.add_argument("--names", nargs="+", metavar="NAME", help="the contrasts to draw (default: all)")
     plot.add_argument("--csv", type=Path, metavar="FILE", help="also export the history as CSV")
@@ -161,10 +147,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _say("error", "interrupted before there was a result.")
             return 130
         except Exception as error:  # Models and envs are the user's code, and may raise anything.
-            _say(
-                "error",
-                error if isinstance(error, ValueError | TypeError | OSError | ImportError) else repr(error),
-            )
+            _say("error", error if isinstance(error, ValueError | TypeError | OSError | ImportError) else repr(error))
             return 1
     in_table = "" if result is None or args.json else "\n".join(table.reasons(result.intervals))
     for message in dict.fromkeys(str(each.message) for each in caught if str(each.message) != in_table):

@@ -81,20 +81,14 @@ class Replay(Source):
         return self.restart()
 
     def restart(self):
-        self.episode, self.age = (
-            self.rng.integers(len(self.firsts), size=self.n_lanes),
-            np.zeros(self.n_lanes, int),
-        )
+        self.episode, self.age = (self.rng.integers(len(self.firsts), size=self.n_lanes), np.zeros(self.n_lanes, int))
         return self.pool["observations"][self.firsts[self.episode]]
 
     def collect(self, rows):
         episodes, ages, row = np.empty((rows, self.n_lanes), int), np.empty((rows, self.n_lanes), int), 0
         while row < rows:
             run = min(rows - row, (self.lengths[self.episode] - self.age).min())
-            episodes[row : row + run], ages[row : row + run] = (
-                self.episode,
-                self.age + np.arange(run)[:, None],
-            )
+            episodes[row : row + run], ages[row : row + run] = (self.episode, self.age + np.arange(run)[:, None])
             self.age += run
             row += run
             for lane in np.flatnonzero(self.age == self.lengths[self.episode]):

@@ -26,11 +26,7 @@ def _private_cache() -> str:
 
 def kernel(function: Callable[..., Any], *, reorder: bool = False) -> Callable[..., Any]:
     """Compile `function`. With `reorder`, sums may be vectorized."""
-    options: dict[str, Any] = {
-        "nogil": True,
-        "error_model": "numpy",
-        "fastmath": _REORDER if reorder else False,
-    }
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _REORDER if reorder else False}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install nor the home directory is writable.

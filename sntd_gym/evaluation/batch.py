@@ -60,11 +60,7 @@ class Featurizer:
     """With `adaptive`, rows are coordinates that become features once the pilot has fitted a basis."""
 
     def __init__(self, settings: Settings, space: spaces.Space) -> None:
-        self.map, self.space, self._boundary = (
-            as_feature_map(settings.features, space),
-            space,
-            settings.boundary,
-        )
+        self.map, self.space, self._boundary = (as_feature_map(settings.features, space), space, settings.boundary)
         piloted = settings.design is None
         own_coordinates = any(isinstance(each, np.ndarray) for each in settings.contrasts.values())
         if piloted and not own_coordinates and self._boundary.terminal == "zero" and self._is_full_table():

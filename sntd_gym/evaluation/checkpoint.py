@@ -50,17 +50,7 @@ class State:
 _CLASSES = {
     cls.__name__: cls
     for cls in (
-        *(
-            State,
-            Tally,
-            Bridges,
-            Moments,
-            PilotedEstimator,
-            PlainEstimator,
-            Channel,
-            EpisodeLog,
-            EpisodeClock,
-        ),
+        *(State, Tally, Bridges, Moments, PilotedEstimator, PlainEstimator, Channel, EpisodeLog, EpisodeClock),
         *(EpisodeSums, Recursion, Traces, Preconditioner, SmoothBasis, Tail, Audit, Probe, Neighbourhood),
     )
 }

@@ -27,10 +27,7 @@ def _merge_sets(parts: Sequence[ConfidenceSet]) -> ConfidenceSet:
     spreads = counts * matrices[:, 0, 0]
     skew = (np.sqrt([each.skew for each in found]) @ (spreads / (spreads.sum() or 1)) ** 1.5) ** 2
     evidence = Evidence(
-        int(counts.sum()),
-        int(min(lanes.sum(), checks.MAX_LANES)),
-        tuple(map(tuple, matrix.tolist())),
-        float(skew),
+        int(counts.sum()), int(min(lanes.sum(), checks.MAX_LANES)), tuple(map(tuple, matrix.tolist())), float(skew)
     )
     merged = interval.confidence_set(counts @ estimates / counts.sum(), evidence, level, target)
     cured = {

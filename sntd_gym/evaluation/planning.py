@@ -45,12 +45,7 @@ class Planner:
     def __init__(
         self, pilot: Batch, featurizer: Featurizer, settings: Settings, source: Source, fixed_start: Any
     ) -> None:
-        self._featurizer, self._settings, self._source, self._start = (
-            featurizer,
-            settings,
-            source,
-            fixed_start,
-        )
+        self._featurizer, self._settings, self._source, self._start = (featurizer, settings, source, fixed_start)
         self._survey = survey = Survey(pilot, featurizer, settings, source.n_lanes)
         boundary = settings.boundary
         self._episodic = bool(source.time_limit or pilot.ends.any())
@@ -150,14 +145,9 @@ class Planner:
     def _mean(self) -> Channel:
         survey = self._survey
         row = survey.mean_features(np.full(survey.n, 1 / survey.n))
-        w = survey.fit.adjoint(row)[0]
-        channel = self._add("mean", False, row, w)
+        channel = self._add("mean", False, row, survey.fit.adjoint(row)[0])
         # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
-        if (
-            not self._episodic
-            and np.abs((1 - survey.gamma) * (survey.now @ w[0]) - 1).mean() < 0.5
-            and self._has_constant()
-        ):
+        if not self._episodic and self._has_constant():
             channel.target = "value"
         if self._needs_probes(channel):
             channel.probes = [Probe.start(self._source.n_lanes, constant=1.0)]
@@ -181,19 +171,13 @@ class Planner:
         survey = self._survey
         w, missed = survey.fit.adjoint(rows)
         channel = self._add("fixed", by_episode, rows, w)
-        visits = math.inf
+        visits, slack = math.inf, max(100 * self._featurizer.map.precision, 1e-4)
         if sparse.issparse(survey.now):
             needed = np.abs(rows) > 0.05 * np.abs(rows).sum(axis=1, keepdims=True)
             visits = survey.visits[needed.any(axis=0)].min(initial=survey.n)
-        # Tiles generalize, so a state can lie well inside the data and partly outside their span.
-        slack = (
-            1e-4
-            if self._featurizer.tabular
-            else 0.5
-            if sparse.issparse(survey.now)
-            else 100 * self._featurizer.map.precision
-        )
-        if visits == 0 or missed.max() > max(slack, 1e-4) or any(self._is_far(batch) for _, batch in states):
+            # Tiles generalize, so a state can lie well inside the data and partly outside their span.
+            slack = slack if self._featurizer.tabular else 0.5
+        if visits == 0 or missed.max() > slack or any(self._is_far(batch) for _, batch in states):
             channel.status = interval.NEVER_VISITED if states or visits == 0 else interval.RANK_FAILED
             channel.reason = (
                 "The pilot took no step that tells this value. Choose states that the policy visits (a terminal "

@@ -99,13 +99,7 @@ class Result(Mapping[str, Any]):
         intervals = {name: _set_from_dict(found) for name, found in data["intervals"].items()}
         design = RunDesign(**{**data["design"], "nodes": tuple(data["design"]["nodes"])})
         return cls(
-            intervals,
-            data["n_steps"],
-            design,
-            [],
-            data["stopped_early"],
-            data["interrupted"],
-            data["timesteps"],
+            intervals, data["n_steps"], design, [], data["stopped_early"], data["interrupted"], data["timesteps"]
         )
 
 

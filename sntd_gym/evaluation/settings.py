@@ -49,10 +49,7 @@ class Settings:
         options = range(max(most, 1), most // 2, -1)
         return min(
             options,
-            key=lambda n: (
-                round(self.n_steps % (n * (time_limit or 1)) / self.n_steps * 40),
-                self.n_steps % n > 0,
-            ),
+            key=lambda n: (round(self.n_steps % (n * (time_limit or 1)) / self.n_steps * 40), self.n_steps % n > 0),
         )
 
     def pilot_rows(self, lanes: int, time_limit: int | None, cap: int) -> int:

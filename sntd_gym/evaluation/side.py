@@ -160,8 +160,7 @@ class Side:
             self.source.restart()
             self._restart_due = False
         rows = min(
-            self._block_rows,
-            max(1, (min(until_steps, self.settings.n_steps) - self.steps) // self.source.n_lanes),
+            self._block_rows, max(1, (min(until_steps, self.settings.n_steps) - self.steps) // self.source.n_lanes)
         )
         before_restart = self.estimator.rows_before_restart()
         rows = rows if before_restart is None else max(1, min(rows, before_restart))

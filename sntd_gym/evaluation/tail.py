@@ -28,13 +28,7 @@ class Tail:
 
     @classmethod
     def fit(
-        cls,
-        pilot: Batch,
-        age: np.ndarray,
-        whole: np.ndarray,
-        gamma: float,
-        restart_every: int,
-        use_values: bool,
+        cls, pilot: Batch, age: np.ndarray, whole: np.ndarray, gamma: float, restart_every: int, use_values: bool
     ) -> "Tail":
         """`whole` marks the steps of the pilot's finished episodes."""
         cut = whole & pilot.ends & (pilot.discounts > 0)
@@ -57,14 +51,7 @@ class Tail:
         # Where discounting is too weak to end the tail, its length rests on the few terminations seen.
         terminations = int((whole & (age >= half) & (pilot.discounts == 0)).sum())
         rests_on_them = pilot.terminated.any() and leaks[0] - terminations < 1 and carried > 0.01 * pilot.ends.sum()
-        return cls(
-            constant,
-            low,
-            high,
-            windows,
-            weights,
-            not rests_on_them or terminations >= _FEWEST_TERMINATIONS,
-        )
+        return cls(constant, low, high, windows, weights, not rests_on_them or terminations >= _FEWEST_TERMINATIONS)
 
     def terms(
         self, batch: Batch, age: np.ndarray, carry: np.ndarray, values: np.ndarray

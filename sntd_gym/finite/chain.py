@@ -29,12 +29,7 @@ class Chain:
 
     @classmethod
     def from_table(
-        cls,
-        weights: np.ndarray,
-        reached: np.ndarray,
-        rewards: np.ndarray,
-        terminated: np.ndarray,
-        start: np.ndarray,
+        cls, weights: np.ndarray, reached: np.ndarray, rewards: np.ndarray, terminated: np.ndarray, start: np.ndarray
     ) -> "Chain":
         possible = np.nonzero(weights)
         return cls(possible[0], weights[possible], reached[possible], rewards[possible], terminated[possible], start)

@@ -48,10 +48,7 @@ class FiniteMDP(gym.Env):
         self.max_episode_steps = (
             None if max_episode_steps is None else checks.integer("max_episode_steps", max_episode_steps)
         )
-        self.observation_space, self.action_space = (
-            gym.spaces.Discrete(shape[0]),
-            gym.spaces.Discrete(shape[1]),
-        )
+        self.observation_space, self.action_space = (gym.spaces.Discrete(shape[0]), gym.spaces.Discrete(shape[1]))
         self._state = self._age = 0
 
     @classmethod
@@ -102,12 +99,7 @@ class FiniteMDP(gym.Env):
         limit = min(filter(None, limits), default=None)
         if isinstance(base, FiniteMDP):
             return cls(
-                base.probabilities,
-                base.next_states,
-                base.rewards,
-                base.terminated,
-                base.start,
-                max_episode_steps=limit,
+                base.probabilities, base.next_states, base.rewards, base.terminated, base.start, max_episode_steps=limit
             )
         spaces = getattr(base, "observation_space", None), getattr(base, "action_space", None)
         if not hasattr(base, "P") or not all(isinstance(space, gym.spaces.Discrete) for space in spaces):

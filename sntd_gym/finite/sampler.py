@@ -28,12 +28,7 @@ def _uniform(z: np.uint64) -> float:
 
 @kernel
 def _begin(
-    lane: int,
-    start: np.ndarray,
-    episodes: np.ndarray,
-    streams: np.ndarray,
-    states: np.ndarray,
-    ages: np.ndarray,
+    lane: int, start: np.ndarray, episodes: np.ndarray, streams: np.ndarray, states: np.ndarray, ages: np.ndarray
 ) -> None:
     episodes[0] += _GOLDEN
     streams[lane] = _mix(episodes[0])
@@ -42,13 +37,7 @@ def _begin(
 
 @kernel
 def _walk(
-    rows: int,
-    limit: int,
-    table: tuple,
-    episodes: np.ndarray,
-    streams: np.ndarray,
-    states: np.ndarray,
-    ages: np.ndarray,
+    rows: int, limit: int, table: tuple, episodes: np.ndarray, streams: np.ndarray, states: np.ndarray, ages: np.ndarray
 ) -> tuple:
     firsts, cumulative, guide, reached, terminated, start = table
     lanes = len(states)
@@ -90,25 +79,13 @@ class Sampler(Source):
             for k, part in zip(firsts, sums, strict=False)
         ]
         start = _cumulative(chain.start)
-        self._table = (
-            firsts,
-            np.concatenate(sums),
-            np.concatenate(guide),
-            chain.reached,
-            chain.terminated,
-            start,
-        )
+        self._table = (firsts, np.concatenate(sums), np.concatenate(guide), chain.reached, chain.terminated, start)
         self._first = _cumulative(chain.stationary()) if stationary else start
 
     def start(self, seed: int, *, paired: bool = False) -> np.ndarray:
         lanes = self.n_lanes
         episodes = np.array([derive(seed, 0)], np.uint64)
-        self._state = (
-            episodes,
-            np.zeros(lanes, np.uint64),
-            np.zeros(lanes, np.int64),
-            np.zeros(lanes, np.int64),
-        )
+        self._state = (episodes, np.zeros(lanes, np.uint64), np.zeros(lanes, np.int64), np.zeros(lanes, np.int64))
         return self.restart()
 
     def restart(self) -> np.ndarray:
@@ -122,12 +99,7 @@ class Sampler(Source):
 
     def collect(self, rows: int) -> Steps:
         chain, (outcomes, truncated) = self._chain, self.outcomes(rows)
-        moves = (
-            chain.state[outcomes],
-            chain.reached[outcomes],
-            chain.reward[outcomes],
-            chain.terminated[outcomes],
-        )
+        moves = (chain.state[outcomes], chain.reached[outcomes], chain.reward[outcomes], chain.terminated[outcomes])
         return Steps(np.arange(chain.n_states), *moves, truncated, np.tile(np.arange(self.n_lanes), rows))
 
     def fingerprint(self) -> str:

@@ -146,12 +146,7 @@ class ExactTargets:
         moves = self._chain.expect(self._chain.successors())[members][:, members].toarray()
         mixing = stability.mixing_constants(moves, self.distribution[members])
         found = stability.thresholds(
-            self._mean_matrix,
-            now[shares > 0],
-            change[shares > 0],
-            mixing,
-            checks.real("p", p, 2),
-            self._nodes.max(),
+            self._mean_matrix, now[shares > 0], change[shares > 0], mixing, checks.real("p", p, 2), self._nodes.max()
         )
         return found._replace(lyapunov=self._basis @ found.lyapunov @ self._basis.T)
 

@@ -23,12 +23,7 @@ class BatchMeans:
     """
 
     def __init__(
-        self,
-        horizons: int | Sequence[int],
-        *,
-        exponent: float = 0.3,
-        deletion: float = 0.0,
-        student: bool = False,
+        self, horizons: int | Sequence[int], *, exponent: float = 0.3, deletion: float = 0.0, student: bool = False
     ) -> None:
         exponent = checks.real("exponent", exponent, 0, 1)
         deletion = checks.real("deletion", deletion, 0, 0.9, closed=True)
@@ -78,9 +73,6 @@ class BatchMeans:
         means = (ends - starts) / (length - dropped)
         upper = (1 + confidence_level) / 2
         quantile = special.stdtrit(count - 1, upper) if self._student else special.ndtri(upper)
-        estimate, half = (
-            self._origin + float(means.mean()),
-            float(quantile * means.std(ddof=1)) / math.sqrt(count),
-        )
+        estimate, half = (self._origin + float(means.mean()), float(quantile * means.std(ddof=1)) / math.sqrt(count))
         found = Interval(estimate, estimate - half, estimate + half, confidence_level, "stationary")
         return warn_unless_ok(flagged(found, None if half else no_variation()))

@@ -87,12 +87,7 @@ class Bridges:
         x = np.ascontiguousarray(x)
         if self.means.size == 1:
             self.counts[0], self.means[0, 0], self.moments[0, 0], self.squares[0, 0, 0] = _add_scalars(
-                x.ravel(),
-                self.origin[0],
-                self.counts[0],
-                self.means[0, 0],
-                self.moments[0, 0],
-                self.squares[0, 0, 0],
+                x.ravel(), self.origin[0], self.counts[0], self.means[0, 0], self.moments[0, 0], self.squares[0, 0, 0]
             )
             return
         lane = np.zeros(len(x), dtype=np.int64) if lane is None else lane

@@ -249,8 +249,7 @@ class SNInferenceCallback(EventCallback):
         for name, found in result.items():
             if found.status != interval.OK:
                 self._warn_once(
-                    found.status,
-                    f"{table.reasons({name: found})[0]} The budget is n_eval_steps. (Said once.)",
+                    found.status, f"{table.reasons({name: found})[0]} The budget is n_eval_steps. (Said once.)"
                 )
         if not self._has_layout:
             logs.add_layout(

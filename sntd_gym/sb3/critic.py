@@ -93,9 +93,6 @@ class CriticFeatures(FeatureMap):
 
     def __call__(self, batch: Any) -> np.ndarray:
         hidden: list[torch.Tensor] = []
-        with (
-            self._last.register_forward_pre_hook(lambda module, inputs: hidden.append(inputs[0])),
-            torch.no_grad(),
-        ):
+        with self._last.register_forward_pre_hook(lambda module, inputs: hidden.append(inputs[0])), torch.no_grad():
             _critic(self._policy, batch if self._normalizer is None else self._normalizer.normalize_obs(batch))
         return np.hstack([np.ones((len(hidden[0]), 1)), hidden[0].cpu().numpy()])

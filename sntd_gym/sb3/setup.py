@@ -15,13 +15,7 @@ from sntd_gym.stream.opening import wrapper_names
 _UNSEEN_BY_POLICY = {"VecMonitor", "VecCheckNan", "VecTransposeImage", "VecVideoRecorder"}
 # These change what the policy sees or does, without being an ObservationWrapper or an ActionWrapper.
 _SEEN_BY_POLICY = {
-    *(
-        "AtariPreprocessing",
-        "FrameStackObservation",
-        "MaxAndSkipEnv",
-        "MaxAndSkipObservation",
-        "StickyActionEnv",
-    ),
+    *("AtariPreprocessing", "FrameStackObservation", "MaxAndSkipEnv", "MaxAndSkipObservation", "StickyActionEnv"),
     *("ActionRepeat", "ActionSmoothingWrapper", "FrameSkip", "HistoryWrapper", "TimeFeatureWrapper"),
 }
 
@@ -92,11 +86,7 @@ def sync_statistics(eval_env: Any, training_env: VecEnv) -> None:
     )
     for target, source in zip(ours, theirs, strict=False):
         target.obs_rms = copy.deepcopy(source.obs_rms)
-        target.clip_obs, target.epsilon, target.norm_obs_keys = (
-            source.clip_obs,
-            source.epsilon,
-            source.norm_obs_keys,
-        )
+        target.clip_obs, target.epsilon, target.norm_obs_keys = (source.clip_obs, source.epsilon, source.norm_obs_keys)
     for trained in _gym_normalizers(training_env)[:1]:
         for wrapper in _gym_normalizers(eval_env):
             wrapper.obs_rms, wrapper.update_running_mean = copy.deepcopy(trained.obs_rms), False

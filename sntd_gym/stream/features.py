@@ -97,10 +97,7 @@ class TileCoding(FeatureMap):
         if not isinstance(space, spaces.Box):
             raise TypeError(f"TileCoding needs a Box space, got {checks.show(space)}. Use OneHot or RandomFourier.")
         self.space = space
-        tilings, self._tiles = (
-            checks.integer("n_tilings", n_tilings, 1, 256),
-            checks.integer("n_tiles", n_tiles),
-        )
+        tilings, self._tiles = (checks.integer("n_tilings", n_tilings, 1, 256), checks.integer("n_tiles", n_tiles))
         self._low, self._high = (
             np.broadcast_to(checks.floats(name, own if given is None else given), space.shape).ravel()
             for name, own, given in (("low", space.low, low), ("high", space.high, high))

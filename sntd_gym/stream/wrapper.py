@@ -31,13 +31,7 @@ class Transition:
     __slots__ = ("_featurize", "discount", "end", "next_observation", "observation", "reward")
 
     def __init__(
-        self,
-        observation: Any,
-        reward: float,
-        next_observation: Any,
-        discount: float,
-        end: bool,
-        featurize: Any,
+        self, observation: Any, reward: float, next_observation: Any, discount: float, end: bool, featurize: Any
     ) -> None:
         self.observation = observation
         self.reward = reward
@@ -119,10 +113,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     ) -> None:
         check_env(env)
         boundary = Boundary(resolve_gamma(gamma, policy), terminal, truncation)
-        options: dict[str, Any] = {
-            **vars(boundary),
-            "deterministic": checks.flag("deterministic", deterministic),
-        }
+        options: dict[str, Any] = {**vars(boundary), "deterministic": checks.flag("deterministic", deterministic)}
         gym.utils.RecordConstructorArgs.__init__(
             self, _disable_deepcopy=True, policy=policy, features=features, **options
         )
@@ -164,10 +155,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         else:
             discount, current, self._start = self.gamma, reached, False
         self._observation = current
-        info = {
-            **info,
-            "transition": Transition(before, reward, reached, discount, self._start, self._featurize),
-        }
+        info = {**info, "transition": Transition(before, reward, reached, discount, self._start, self._featurize)}
         return current if type(current) is int else observations.snapshot(current), reward, False, False, info
 
     def stream(self, n: int) -> Iterator[Transition]:

@@ -167,12 +167,7 @@ def dense_traces(trace: np.ndarray, features: np.ndarray, decays: np.ndarray, la
 
 @kernel
 def sparse_traces(
-    trace: np.ndarray,
-    active: np.ndarray,
-    sizes: np.ndarray,
-    features: Csr,
-    decays: np.ndarray,
-    lane: np.ndarray,
+    trace: np.ndarray, active: np.ndarray, sizes: np.ndarray, features: Csr, decays: np.ndarray, lane: np.ndarray
 ) -> Csr:
     """As `dense_traces`, over the `sizes[lane]` non-zero coordinates that `active` lists."""
     rows, columns, data = features

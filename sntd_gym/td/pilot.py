@@ -127,13 +127,7 @@ def sparse_solver(a: Matrix, diagonal: np.ndarray) -> Callable[[np.ndarray, bool
 
 
 def fit_sparse(
-    features: Matrix,
-    rewards: np.ndarray,
-    next_features: Matrix,
-    discounts: np.ndarray,
-    *,
-    horizon: int,
-    prior: float,
+    features: Matrix, rewards: np.ndarray, next_features: Matrix, discounts: np.ndarray, *, horizon: int, prior: float
 ) -> PilotFit:
     """Solve over the features that the pilot saw. States that have none of them get the value `prior`."""
     n, d = features.shape

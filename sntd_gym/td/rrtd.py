@@ -125,11 +125,7 @@ class RRTD:
 
     def update_linear(self, matrices: Any, vectors: Any) -> None:
         """Take the steps `theta += stepsize * (b_t - A_t @ theta)`, with A `(n, d, d)` and b `(n, d)`."""
-        matrices, vectors, d = (
-            checks.finite("matrices", matrices),
-            checks.finite("vectors", vectors),
-            self.n_features,
-        )
+        matrices, vectors, d = (checks.finite("matrices", matrices), checks.finite("vectors", vectors), self.n_features)
         n = len(np.atleast_1d(vectors))
         checks.shaped("vectors", vectors, (n, d), "one b a step")
         checks.shaped("matrices", matrices, (n, d, d), "one A a step")
