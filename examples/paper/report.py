@@ -173,7 +173,7 @@ def _panels(frames, x, ys, methods, **style):
         for ax, y in zip(column, ys, strict=True):
             _curves(ax, frame, x, y, "method", methods, **style)
         column[0].set_title(title)
-    axes[-1, 0].legend(frameon=False, fontsize="small")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
