@@ -19,3 +19,4 @@ print(f"Algorithm 1  {found.estimate:.4f} [{found.low:.4f}, {found.high:.4f}] fr
 result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, seed=0)
 found = result["start"]
 print(f"defaults     {found.estimate:.4f} [{found.low:.4f}, {found.high:.4f}] from {result.n_steps:,} steps")
+print("A 95% interval misses the exact value for about one seed in 20.")

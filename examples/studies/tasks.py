@@ -11,7 +11,8 @@ import sntd_gym as sn
 from studies import controllers, replay
 
 GAMMA = 0.99
-TAXI = next(name for name in gym.registry if name.startswith("Taxi-"))
+# Their versions differ between Gymnasium releases.
+TAXI, CLIFF = (next(name for name in gym.registry if name.startswith(stem)) for stem in ("Taxi-", "CliffWalking-"))
 
 
 @dataclass
@@ -61,7 +62,7 @@ def finite_tasks():
     return [
         finite_task("FrozenLake 4x4", "FrozenLake-v1"),
         finite_task("FrozenLake 8x8", "FrozenLake8x8-v1"),
-        finite_task("Slippery CliffWalking", "CliffWalkingSlippery-v1"),
+        finite_task("Slippery CliffWalking", gym.make(CLIFF, is_slippery=True)),
         finite_task("Taxi", TAXI),
         finite_task("Garnet, continuing", sn.garnet(seed=0)),
         finite_task("FrozenLake 4x4, V(9)", "FrozenLake-v1", contrast=sn.StateValue(9)),
