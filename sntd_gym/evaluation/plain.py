@@ -18,7 +18,6 @@ from sntd_gym.inference.moments import Moments
 from sntd_gym.td.design import Design
 from sntd_gym.td.episodes import EpisodeClock
 from sntd_gym.td.recursion import Recursion
-from sntd_gym.td.rrtd import check_contrast_size
 
 
 @dataclass
@@ -41,7 +40,6 @@ class PlainEstimator(Estimator):
         stepsize, target = design.resolve(settings.n_steps // lanes - design.burn_in - design.warm_start)
         at_start = featurizer.features_of(starts)
         d, channels, rows, start_row = len(at_start), {}, [np.zeros((0, len(at_start)))], -1
-        check_contrast_size(len(settings.contrasts), d)
         for name, contrast in settings.contrasts.items():
             first = sum(map(len, rows))
             if isinstance(contrast, contrasts.EpisodeReturn):

@@ -37,6 +37,8 @@ class Side:
         self.featurizer = Featurizer(settings, source.observation_space)
         self.steps = self.pilot_steps = 0
         self.can_end = False
+        only_returns = all(isinstance(each, contrasts.EpisodeReturn) for each in settings.contrasts.values())
+        self._must_end = settings.boundary.gamma == 1 and not only_returns
         self._pilot: list[Batch] = []
         self._restart_due = False
 
@@ -96,13 +98,7 @@ class Side:
         batch = self.featurizer(steps, with_places=with_places)
         self.steps += len(batch.rewards)
         self.can_end = self.can_end or not batch.discounts.all()
-        discounted = not all(isinstance(each, contrasts.EpisodeReturn) for each in self.settings.contrasts.values())
-        if (
-            self.settings.boundary.gamma == 1
-            and discounted
-            and not self.can_end
-            and (self.finished or self.steps >= self._cap)
-        ):
+        if self._must_end and not self.can_end and (self.finished or self.steps >= self._cap):
             raise EndlessTaskError(
                 f"gamma=1 needs episodes that terminate, but none did in {self.steps:,} steps. Use gamma < 1, or "
                 'truncation="terminal" if a time limit ends the task.'
@@ -118,8 +114,7 @@ class Side:
         lanes, asked = self.source.n_lanes, self.settings.contrasts.values()
         rows = self._pilot_rows - self.steps // lanes
         if rows <= 0:
-            only_returns = all(isinstance(each, contrasts.EpisodeReturn) for each in asked)
-            if self.settings.boundary.gamma < 1 or self.can_end or only_returns or self.finished:
+            if not self._must_end or self.can_end or self.finished:
                 return False
             rows = (self.settings.n_steps - self.steps) // lanes
         with_places = self._fixed_start is not None or any(map(contrasts.is_fixed, asked))

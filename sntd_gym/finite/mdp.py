@@ -10,7 +10,7 @@ from sntd_gym._support import checks
 from sntd_gym.finite.chain import Chain
 from sntd_gym.finite.sampler import Sampler
 from sntd_gym.stream.copies import layers
-from sntd_gym.stream.opening import make
+from sntd_gym.stream.opening import make, time_limit_of
 from sntd_gym.stream.policies import action_probabilities
 
 # Wrappers that leave observations, actions and rewards as the table has them.
@@ -95,8 +95,7 @@ class FiniteMDP(gym.Env):
                     f"env is wrapped in {type(wrapper).__name__}, which its transition table does not reflect. Pass "
                     "env.unwrapped if the wrapper changes no observation, action or reward."
                 )
-        limits = [vars(layer).get("_max_episode_steps") or vars(layer).get("max_episode_steps") for layer in stack]
-        limit = min(filter(None, limits), default=None)
+        limit = time_limit_of(stack[0])
         if isinstance(base, FiniteMDP):
             return cls(
                 base.probabilities, base.next_states, base.rewards, base.terminated, base.start, max_episode_steps=limit

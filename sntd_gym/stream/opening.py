@@ -69,7 +69,7 @@ def make(env: Any) -> tuple[Any, Callable[[], Any] | None]:
     return env, None
 
 
-def _time_limit(env: Any) -> int | None:
+def time_limit_of(env: Any) -> int | None:
     limits = [vars(layer).get("_max_episode_steps") or vars(layer).get("max_episode_steps") for layer in layers(env)]
     return min((limit for limit in limits if isinstance(limit, int)), default=None)
 
@@ -87,7 +87,7 @@ def _vector_lanes(env: Any, owned: bool) -> tuple[Lanes, int | None] | None:
     lanes = VectorLanes(env, owned) if isinstance(env, gym.vector.VectorEnv) else adapters.ask("as_lanes", env, owned)
     if lanes is None:
         return None
-    description, limit = "", _time_limit(env)
+    description, limit = "", time_limit_of(env)
     with contextlib.suppress(AttributeError, NotImplementedError):  # A natively vectorized env has no envs inside.
         description = str(lanes.read("__str__")[0])
         if lanes.has("_max_episode_steps"):
@@ -108,7 +108,7 @@ def _lanes(env: Any, choose_lanes: ChooseLanes, n_envs: int | None, seed: int, u
     envs, owned = [first], [first] if maker else []
     undo.callback(EnvLanes(envs, owned).close)
     warn_about_wrappers(first)
-    count = choose_lanes(_time_limit(first))
+    count = choose_lanes(time_limit_of(first))
     while maker and len(envs) < count:
         another = maker()
         if another.unwrapped is first.unwrapped:  # The function hands out one env, which is the user's.
@@ -119,7 +119,7 @@ def _lanes(env: Any, choose_lanes: ChooseLanes, n_envs: int | None, seed: int, u
         owned.append(another)
     twins = _copies(first, count - len(envs), seed, n_envs is not None)
     owned += twins
-    return EnvLanes(envs + twins, owned), _time_limit(first)
+    return EnvLanes(envs + twins, owned), time_limit_of(first)
 
 
 def open_source(
