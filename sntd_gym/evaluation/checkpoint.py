@@ -106,7 +106,7 @@ def describe(value: Any) -> Any:
 
 def _identity(sides: Sequence[Side]) -> dict[str, Any]:
     settings = sides[0].settings
-    names = ("n_steps", "features", "contrasts", "deterministic", "design", "band")
+    names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
     return describe(
         {
             **vars(settings.boundary),
@@ -120,14 +120,15 @@ def _identity(sides: Sequence[Side]) -> dict[str, Any]:
 
 def save(path: Path, state: State, sides: Sequence[Side]) -> None:
     arrays: dict[str, Any] = {}
-    run = encode([state, *([side.estimator, side.steps, side.pilot_steps, side.can_end] for side in sides)], arrays)
+    parts = ([s.estimator, s.steps, s.pilot_steps, s.can_end, s.lost_final_observation] for s in sides)
+    run = encode([state, *parts], arrays)
     document = {"format": _KIND, "version": _VERSION, "identity": _identity(sides), "run": run}
     with files.replacing(path) as file:
         np.savez(file, document=np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays)
 
 
 def load(path: Path, sides: Sequence[Side]) -> State | None:
-    """Restore the sides from `path`, if it exists. Episodes that were running are dropped."""
+    """Restore the sides from `path`, if it exists."""
     if not path.exists():
         return None
     try:
@@ -147,7 +148,6 @@ def load(path: Path, sides: Sequence[Side]) -> State | None:
                 "Repeat that run's arguments, or use another path."
             )
     for side, part in zip(sides, parts, strict=True):
-        side.estimator, side.steps, side.pilot_steps, side.can_end = part
-        side.estimator.forget_running()
+        side.estimator, side.steps, side.pilot_steps, side.can_end, side.lost_before_resuming = part
     state.resumes += 1
     return state

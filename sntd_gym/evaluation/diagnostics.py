@@ -35,7 +35,7 @@ def _target(name: str, side: Side) -> str:
 def _obstacle(name: str, side: Side) -> Problem | None:
     boundary = side.settings.boundary
     bootstraps = boundary.truncation == "bootstrap" or boundary.terminal == "keep"
-    if side.source.loses_final_observation and bootstraps and side.estimator.channels[name].kind != "episode_return":
+    if side.lost_final_observation and bootstraps and side.estimator.channels[name].kind != "episode_return":
         return _LOST
     return side.estimator.obstacle(name)
 
@@ -51,15 +51,8 @@ def _half_width(found: ConfidenceSet) -> float:
 def judge(tallies: Mapping[str, Tally], sides: Sequence[Side], band_from: float | None) -> dict[str, ConfidenceSet]:
     with np.errstate(all="ignore"):
         allowances = [side.estimator.allowances() for side in sides]
-        overdue = sides[0].estimator.overdue() if len(sides) == 1 else {}
         return {
-            name: _judge(
-                name,
-                tally.including(overdue.get(name)),
-                sides,
-                band_from,
-                [each.get(name, _NONE) for each in allowances],
-            )
+            name: _judge(name, tally, sides, band_from, [each.get(name, _NONE) for each in allowances])
             for name, tally in tallies.items()
         }
 

@@ -15,7 +15,10 @@ FACTS = 6
 
 @dataclass
 class EpisodeLog:
-    """`latest` is each lane's last return, and `pairs` describes successive ones: each, and their difference."""
+    """`latest` is each lane's last return, and `pairs` describes successive ones: each, and their difference.
+
+    `oldest_dropped` is the greatest age at which an episode was given up.
+    """
 
     clock: EpisodeClock
     sums: EpisodeSums
@@ -26,6 +29,7 @@ class EpisodeLog:
     ended: int = 0
     truncated: int = 0
     restarted: bool = False
+    oldest_dropped: int = 0
 
     @classmethod
     def start(cls, lanes: int, further_columns: int) -> "EpisodeLog":
@@ -51,6 +55,15 @@ class EpisodeLog:
         self.pairs.add(np.column_stack([returns[:-1], returns[1:], changes])[same_lane & ~np.isnan(changes)])
         self.latest = returns[np.append(~same_lane, True)]
         return totals
+
+    @property
+    def oldest_unfinished(self) -> int:
+        return max(self.oldest_dropped, int(self.clock.ages.max()))
+
+    def drop_running(self) -> None:
+        self.oldest_dropped = self.oldest_unfinished
+        self.sums.discard()
+        self.clock.ages[:] = 0
 
     @property
     def has_dependent_episodes(self) -> bool:

@@ -80,8 +80,7 @@ class Estimator(ABC):
 
     def forget_running(self) -> None:
         """The lanes have been reset, so their episodes will not finish."""
-        self.log.sums.discard()
-        self.log.clock.ages[:] = 0
+        self.log.drop_running()
         for probe in self.probes:
             probe.traces[:] = 0
         if self.recursion.traces is not None:
@@ -142,11 +141,11 @@ class Estimator(ABC):
             return Problem(channel.status, channel.reason)
         if channel.kind not in ("episode_return", "return") and self.recursion.divergence:
             return self.recursion.divergence
-        longest, oldest = log.summary.high[LENGTH], int(log.clock.ages.max())
+        longest, oldest = log.summary.high[LENGTH], log.oldest_unfinished
         if channel.by_episode and log.summary.count and (log.sums.abandoned or oldest > 4 * longest + 10):
             return Problem(
                 interval.TOO_FEW_EPISODES,
-                f"An episode is still running after {oldest:,} steps, far longer than any that ended, so those "
+                f"An episode was still running after {oldest:,} steps, far longer than any that ended, so those "
                 "that ended are not typical. Add a TimeLimit, or run more steps.",
             )
         if channel.by_episode and log.has_dependent_episodes:

@@ -71,6 +71,9 @@ class Evaluation:
         for side in self._sides:
             side.start(derive(state.seed, 7, state.resumes) if state.resumes else state.seed)
         if state.resumes:
+            state.tallies = self._closed_tallies()
+            for side in self._sides:
+                side.estimator.forget_running()
             self._consistent = True
             return
         for side in self._sides:
@@ -136,6 +139,12 @@ class Evaluation:
         for name, terms in series.items():
             self._state.tallies[name].add(self._pairing.add(index, name, terms) if len(self._sides) > 1 else terms)
 
+    def _closed_tallies(self) -> dict[str, Tally]:
+        """The tallies as they stand if the running episodes never finish: at a look, and after a resume."""
+        overdue = self._sides[0].estimator.overdue() if len(self._sides) == 1 else {}
+        with np.errstate(all="ignore"):
+            return {name: tally.including(overdue.get(name)) for name, tally in self._state.tallies.items()}
+
     def _save(self) -> None:
         if self._settings.checkpoint is not None and self._consistent and not self._state.provisional:
             checkpoint.save(self._settings.checkpoint, self._state, self._sides)
@@ -148,8 +157,9 @@ class Evaluation:
 
     def _look(self) -> Result:
         settings, state, side = self._settings, self._state, self._sides[0]
-        names = ["start"] if settings.default_contrasts and not self._has_episodes() else list(state.tallies)
-        intervals = judge({name: state.tallies[name] for name in names}, self._sides, state.band_from)
+        tallies = self._closed_tallies()
+        names = ["start"] if settings.default_contrasts and not self._has_episodes() else list(tallies)
+        intervals = judge({name: tallies[name] for name in names}, self._sides, state.band_from)
         channels, design = side.estimator.channels, settings.design
         used = RunDesign(
             **vars(settings.boundary),

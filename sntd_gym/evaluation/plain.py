@@ -93,7 +93,8 @@ class PlainEstimator(Estimator):
             terms,
         )
         kept = (self.taken.tick(batch.lane, np.zeros_like(batch.ends))[1] >= self.burn_in) & (self.warm_start == 0)
-        self.start_series.add(x[kept, self.start_row, None])
+        if self.start_row >= 0:
+            self.start_series.add(x[kept, self.start_row, None])
         if restart:
             self.warm_start, self.taken.ages[:] = 0, 0
             self.forget_running()

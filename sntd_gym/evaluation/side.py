@@ -36,7 +36,7 @@ class Side:
         settings.check_budget(source.n_lanes)
         self.featurizer = Featurizer(settings, source.observation_space)
         self.steps = self.pilot_steps = 0
-        self.can_end = False
+        self.can_end = self.lost_before_resuming = False
         only_returns = all(isinstance(each, contrasts.EpisodeReturn) for each in settings.contrasts.values())
         self._must_end = settings.boundary.gamma == 1 and not only_returns
         self._pilot: list[Batch] = []
@@ -90,6 +90,10 @@ class Side:
     @property
     def finished(self) -> bool:
         return self.settings.n_steps - self.steps < self.source.n_lanes
+
+    @property
+    def lost_final_observation(self) -> bool:
+        return self.lost_before_resuming or self.source.loses_final_observation
 
     def _collect(self, rows: int, *, with_places: bool = False) -> Batch | None:
         steps = self.source.collect(min(rows, self._block_rows))
