@@ -40,6 +40,16 @@ def test_a_short_time_limit_with_poor_features():
     check(mdp, policy, truth, sn.StartValue(), gamma=0.99, n_steps=10_000, features=features)
 
 
+def test_a_limit_that_comes_while_ever_more_episodes_reach_the_goal():
+    task = tasks.cut_lake()
+    case = sn.Case(
+        task.env, task.policy, {"start": task.truth}, {"gamma": 0.99, "n_steps": 20_000, "features": task.features}
+    )
+    found = sn.coverage_study(case, RUNS, n_jobs=1)["start"]
+    trusted = round(found.ok_share * RUNS)
+    assert_covers([i < round(found.coverage * trusted) for i in range(trusted)])
+
+
 def test_very_unequal_episodes_on_many_lanes():
     moves = np.array([[[0, 0.2, 0.8]], [[0, 0.995, 0.005]], [[0, 0, 1]]])
     mdp = sn.FiniteMDP.from_arrays(moves, np.ones((3, 1)), terminal_states=[2])

@@ -22,6 +22,7 @@ OUTPUTS = {
     "make_band_table": "Wrote",
     "monitoring": "Training stopped",
     "reproduce_paper": "Reduction of the shift",
+    "time_limits": "Ok and wrong",
     "train_cartpole": "Eval num_timesteps=4096",
 }
 pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")

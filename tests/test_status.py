@@ -4,7 +4,19 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from helpers import BOX, LAKE_POLICY, Autoregression, Chain, Endless, as_vector, evaluate, idle, lake, near
+from helpers import (
+    BOX,
+    LAKE_POLICY,
+    Autoregression,
+    Chain,
+    Endless,
+    as_vector,
+    assert_covers,
+    evaluate,
+    idle,
+    lake,
+    near,
+)
 from studies.controllers import Balancer
 
 import sntd_gym as sn
@@ -91,6 +103,21 @@ def test_a_time_limit_that_hides_growing_rewards():
     flagged("time limit too short", 'truncation="terminal"', lambda: Growing(BOX, as_vector))
     found = evaluate(lambda: Growing(BOX, as_vector), truncation="terminal")["start"]
     assert near(found, np.arange(1, 41) @ 0.9 ** np.arange(40))
+
+
+def test_a_time_limit_that_comes_just_as_episodes_begin_to_end():
+    class Late(Chain):
+        """Each step costs 1, and an episode's length is uniform from 97 to 196."""
+
+        def step(self, action):
+            self.last = self.np_random.integers(97, 197) if self.state == 0 else self.last
+            self.state += 1
+            return self.np_random.random(4, np.float32), -1.0, self.state >= self.last, False, {}
+
+    env, truth = gym.wrappers.TimeLimit(Late(BOX, as_vector), 100), np.mean(0.99 ** np.arange(97, 197) - 1) / 0.01
+    found = [evaluate(env, gamma=0.99, n_steps=10_000, seed=seed)["start"] for seed in range(30)]
+    assert_covers([each.status != "ok" or each.contains(truth) for each in found])
+    assert "time limit too short" in {each.status for each in found}
 
 
 def test_an_episode_that_gets_stuck():

@@ -26,6 +26,14 @@ class Pumper(Controller):
         return np.where(random, self.rng.integers(3, size=len(x)), np.where(x[:, 5] > 0, 2, 0))
 
 
+class Rocker(Controller):
+    """Rocks the MountainCar, and acts at random so often that it needs about 240 steps."""
+
+    def act(self, x):
+        random = self.rng.random(len(x)) < 0.55
+        return np.where(random, self.rng.integers(3, size=len(x)), np.where(x[:, 1] >= 0, 2, 0))
+
+
 class SwingUp(Controller):
     """Raises the Pendulum by energy shaping and holds it, under enough torque noise to drop it now and then."""
 

@@ -22,6 +22,7 @@ class Task:
     policy: Any
     truth: float
     contrast: Any = field(default_factory=sn.StartValue)
+    features: Any = None
 
 
 @numba.njit
@@ -86,6 +87,24 @@ def recorded_tasks(folder, share=1.0):
         recorded_task("Acrobot", folder, "Acrobot-v1", controllers.Pumper(), 500, acrobot),
         recorded_task("Pendulum", folder, "Pendulum-v1", controllers.SwingUp(), 200, pendulum),
         recorded_task("Pendulum, 1,000 steps", folder, "Pendulum-v1", controllers.SwingUp(), 1000, pendulum),
+    ]
+
+
+def cut_lake():
+    """Fewer steps than most episodes need, and features that say next to nothing."""
+    task = finite_task("FrozenLake 8x8, 50 steps, 4 features", gym.make("FrozenLake8x8-v1", max_episode_steps=50))
+    task.features = np.column_stack([np.ones(64), np.random.default_rng(0).normal(size=(64, 3))])
+    return task
+
+
+def cut_tasks(folder, share=1.0):
+    """Tasks whose time limit comes before the episodes have settled."""
+    many, some = (max(50, int(share * count)) for count in (20_000, 5000))
+    return [
+        cut_lake(),
+        recorded_task("MountainCar, 200 steps", folder, "MountainCar-v0", controllers.Rocker(), 200, many),
+        recorded_task("Acrobot, 150 steps", folder, "Acrobot-v1", controllers.Pumper(), 150, some),
+        recorded_task("CartPole, 100 steps", folder, "CartPole-v1", controllers.Balancer(), 100, many),
     ]
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym.evaluation.batch import Batch
-from sntd_gym.evaluation.episode_log import CHECK, SECOND_CHECK
+from sntd_gym.evaluation.episode_log import CHECK, DISCOUNTED, SECOND_CHECK
 from sntd_gym.evaluation.estimator import Allowance, Channel, Estimator, poor_features
 from sntd_gym.evaluation.tail import Tail
-from sntd_gym.evaluation.tally import Terms
+from sntd_gym.evaluation.tally import MOST_SKEW, Terms
 from sntd_gym.inference import interval
 from sntd_gym.inference.interval import Problem
 from sntd_gym.stream.default_features import SmoothBasis
@@ -24,9 +24,13 @@ _UNEXPLORED = Problem(
 )
 _UNSETTLED = Problem(
     interval.SHORT_TIME_LIMIT,
-    "Episodes are cut off while their rewards are still changing, so the value past the limit is a guess. "
-    'If the limit is part of the task, pass truncation="terminal"; otherwise raise it or lower gamma.',
+    "Episodes are cut off while their rewards or their chance of ending are still changing, so the value past the "
+    'limit is a guess. If the limit is part of the task, pass truncation="terminal"; otherwise raise it or lower '
+    "gamma.",
 )
+# For the three checks of the tail. A trend in the TD errors goes on for several more quarters of the episode, and
+# the trend in terminations is a worst case already.
+_TAIL_SIGMAS, _TAIL_WEIGHTS = np.array([2, 2.5, 2]), np.array([1, 4, 0.5])
 
 
 @dataclass
@@ -96,13 +100,19 @@ class PilotedEstimator(Estimator):
                 terms[name] = corrected + discounted[:, None] if channel.kind == "return" else corrected
         return self._series(batch, episode, discounted, checks, terms)
 
+    def _tail_checks(self, tail: Tail) -> np.ndarray:
+        """The sizes of the three checks, and their standard errors."""
+        summary, columns = self.log.summary, [CHECK, SECOND_CHECK]
+        by_episode = [np.abs(summary.mean[columns]), summary.standard_error[columns]]
+        return np.column_stack([by_episode, tail.termination_trend(self.gamma)])
+
     def allowances(self) -> dict[str, Allowance]:
         found, audited = {}, {}
         rows, counts = self.recursion.contrast.copy(), np.ones(len(self.td_sums))
         for name, channel in self.channels.items():
             if channel.kind == "return" and self.tail is not None:
-                excess = np.maximum(self.log.summary.mean**2 - self.log.summary.standard_error**2, 0)
-                found[name] = Allowance(np.zeros(1), excess[[CHECK]] + excess[SECOND_CHECK])
+                size, noise = self._tail_checks(self.tail)
+                found[name] = Allowance(np.zeros(1), np.maximum(size**2 - noise**2, 0).sum(keepdims=True))
             elif channel.kind != "episode_return":
                 audited[name] = channel.rows
                 counts[channel.rows] = self.log.clock.started if channel.by_episode else self.log.steps
@@ -120,8 +130,13 @@ class PilotedEstimator(Estimator):
         if (gap := max((probe.gap for probe in channel.probes), default=0.0)) > material / 2:
             return poor_features(gap)
         if channel.kind == "return" and self.tail is not None:
-            mean, spread = np.abs(self.log.summary.mean), self.log.summary.standard_error
-            # A trend between two quarters of the episode goes on for several more.
-            gap = max(mean[CHECK] - 2 * spread[CHECK], 4 * (mean[SECOND_CHECK] - 2.5 * spread[SECOND_CHECK]))
-            return None if self.tail.resolved and not gap > material else _UNSETTLED
+            size, noise = self._tail_checks(self.tail)
+            gaps = (size - _TAIL_SIGMAS * noise) * _TAIL_WEIGHTS
+            # Returns that hardly vary must not pass for regular because the tail's noise hides them.
+            summary = self.log.summary
+            hidden = (
+                summary.skew_of_mean(DISCOUNTED) > MOST_SKEW and half_width > 4 * summary.standard_error[DISCOUNTED]
+            )
+            is_guess = not self.tail.resolved or (gaps > material).any() or (hidden and self.tail.cuts[1])
+            return _UNSETTLED if is_guess else None
         return _UNEXPLORED if channel.unexplored > material or error > material / 2 else None

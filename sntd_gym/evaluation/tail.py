@@ -2,22 +2,27 @@
 
 The true tail is the estimated value at the cut plus the discounted TD errors that would have followed. The mean
 TD error over the later half of the episodes stands in for those, so poor features do not bias the result if the
-episodes have settled by then. Two checks test that they have: the difference from an estimate made of the last
-quarter's rewards alone, and the trend in the TD errors from the third quarter to the last.
+episodes have settled by then. Three checks test that they have: the difference from an estimate made of the last
+quarter's rewards alone, the trend in the TD errors, and the trend in the rate of terminations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sntd_gym.evaluation.batch import Batch
 
 _FEWEST_TERMINATIONS = 10
+_MOST_SLOWING = 4  # Without discounting, an episode that never terminates would have no finite value.
 
 
 @dataclass
 class Tail:
-    """`weights` scale the TD errors in three `windows` of ages: the later half, the last quarter and the third."""
+    """`weights` scale the TD errors in `windows` of ages: the later half, the last quarter, the third, the middle half.
+
+    `seen` sums over each window its steps, terminations, rewards before a termination, and 1 - discount. `cuts` sums
+    over all episodes their number, the tail's weight and the tail.
+    """
 
     constant: float
     low: float
@@ -25,6 +30,8 @@ class Tail:
     windows: np.ndarray
     weights: np.ndarray
     resolved: bool = True
+    seen: np.ndarray = field(default_factory=lambda: np.zeros((4, 4)))
+    cuts: np.ndarray = field(default_factory=lambda: np.zeros(3))
 
     @classmethod
     def fit(
@@ -34,8 +41,8 @@ class Tail:
         cut = whole & pilot.ends & (pilot.discounts > 0)
         limit = restart_every or (int(np.median(age[cut])) + 1 if cut.any() else 0)
         half, last_quarter, end = limit // 2, 3 * limit // 4, restart_every or 2**62
-        windows = np.array([[half, end], [last_quarter, end], [half, last_quarter]])
-        windows[2] = windows[2 if half < last_quarter else 1]
+        windows = np.array([[half, end], [last_quarter, end], [half, last_quarter], [limit // 4, last_quarter]])
+        windows[windows[:, 0] == windows[:, 1]] = windows[1]
         last, leak = age >= last_quarter, 1 - pilot.discounts
         last |= not leak[last].any()
         constant = float(pilot.rewards[last].sum() / leak[last].sum()) if leak.any() else 0.0
@@ -47,7 +54,7 @@ class Tail:
             return cls(constant, low, high, windows, gamma**limit / ((1 - gamma) * np.ptp(windows, axis=1)))
         carried = (gamma ** (age[cut] + 1.0)).sum()
         leaks = _inside(age, windows) @ (leak * whole)
-        weights = np.divide(carried, leaks, out=np.zeros(3), where=leaks > 0)
+        weights = np.divide(carried, leaks, out=np.zeros(len(windows)), where=leaks > 0)
         # Where discounting is too weak to end the tail, its length rests on the few terminations seen.
         terminations = int((whole & (age >= half) & (pilot.discounts == 0)).sum())
         rests_on_them = pilot.terminated.any() and leaks[0] - terminations < 1 and carried > 0.01 * pilot.ends.sum()
@@ -58,11 +65,29 @@ class Tail:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each step's share of the tail, and of its two checks."""
         now, after = np.clip(np.nan_to_num(values, nan=self.constant), self.low, self.high).T
-        half, fourth, third = self.weights[:, None] * _inside(age, self.windows)
+        inside, stops = _inside(age, self.windows), batch.discounts == 0
+        half, fourth, third, _ = self.weights[:, None] * inside
         errors = batch.rewards + batch.discounts * after - now
         tail = carry * after + half * errors
+        self.seen += inside @ np.column_stack([np.ones(len(age)), stops, batch.rewards * ~stops, 1 - batch.discounts])
+        self.cuts += batch.ends.sum(), carry.sum(), tail.sum()
         surplus = batch.rewards - (1 - batch.discounts) * self.constant
         return tail, np.column_stack([tail - carry * self.constant - fourth * surplus, (fourth - third) * errors])
+
+    def termination_trend(self, gamma: float) -> tuple[float, float]:
+        """The third check and its standard error.
+
+        It is the relative change in the rate of terminations, times the part of the tail that rests on that rate.
+        """
+        steps, stops, rewards, leaks = self.seen[[1, 3]].T
+        episodes, carried, tail = self.cuts
+        if not (carried and steps.all() and stops.any()):
+            return 0.0, 0.0
+        slowest = max(1 - gamma, leaks[0] / steps[0] / _MOST_SLOWING) or 1 / steps[0]
+        stake = abs(tail - carried * rewards[0] / max(steps[0] - stops[0], 1) / slowest) / episodes
+        rates, pooled = stops / steps, stops.sum() / steps.sum()
+        noise = np.sqrt((pooled / steps).sum())
+        return stake * abs(rates[0] - rates[1]) / rates.sum(), stake * noise / rates.sum()
 
 
 def _inside(age: np.ndarray, windows: np.ndarray) -> np.ndarray:

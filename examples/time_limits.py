@@ -1,0 +1,30 @@
+"""Are intervals right, or flagged, where a time limit cuts episodes off before they have settled?"""
+
+import argparse
+from pathlib import Path
+
+from studies import tasks
+from studies.tables import markdown, number
+
+import sntd_gym as sn
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
+parser.add_argument("--runs", type=int, default=1000)
+parser.add_argument("--output", type=Path, default=Path("runs"))
+args = parser.parse_args()
+runs, budgets, jobs = (2, [20_000], 1) if args.quick else (args.runs, [20_000, 100_000], -1)
+
+table = []
+for task in tasks.cut_tasks(args.output / "recordings", 0 if args.quick else 1):
+    for n_steps in budgets:
+        options = {"gamma": tasks.GAMMA, "n_steps": n_steps, "features": task.features}
+        case = sn.Case(task.env, task.policy, {"start": task.truth}, options)
+        found = sn.coverage_study(case, runs, seed=len(table), n_jobs=jobs)["start"]
+        wrong = found.ok_share and found.ok_share * (1 - found.coverage)
+        table.append([task.name, f"{n_steps:,}", *map(number, (found.ok_share, found.coverage, wrong))])
+        print(*table[-1], sep="  ", flush=True)
+
+report = markdown(["Task and limit", "Steps", "Share ok", "Coverage", "Ok and wrong"], table)
+(args.output / "time_limits.md").write_text(report)
+print("\n" + report)
