@@ -221,3 +221,10 @@ def test_a_function_may_return_array_actions_for_a_table_env():
     assert near(
         evaluate("FrozenLake-v1", lambda s: np.array([LAKE_POLICY[s]]), gamma=0.99, n_steps=10_000)["start"], 0.542
     )
+
+
+def test_the_stated_number_of_contrast_rows_is_the_limit():
+    rows = {f"block {i}": np.ones((64, 4)) for i in range(16)}
+    assert len(evaluate(Chain, contrasts=rows, n_steps=200)) == 16
+    with pytest.raises(ValueError, match="1 to 1024, got 1025"):
+        evaluate(Chain, contrasts={**rows, "start": sn.StartValue()})

@@ -1,6 +1,8 @@
 """Interrupting, saving and resuming."""
 
+import functools
 import json
+import shutil
 from pathlib import Path
 
 import gymnasium as gym
@@ -15,12 +17,14 @@ from helpers import (
     OneBuffer,
     drift,
     evaluate,
+    idle,
     lake,
     near,
     quietly,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import sntd_gym as sn
@@ -28,6 +32,8 @@ from sntd_gym.evaluation import checkpoint
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.settings import make_settings
 from sntd_gym.evaluation.side import Side
+
+DATA = Path(__file__).parent / "data"
 
 
 class Interrupted:
@@ -121,6 +127,48 @@ def test_any_run_or_comparison_reopens_as_it_was(tmp_path_factory, seed, design,
         assert first == second and first.path == second.path
 
 
+def model(seed):
+    return PPO("MlpPolicy", "FrozenLake-v1", seed=seed, policy_kwargs={"net_arch": [8]})
+
+
+LAKE = "FrozenLake-v1"
+SPACE = gym.spaces.Discrete(16)
+# Each makes the arguments of one call from False, and of another from True.
+NEARLY_ALIKE = {
+    "weights": lambda other: (LAKE, model(int(other)), {}),
+    "map": lambda other: (gym.make(LAKE, map_name="8x8" if other else "4x4"), idle, {}),
+    "env arguments": lambda other: (functools.partial(gym.make, LAKE, is_slippery=other), idle, {}),
+    "time limit": lambda other: (gym.make(LAKE, max_episode_steps=20 + other), idle, {}),
+    "transitions": lambda other: (sn.garnet(16, seed=int(other)), LAKE_POLICY, {}),
+    "number of features": lambda other: (LAKE, idle, {"features": sn.Polynomial(SPACE, 1 + other)}),
+    "random features": lambda other: (LAKE, idle, {"features": sn.RandomFourier(SPACE, 8, seed=int(other))}),
+    "critic": lambda other: (LAKE, idle, {"features": sn.CriticFeatures(model(int(other)))}),
+}
+
+
+@pytest.mark.parametrize("study", [False, True])
+@pytest.mark.parametrize("difference", NEARLY_ALIKE)
+def test_a_saved_run_answers_only_the_same_call(difference, study, tmp_path):
+    def run(other):
+        env, policy, options = NEARLY_ALIKE[difference](other)
+        options |= {"gamma": 0.9, "n_steps": 500, "seed": 0, "checkpoint": tmp_path / "saved"}
+        if study:
+            return quietly(sn.evaluate_many, env, [policy], n_jobs=1, **options)
+        return evaluate(env, policy, **options)
+
+    assert run(False) == run(False)
+    saved = (tmp_path / "saved").read_bytes()
+    with pytest.raises(ValueError, match="use another path"):
+        run(True)
+    assert (tmp_path / "saved").read_bytes() == saved
+
+
+def test_a_feature_function_of_another_length_is_refused(tmp_path):
+    evaluate(Chain, features=lambda s: np.eye(4)[s], checkpoint=tmp_path / "run.npz")
+    with pytest.raises(ValueError, match=r"n_features=\[4\]"):
+        evaluate(Chain, features=lambda s: np.eye(9)[s], checkpoint=tmp_path / "run.npz")
+
+
 def test_a_foreign_file_is_not_overwritten(tmp_path):
     (path := tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(ValueError, match="not an sntd-gym-checkpoint"):
@@ -153,9 +201,15 @@ def test_a_restored_estimator_continues_exactly(seed, tabular, design):
 
 @pytest.mark.parametrize("name", ["piloted", "plain"])
 def test_checkpoints_of_format_1_resume(name, tmp_path):
-    (path := tmp_path / "run.npz").write_bytes(
-        (Path(__file__).parent / "data" / f"checkpoint-1-{name}.npz").read_bytes()
-    )
+    path = shutil.copy(DATA / f"checkpoint-1-{name}.npz", tmp_path)
     design, policy = sn.Design(0.2, burn_in=5000) if name == "plain" else None, Interrupted(10**9)
     result = evaluate("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, design=design, checkpoint=path)
     assert result.n_steps == 20_000 and 10**9 - policy.left < 10_000 and near(result["episode_return"], 0.74016)
+
+
+def test_a_study_of_format_1_resumes(tmp_path):
+    path = shutil.copy(DATA / "study-1.jsonl", tmp_path)
+    results = sn.evaluate_many(lake(), [LAKE_POLICY] * 3, gamma=0.99, n_steps=10_000, n_jobs=1, checkpoint=path)
+    lines = Path(path).read_text().splitlines()
+    assert len(lines) == 3 and all(near(result["start"], 0.542) for result in results)
+    assert [json.loads(line)["value"] for line in lines] == [result.to_dict() for result in results]

@@ -7,12 +7,14 @@ import numpy as np
 from gymnasium import spaces
 from scipy import sparse
 
+from sntd_gym.evaluation.contrasts import signed_observations
 from sntd_gym.evaluation.settings import PILOT_CAP, Settings
 from sntd_gym.stream import encoding, observations
 from sntd_gym.stream.default_features import SmoothBasis, SmoothFeatures, as_feature_map
 from sntd_gym.stream.features import OneHot, TableFeatures, compute
 from sntd_gym.stream.source import Steps
-from sntd_gym.td.recursion import Matrix
+from sntd_gym.td.recursion import Matrix, dense
+from sntd_gym.td.rrtd import contrast_rows
 
 
 @dataclass
@@ -52,10 +54,6 @@ def _stack(parts: tuple) -> Any:
     return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
 
 
-def dense(rows: Matrix) -> np.ndarray:
-    return rows.toarray() if sparse.issparse(rows) else rows
-
-
 class Featurizer:
     """With `adaptive`, rows are coordinates that become features once the pilot has fitted a basis."""
 
@@ -90,6 +88,16 @@ class Featurizer:
         """The mean features of a batch of observations."""
         rows = self.rows(batch)
         return np.asarray((rows if basis is None else basis(rows)).mean(axis=0)).ravel()
+
+    def fixed_rows(self, name: str, contrast: Any, basis: SmoothBasis | None = None) -> np.ndarray:
+        """The `(q, d)` rows of a fixed contrast."""
+        if isinstance(contrast, np.ndarray):
+            return contrast_rows(f"contrasts[{name!r}]", contrast, self.map.n_features)
+        try:
+            terms = [sign * self.features_of(self.single(obs), basis) for sign, obs in signed_observations(contrast)]
+        except ValueError as error:
+            raise ValueError(f"contrasts[{name!r}]: {error}") from None
+        return np.sum(terms, axis=0)[None]
 
     def pilot_cap(self, example: Matrix) -> int:
         """More steps for more features, within a bound on memory."""

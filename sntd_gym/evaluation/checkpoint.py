@@ -1,7 +1,6 @@
 """Saving and resuming a run: a NumPy archive of arrays and one JSON document, without pickle."""
 
 import dataclasses
-import hashlib
 import json
 import zipfile
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from scipy import sparse
 from sntd_gym._support import files
 from sntd_gym.evaluation.episode_log import EpisodeLog
 from sntd_gym.evaluation.estimator import Channel
+from sntd_gym.evaluation.identity import describe
 from sntd_gym.evaluation.piloted import PilotedEstimator
 from sntd_gym.evaluation.plain import PlainEstimator
 from sntd_gym.evaluation.probe import Neighbourhood, Probe
@@ -24,6 +24,7 @@ from sntd_gym.evaluation.tail import Tail
 from sntd_gym.evaluation.tally import Tally
 from sntd_gym.inference.moments import Moments
 from sntd_gym.inference.normalizer import Bridges
+from sntd_gym.stream import observations
 from sntd_gym.stream.default_features import SmoothBasis
 from sntd_gym.td.audit import Audit
 from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
@@ -89,21 +90,6 @@ def decode(data: Any, arrays: Any) -> Any:
     return {key: decode(each, arrays) for key, each in data["items"].items()}
 
 
-def describe(value: Any) -> Any:
-    """Settings as JSON data that is the same in every process."""
-    if isinstance(value, np.ndarray | np.generic):
-        return describe(value.tolist()) if value.size <= 64 else hashlib.sha256(value.tobytes()).hexdigest()
-    if isinstance(value, dict):
-        return {str(key): describe(each) for key, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [describe(each) for each in value]
-    if isinstance(value, str | int | float | None):
-        return value
-    if dataclasses.is_dataclass(value):
-        return [type(value).__name__, describe(vars(value))]
-    return getattr(value, "__qualname__", type(value).__qualname__)
-
-
 def _identity(sides: Sequence[Side]) -> dict[str, Any]:
     settings = sides[0].settings
     names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
@@ -111,7 +97,10 @@ def _identity(sides: Sequence[Side]) -> dict[str, Any]:
         {
             **vars(settings.boundary),
             **{name: getattr(settings, name) for name in names},
-            "env": [side.source.name for side in sides],
+            "env": [side.source.spec for side in sides],
+            "time limit": [side.source.time_limit for side in sides],
+            "observation shapes": [observations.shapes(side.source.observation_space) for side in sides],
+            "n_features": [side.n_features for side in sides],
             "n_envs": [side.source.n_lanes for side in sides],
             "policy": [side.source.fingerprint() for side in sides],
         }
@@ -128,7 +117,7 @@ def save(path: Path, state: State, sides: Sequence[Side]) -> None:
 
 
 def load(path: Path, sides: Sequence[Side]) -> State | None:
-    """Restore the sides from `path`, if it exists."""
+    """Restore the started sides from `path`, if it exists."""
     if not path.exists():
         return None
     try:
@@ -142,7 +131,7 @@ def load(path: Path, sides: Sequence[Side]) -> State | None:
     settings = sides[0].settings
     saved = {**document["identity"], "seed": state.seed}
     for name, value in {**_identity(sides), "seed": settings.seed if settings.seeded else state.seed}.items():
-        if saved[name] != value:
+        if json.dumps(saved[name], sort_keys=True) != json.dumps(value, sort_keys=True):  # NaN equals itself.
             raise ValueError(
                 f"checkpoint={str(path)!r} belongs to a run with {name}={saved[name]}, but this one has {value}. "
                 "Repeat that run's arguments, or use another path."

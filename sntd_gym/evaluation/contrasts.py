@@ -1,6 +1,6 @@
 """The quantities that an evaluation can report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,13 +76,3 @@ def signed_observations(contrast: Any) -> list[tuple[float, Any]]:
 def is_fixed(contrast: Any) -> bool:
     """Whether the contrast's row in feature coordinates is known before the run."""
     return isinstance(contrast, StateValue | ValueDifference | np.ndarray)
-
-
-def fixed_rows(name: str, contrast: Any, features_of: Callable[[Any], np.ndarray], d: int) -> np.ndarray:
-    """The `(q, d)` rows of a fixed contrast."""
-    if isinstance(contrast, np.ndarray):
-        return contrast_rows(f"contrasts[{name!r}]", contrast, d)
-    try:
-        return np.sum([sign * features_of(obs) for sign, obs in signed_observations(contrast)], axis=0)[None]
-    except ValueError as error:
-        raise ValueError(f"contrasts[{name!r}]: {error}") from None

@@ -64,22 +64,25 @@ class Evaluation:
         return replace(result, path=path, stopped_early=stopped, interrupted=interrupted)
 
     def _begin(self) -> None:
+        for side in self._sides:
+            side.start(self._state.seed)
         if (path := self._settings.checkpoint) is not None:
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._state = checkpoint.load(path, self._sides) or self._state
-        state = self._state
-        for side in self._sides:
-            side.start(derive(state.seed, 7, state.resumes) if state.resumes else state.seed)
-        if state.resumes:
-            state.tallies = self._closed_tallies()
-            for side in self._sides:
-                side.estimator.forget_running()
-            self._consistent = True
-            return
+            if saved := checkpoint.load(path, self._sides):
+                self._resume(saved)
+                return
         for side in self._sides:
             while side.extend_pilot():
                 self._progress(self._steps, None)
         self._plan()
+
+    def _resume(self, state: checkpoint.State) -> None:
+        self._state = state
+        state.tallies = self._closed_tallies()
+        for side in self._sides:
+            side.estimator.forget_running()
+            side.source.start(derive(state.seed, 7, state.resumes), paired=len(self._sides) > 1)
+        self._consistent = True
 
     def _plan(self) -> None:
         many_episodes, start_by_step = map(all, zip(*(side.survey() for side in self._sides), strict=True))

@@ -51,9 +51,7 @@ class PlainEstimator(Estimator):
                     rows.append(at_start[None])
                     start_row = first if settings.boundary.terminal == "zero" else -1
                 else:
-                    rows.append(
-                        contrasts.fixed_rows(name, contrast, lambda o: featurizer.features_of(featurizer.single(o)), d)
-                    )
+                    rows.append(featurizer.fixed_rows(name, contrast))
                 channels[name] = Channel("fixed", False, target, first, len(rows[-1]))
         recursion = Recursion.start(design, stepsize, np.vstack(rows), lanes)
         shared = settings.boundary.gamma, channels, recursion, EpisodeLog.start(lanes, episode_columns(channels)), False

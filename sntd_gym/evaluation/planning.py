@@ -161,7 +161,7 @@ class Planner:
 
     def _fixed(self, name: str, contrast: Any, by_episode: bool) -> Channel:
         single = self._featurizer.single
-        rows = contrasts.fixed_rows(name, contrast, lambda o: self._features_of(single(o)), len(self._survey.fit.theta))
+        rows = self._featurizer.fixed_rows(name, contrast, self._survey.basis)
         return self._at(
             rows, [(sign, single(obs)) for sign, obs in contrasts.signed_observations(contrast)], by_episode
         )

@@ -49,16 +49,8 @@ class Side:
         example = featurizer.rows(self.starts)
         self.n_features = featurizer.map.n_features
         check_contrast_size(len(settings.contrasts), self.n_features)
-        fixed = {name: each for name, each in settings.contrasts.items() if contrasts.is_fixed(each)}
-        rows = [
-            len(
-                contrasts.fixed_rows(
-                    name, each, lambda o: featurizer.features_of(featurizer.single(o)), self.n_features
-                )
-            )
-            for name, each in fixed.items()
-        ]
-        check_contrast_size(1 + sum(rows), self.n_features)
+        rows = [len(featurizer.fixed_rows(*each)) for each in settings.contrasts.items() if contrasts.is_fixed(each[1])]
+        check_contrast_size(sum(rows) + len(settings.contrasts) - len(rows), self.n_features)
         checks.affordable(f"{source.n_lanes} lanes x contrast rows squared", source.n_lanes * sum(q * q for q in rows))
         self._cap = featurizer.pilot_cap(example)
         self._pilot_rows = settings.pilot_rows(source.n_lanes, source.time_limit, self._cap)

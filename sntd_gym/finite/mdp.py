@@ -134,6 +134,9 @@ class FiniteMDP(gym.Env):
             return None
         return Sampler(self.chain(policy), choose_lanes(self.max_episode_steps), self.max_episode_steps)
 
+    def _identity_parts(self) -> list[Any]:
+        return [self.probabilities, self.next_states, self.rewards, self.terminated, self.start, self.max_episode_steps]
+
     def _draw(self, probabilities: np.ndarray) -> int:
         cumulative = probabilities.cumsum()
         return int(cumulative.searchsorted(self.np_random.random() * cumulative[-1], side="right"))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sntd_gym._support import checks, files
-from sntd_gym.evaluation.checkpoint import describe
+from sntd_gym.evaluation.identity import describe
 from sntd_gym.inference.interval import warn
 
 _KIND, _VERSION = "sntd-gym-study", 1
@@ -15,6 +15,13 @@ _KIND, _VERSION = "sntd-gym-study", 1
 
 def _numbered(function: Callable[..., Any], index: int, arguments: Sequence[Any]) -> tuple[int, Any]:
     return index, function(*arguments)
+
+
+def _keys(function: Callable[..., Any], jobs: Sequence[Sequence[Any]]) -> list[str]:
+    distinct = {id(argument): argument for job in jobs for argument in job}  # Jobs share their envs and models.
+    texts = {key: json.dumps(describe(argument), sort_keys=True) for key, argument in distinct.items()}
+    lines = ([function.__name__, *(texts[id(argument)] for argument in job)] for job in jobs)
+    return [hashlib.sha256("\n".join(line).encode()).hexdigest()[:16] for line in lines]
 
 
 def replicate(
@@ -32,11 +39,7 @@ def replicate(
         raise ValueError("n_jobs must not be 0. Pass -1 for all cores, or a number of workers.")
     done: dict[int, Any] = {}
     path = None if checkpoint is None else Path(checkpoint)
-    keys = (
-        [hashlib.sha256(json.dumps(describe([function, job])).encode()).hexdigest()[:16] for job in jobs]
-        if path
-        else []
-    )
+    keys = _keys(function, jobs) if path else []
     if path is not None and path.exists():
         for number, record in files.read_records(path, _KIND, _VERSION, warn):
             if record["index"] < len(jobs):

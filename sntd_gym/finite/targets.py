@@ -8,7 +8,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation.batch import dense
 from sntd_gym.finite import stability
 from sntd_gym.finite.chain import Chain, solve
 from sntd_gym.finite.mdp import FiniteMDP
@@ -18,6 +17,7 @@ from sntd_gym.stream.features import compute
 from sntd_gym.stream.opening import make
 from sntd_gym.stream.policies import TableActor, as_actor, resolve_gamma
 from sntd_gym.td.design import rr_weights
+from sntd_gym.td.recursion import dense
 
 _MOST_UNKNOWNS = 50_000
 

@@ -35,6 +35,11 @@ def _has_plain_logits(model: Any, policy: Any) -> bool:
     )
 
 
+def weights_hash(policy: BasePolicy) -> str:
+    weights = (tensor.cpu().numpy().tobytes() for tensor in policy.state_dict().values())
+    return hashlib.sha256(b"".join(weights)).hexdigest()
+
+
 class ModelActor(PredictActor):
     def __init__(self, model: BaseAlgorithm | BasePolicy, *arguments: Any) -> None:
         super().__init__(model, *arguments)
@@ -110,5 +115,4 @@ class ModelActor(PredictActor):
         self._noise.exploration_matrices, self._noise.exploration_mat = self._matrices, self._matrices[0]
 
     def fingerprint(self) -> str:
-        weights = (tensor.cpu().numpy().tobytes() for tensor in self.policy.state_dict().values())
-        return hashlib.sha256(b"".join(weights)).hexdigest()
+        return weights_hash(self.policy)

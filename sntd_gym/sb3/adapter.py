@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
-from sntd_gym.sb3.actor import ModelActor
+from sntd_gym.sb3.actor import ModelActor, weights_hash
 from sntd_gym.sb3.lanes import VecEnvLanes, outer_normalizer, vec_layers
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.policies import Actor
@@ -25,6 +25,11 @@ def as_actor(policy: Any, *arguments: Any) -> Actor | None:
     if isinstance(policy, type):
         raise TypeError(f"policy is the class {policy.__name__}. Pass a model, such as {policy.__name__}.load(path).")
     return ModelActor(policy, *arguments) if isinstance(policy, BaseAlgorithm | BasePolicy) else None
+
+
+def fingerprint(model: Any) -> str | None:
+    policy = model.policy if isinstance(model, BaseAlgorithm) else model
+    return weights_hash(policy) if isinstance(policy, BasePolicy) else None
 
 
 def _fits(given: Any, expected: Any) -> bool:

@@ -96,3 +96,6 @@ class CriticFeatures(FeatureMap):
         with self._last.register_forward_pre_hook(lambda module, inputs: hidden.append(inputs[0])), torch.no_grad():
             _critic(self._policy, batch if self._normalizer is None else self._normalizer.normalize_obs(batch))
         return np.hstack([np.ones((len(hidden[0]), 1)), hidden[0].cpu().numpy()])
+
+    def _identity_parts(self) -> list[Any]:
+        return [self._policy]

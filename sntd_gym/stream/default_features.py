@@ -64,16 +64,12 @@ class SmoothFeatures(FeatureMap):
         return self._basis(encoding.vectors(self.space, batch))
 
 
-def _shapes(space: spaces.Space) -> list[Any]:
-    return [leaf.shape for leaf, _ in observations.leaves(space)]
-
-
 def as_feature_map(features: Any, space: spaces.Space) -> FeatureMap:
     if features is None:
         return OneHot(space) if encoding.count_states(space) <= _MOST_STATES else SmoothFeatures(space)
     if isinstance(features, FeatureMap):
         own = getattr(features, "space", None)
-        if isinstance(own, spaces.Space) and _shapes(own) != _shapes(space):
+        if isinstance(own, spaces.Space) and observations.shapes(own) != observations.shapes(space):
             raise ValueError(
                 f"features were made for {checks.show(own)}, but the env's observations are {checks.show(space)}. "
                 "Make them from env.observation_space."

@@ -30,6 +30,10 @@ class FeatureMap(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.n_features} features)"
 
+    def _identity_parts(self) -> list[Any]:
+        """What tells this map from others of its class, in a saved run."""
+        return [self.n_features]
+
 
 def check_space(space: Any) -> spaces.Space:
     if not isinstance(space, spaces.Space):
@@ -87,6 +91,9 @@ class TableFeatures(FeatureMap):
     def __call__(self, batch: Any) -> np.ndarray:
         return self.table[encoding.state_numbers(self.space, batch)]
 
+    def _identity_parts(self) -> list[Any]:
+        return [self.table]
+
 
 class TileCoding(FeatureMap):
     """Offset grids over a Box, with `n_tiles` cells a side. `low` and `high` replace the space's bounds."""
@@ -121,6 +128,9 @@ class TileCoding(FeatureMap):
         cells = (position + self._offsets).astype(np.int64) @ self._strides + self._firsts
         return _indicator_rows(cells, self.n_features, len(self._firsts) ** -0.5)
 
+    def _identity_parts(self) -> list[Any]:
+        return [self._tiles, len(self._firsts), self._low, self._high]
+
 
 def fourier(z: np.ndarray, frequencies: np.ndarray, phases: np.ndarray) -> np.ndarray:
     # Single precision is several times quicker, and any fixed function is a valid feature.
@@ -144,6 +154,9 @@ class RandomFourier(FeatureMap):
     def __call__(self, batch: Any) -> np.ndarray:
         z = (encoding.vectors(self.space, batch) - self._centre) / self._half
         return np.hstack([np.ones((len(z), 1)), fourier(z, self._frequencies, self._phases)])
+
+    def _identity_parts(self) -> list[Any]:
+        return [self._frequencies]
 
 
 class Polynomial(FeatureMap):

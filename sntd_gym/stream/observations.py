@@ -30,6 +30,10 @@ def leaves(space: spaces.Space, batch: Any = None) -> list[tuple[Any, Any]]:
     return [leaf for key in keys for leaf in leaves(space[key], None if batch is None else batch[key])]
 
 
+def shapes(space: spaces.Space) -> list[Any]:
+    return [leaf.shape for leaf, _ in leaves(space)]
+
+
 def take(batch: Any, index: Any) -> Any:
     return batch[index] if type(batch) is np.ndarray else each(lambda array: array[index], batch)
 

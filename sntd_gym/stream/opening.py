@@ -103,7 +103,7 @@ def _lanes(env: Any, choose_lanes: ChooseLanes, n_envs: int | None, seed: int, u
         if n_envs not in (None, vector[0].count):
             raise ValueError(f"n_envs={n_envs}, but env is a vector env of {vector[0].count}. Leave n_envs out.")
         checks.integer("the vector env's num_envs", vector[0].count, 1, checks.MAX_LANES)
-        return vector
+        return *vector, getattr(first, "spec", None) if isinstance(first, gym.vector.VectorEnv) else None
     check_env(first)
     envs, owned = [first], [first] if maker else []
     undo.callback(EnvLanes(envs, owned).close)
@@ -119,7 +119,7 @@ def _lanes(env: Any, choose_lanes: ChooseLanes, n_envs: int | None, seed: int, u
         owned.append(another)
     twins = _copies(first, count - len(envs), seed, n_envs is not None)
     owned += twins
-    return EnvLanes(envs + twins, owned), time_limit_of(first)
+    return EnvLanes(envs + twins, owned), time_limit_of(first), first.unwrapped.spec
 
 
 def open_source(
@@ -128,12 +128,11 @@ def open_source(
     if hasattr(type(env), "open_source") and (source := env.open_source(policy, choose_lanes)) is not None:
         return source
     with PrivateGlobals(derive(seed, 5)).active(), contextlib.ExitStack() as undo:
-        lanes, time_limit = _lanes(env, choose_lanes, n_envs, seed, undo)
+        lanes, time_limit, spec = _lanes(env, choose_lanes, n_envs, seed, undo)
         actor = as_actor(policy, deterministic, lanes.observation_space, lanes.action_space)
         adapters.ask("connect", actor, lanes, isinstance(env, str))
         undo.pop_all()
-    name = env if isinstance(env, str) else getattr(getattr(env, "spec", None), "id", "")
-    return Rollout(lanes, actor, time_limit, f"{name} {type(lanes.observation_space).__name__}".strip())
+    return Rollout(lanes, actor, time_limit, spec)
 
 
 def independent_pair(env: Any, seed: int) -> Sequence[Any] | None:

@@ -34,7 +34,7 @@ class Source(ABC):
     observation_space: spaces.Space
     time_limit: int | None = None
     interrupted = False  # Ctrl-C cut the last block short.
-    name = ""  # Tells the env from others, as far as that is possible.
+    spec: Any = None  # Gymnasium's record of how the env was made, if there is one.
 
     @abstractmethod
     def start(self, seed: int, *, paired: bool = False) -> Any:
@@ -66,9 +66,8 @@ class Source(ABC):
 
 
 class Rollout(Source):
-    def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None, name: str) -> None:
-        self.name = name
-        self._lanes, self.actor, self.time_limit = lanes, actor, time_limit
+    def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None, spec: Any) -> None:
+        self._lanes, self.actor, self.time_limit, self.spec = lanes, actor, time_limit, spec
         self.n_lanes, self.observation_space = lanes.count, lanes.observation_space
         self._undo = contextlib.ExitStack()
         self._undo.callback(lanes.close)

@@ -17,6 +17,7 @@ from sntd_gym.stream.lanes import EnvLanes, reset_env, step_env
 from sntd_gym.stream.opening import check_env, warn_about_wrappers
 from sntd_gym.stream.policies import as_actor, resolve_gamma
 from sntd_gym.stream.randomness import fresh_seed
+from sntd_gym.td.recursion import dense
 
 _WIDEST_DENSE = 1024
 _BLOCK_BYTES = 2**24
@@ -80,11 +81,10 @@ class _Featurizer:
 
     def many(self, items: list[Any]) -> Any:
         rows = compute(self._map, observations.stack(self._space, items))
-        return rows.toarray() if sparse.issparse(rows) and rows.shape[1] <= _WIDEST_DENSE else rows
+        return dense(rows) if rows.shape[1] <= _WIDEST_DENSE else rows
 
     def one(self, observation: Any) -> np.ndarray:
-        rows = self.many([observation])
-        return (rows.toarray() if sparse.issparse(rows) else rows)[0]
+        return dense(self.many([observation]))[0]
 
 
 class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):

@@ -17,6 +17,10 @@ Matrix = Any  # A C-contiguous float64 array or a CSR array, one row a step.
 _BLOW_UP = 1e6
 
 
+def dense(rows: Matrix) -> np.ndarray:
+    return rows.toarray() if sparse.issparse(rows) else rows
+
+
 def _csr(matrix: Matrix) -> kernels.Csr:
     return matrix.indptr, matrix.indices, matrix.data
 

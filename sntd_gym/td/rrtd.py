@@ -11,14 +11,14 @@ from sntd_gym._support import checks
 from sntd_gym.inference.interval import ConfidenceSet, flagged, warn_unless_ok
 from sntd_gym.inference.normalizer import Bridges
 from sntd_gym.td.design import Design, HorizonIndexed
-from sntd_gym.td.recursion import Matrix, Recursion
+from sntd_gym.td.recursion import Matrix, Recursion, dense
 
 _BLOCK = 2**16
 
 
 def contrast_rows(name: str, value: Any, d: int) -> np.ndarray:
     """Check a vector or a matrix in feature coordinates, and return it as `(q, d)`."""
-    rows = np.atleast_2d(checks.finite(name, value.toarray() if sparse.issparse(value) else value))
+    rows = np.atleast_2d(checks.finite(name, dense(value)))
     if rows.ndim != 2 or rows.shape[1] != d or not 1 <= len(rows) <= checks.MAX_JOINT:
         raise ValueError(
             f"{name} must have shape ({d},) or (q, {d}) with q from 1 to {checks.MAX_JOINT}, to match the {d} "

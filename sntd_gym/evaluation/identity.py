@@ -1,0 +1,42 @@
+"""What tells one run's arguments from another's, so that a saved run is resumed only by the same call."""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from sntd_gym.stream import adapters
+from sntd_gym.stream.opening import time_limit_of
+
+
+def describe(value: Any) -> Any:
+    """JSON data that is the same in every process. Saved files hold it, so it must not change between releases."""
+    if isinstance(value, np.ndarray | np.generic):
+        return describe(value.tolist()) if value.size <= 64 else hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, dict):
+        return {str(key): describe(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(each) for each in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, gym.envs.registration.EnvSpec):
+        return [value.id, describe({key: each for key, each in value.kwargs.items() if key != "render_mode"})]
+    if isinstance(value, functools.partial):
+        return describe([value.func, value.args, value.keywords])
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return [type(value).__name__, describe(vars(value))]
+    return describe([getattr(value, "__qualname__", type(value).__qualname__), *_identity_parts(value)])
+
+
+def _identity_parts(value: Any) -> list[Any]:
+    """Beyond its name. A class of ours lists its own in `_identity_parts`."""
+    if isinstance(value, gym.Wrapper):
+        return [time_limit_of(value), value.env]
+    if hasattr(type(value), "_identity_parts"):
+        return value._identity_parts()
+    if isinstance(value, gym.Env):
+        return [value.spec]
+    return [adapters.ask("fingerprint", value)] if hasattr(value, "predict") else []
