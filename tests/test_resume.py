@@ -1,5 +1,6 @@
 """Interrupting, saving and resuming."""
 
+import dataclasses
 import functools
 import json
 import shutil
@@ -131,6 +132,14 @@ def model(seed):
     return PPO("MlpPolicy", "FrozenLake-v1", seed=seed, policy_kwargs={"net_arch": [8]})
 
 
+@dataclasses.dataclass(slots=True)
+class Constant:
+    value: float
+
+    def __call__(self, state):
+        return [self.value]
+
+
 LAKE = "FrozenLake-v1"
 SPACE = gym.spaces.Discrete(16)
 # Each makes the arguments of one call from False, and of another from True.
@@ -142,6 +151,7 @@ NEARLY_ALIKE = {
     "transitions": lambda other: (sn.garnet(16, seed=int(other)), LAKE_POLICY, {}),
     "number of features": lambda other: (LAKE, idle, {"features": sn.Polynomial(SPACE, 1 + other)}),
     "random features": lambda other: (LAKE, idle, {"features": sn.RandomFourier(SPACE, 8, seed=int(other))}),
+    "fields": lambda other: (LAKE, idle, {"features": Constant(1.0 + other)}),
     "critic": lambda other: (LAKE, idle, {"features": sn.CriticFeatures(model(int(other)))}),
 }
 

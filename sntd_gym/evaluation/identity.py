@@ -27,7 +27,8 @@ def describe(value: Any) -> Any:
     if isinstance(value, functools.partial):
         return describe([value.func, value.args, value.keywords])
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return [type(value).__name__, describe(vars(value))]
+        fields = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+        return [type(value).__name__, describe(fields)]
     return describe([getattr(value, "__qualname__", type(value).__qualname__), *_identity_parts(value)])
 
 
