@@ -217,9 +217,14 @@ def test_checkpoints_of_format_1_resume(name, tmp_path):
     assert result.n_steps == 20_000 and 10**9 - policy.left < 10_000 and near(result["episode_return"], 0.74016)
 
 
+def coin_study(runs, path):
+    """One toss that pays 1 or 0. Its table is literal, because Gymnasium's differ in the last bit between versions."""
+    coin = sn.FiniteMDP([[[0.25, 0.75]]], 0, [1, 0], True, [1])
+    return sn.evaluate_many(coin, [[0]] * runs, gamma=0.9, n_steps=1000, n_jobs=1, checkpoint=path)
+
+
 def test_a_study_of_format_1_resumes(tmp_path):
-    path = shutil.copy(DATA / "study-1.jsonl", tmp_path)
-    results = sn.evaluate_many(lake(), [LAKE_POLICY] * 3, gamma=0.99, n_steps=10_000, n_jobs=1, checkpoint=path)
-    lines = Path(path).read_text().splitlines()
-    assert len(lines) == 3 and all(near(result["start"], 0.542) for result in results)
+    path = Path(shutil.copy(DATA / "study-1.jsonl", tmp_path))
+    results, lines = coin_study(3, path), path.read_text().splitlines()
+    assert len(lines) == 3 and all(near(result["start"], 0.25) for result in results)
     assert [json.loads(line)["value"] for line in lines] == [result.to_dict() for result in results]
