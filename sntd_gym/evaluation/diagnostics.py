@@ -43,9 +43,7 @@ def _obstacle(name: str, side: Side) -> Problem | None:
 def _half_width(found: ConfidenceSet) -> float:
     if isinstance(found, Interval):
         return 0.0 if math.isnan(found.low) else found.half_width
-    if (evidence := found._evidence) is None:
-        return 0.0
-    return math.sqrt(evidence.threshold(1 - found.confidence_level) * np.diag(evidence.matrix).max() / evidence.count)
+    return 0.0 if found._evidence is None else found._evidence.half_width(1 - found.confidence_level)
 
 
 def judge(tallies: Mapping[str, Tally], sides: Sequence[Side], band_from: float | None) -> dict[str, ConfidenceSet]:

@@ -4,7 +4,6 @@ A return minus the fitted value is the discounted sum of the TD errors that foll
 differences is the mean of delta times a trace of the weights: one more series to self-normalize.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,6 +70,4 @@ class Probe:
     @property
     def gap(self) -> float:
         """A lower confidence bound on the size of the disagreement."""
-        evidence = self.bridges.evidence()
-        half_width = math.sqrt(evidence.threshold(_FALSE_ALARM) * evidence.matrix[0][0] / evidence.count)
-        return float(abs(self.bridges.mean[0]) - half_width)
+        return float(abs(self.bridges.mean[0]) - self.bridges.evidence().half_width(_FALSE_ALARM))

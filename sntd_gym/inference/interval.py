@@ -87,6 +87,10 @@ class Evidence:
         widening = 1 + self.skew * max(0.0, z2 * z2 + 2 * z2 - 3) / 18
         return float(critical.quantile(tail, q, self.lanes) * widening**2)
 
+    def half_width(self, tail: float) -> float:
+        """Of the set that misses with probability `tail`, along its widest coordinate."""
+        return math.sqrt(self.threshold(tail) * np.diag(self.matrix).max() / self.count)
+
     def test(self, difference: np.ndarray) -> NullTest:
         matrix = np.array(self.matrix)
         scale = np.sqrt(np.diag(matrix))
@@ -131,7 +135,7 @@ class Interval:
         confidence_level = checks.level(confidence_level)
         if self._evidence is None or math.isnan(self.low):
             return replace(self, confidence_level=confidence_level)
-        half = _half_width(self._evidence, confidence_level)
+        half = self._evidence.half_width(1 - confidence_level)
         return replace(self, low=self.estimate - half, high=self.estimate + half, confidence_level=confidence_level)
 
 
@@ -169,10 +173,6 @@ class Region:
 
 ConfidenceSet = Interval | Region
 _Set = TypeVar("_Set", bound=ConfidenceSet)
-
-
-def _half_width(evidence: Evidence, confidence_level: float) -> float:
-    return math.sqrt(evidence.threshold(1 - confidence_level) * evidence.matrix[0][0] / evidence.count)
 
 
 def flagged(found: _Set, problem: Problem | None) -> _Set:
@@ -216,7 +216,7 @@ def confidence_set(
         found = unavailable(mean, confidence_level, target, no_variation())
         return replace(found, _evidence=evidence) if isinstance(found, Interval) else found
     if len(mean) == 1:
-        estimate, half = float(mean[0]), _half_width(evidence, confidence_level)
+        estimate, half = float(mean[0]), evidence.half_width(1 - confidence_level)
         return Interval(estimate, estimate - half, estimate + half, confidence_level, target, _evidence=evidence)
     if flat.any() or np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] <= RANK_TOLERANCE:
         reason = "Some combination of the rows does not vary. Drop redundant rows, or run more steps."
