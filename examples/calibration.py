@@ -29,17 +29,17 @@ def t_interval(steps, contrast):
     if ends.sum() < 2:
         return np.nan, np.nan
     if isinstance(contrast, sn.ValueDifference):
-        a, b = returns(steps.now == contrast.a), returns(steps.now == contrast.b)
+        a, b = returns(steps.origin == contrast.a), returns(steps.origin == contrast.b)
         return stats.ttest_ind(a, b, equal_var=False).confidence_interval()
-    sample = returns(steps.now == contrast.obs if isinstance(contrast, sn.StateValue) else True)
+    sample = returns(steps.origin == contrast.obs if isinstance(contrast, sn.StateValue) else True)
     return stats.ttest_1samp(sample, 0).confidence_interval()
 
 
 def lstd(steps, task):
     """The tabular least-squares estimate, with the start distribution known."""
     size, discounts = len(task.env.start), GAMMA * ~steps.terminated
-    visits, paid = np.bincount(steps.now, minlength=size), np.bincount(steps.now, steps.rewards, size)
-    moves = np.bincount(steps.now * size + steps.after, discounts, size * size).reshape(size, size)
+    visits, paid = np.bincount(steps.origin, minlength=size), np.bincount(steps.origin, steps.rewards, size)
+    moves = np.bincount(steps.origin * size + steps.arrival, discounts, size * size).reshape(size, size)
     typical = steps.rewards.sum() / (1 - discounts).sum()
     value = np.linalg.solve(np.diag(np.maximum(visits, 1)) - moves, np.where(visits > 0, paid, typical))
     return float(tasks.state_weights(task.env, task.contrast) @ value)

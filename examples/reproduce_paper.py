@@ -28,7 +28,12 @@ def main():
     def run(name, function, jobs):
         print(name, flush=True)
         done = replicate(
-            function, jobs, n_jobs=1 if args.quick else -1, checkpoint=folder / f"{name}.jsonl", progress_bar=True
+            function,
+            jobs,
+            label=name,
+            n_jobs=1 if args.quick else -1,
+            checkpoint=folder / f"{name}.jsonl",
+            progress_bar=True,
         )
         return report.with_coverage(pd.DataFrame([row for rows in done for row in rows]))
 

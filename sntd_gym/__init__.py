@@ -3,11 +3,12 @@
 import typing as _typing
 
 from sntd_gym._support import checks as _checks
-from sntd_gym.evaluation.contrasts import EpisodeReturn, MeanValue, StartValue, StateValue, ValueDifference
+from sntd_gym.estimators.episode_mean import EpisodeReturn
+from sntd_gym.estimators.start import StartValue
+from sntd_gym.estimators.values import MeanValue, StateValue, ValueDifference
 from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
-from sntd_gym.evaluation.merge import merge_results
-from sntd_gym.evaluation.result import Result
 from sntd_gym.evaluation.stopping import until_clear_of, until_half_width
+from sntd_gym.features.maps import FeatureMap, OneHot, Polynomial, RandomFourier, TileCoding
 from sntd_gym.finite.generators import garnet, random_frozen_lake
 from sntd_gym.finite.mdp import FiniteMDP
 from sntd_gym.finite.studies import Case, coverage_study, evaluate_many
@@ -16,10 +17,11 @@ from sntd_gym.inference.batch_means import BatchMeans
 from sntd_gym.inference.critical import critical_value
 from sntd_gym.inference.interval import EvaluationWarning, Interval, Region
 from sntd_gym.inference.normalizer import SelfNormalizer
-from sntd_gym.report.history import export_csv, load_history
-from sntd_gym.report.plots import plot_history, plot_path, plot_values
+from sntd_gym.results.history import export_csv, load_history
+from sntd_gym.results.merge import merge_results
+from sntd_gym.results.plots import plot_history, plot_path, plot_values
+from sntd_gym.results.result import Result
 from sntd_gym.stream import adapters as _adapters
-from sntd_gym.stream.features import FeatureMap, OneHot, Polynomial, RandomFourier, TileCoding
 from sntd_gym.stream.wrapper import PolicyEvaluationWrapper
 from sntd_gym.td.design import Design, HorizonIndexed
 from sntd_gym.td.rrtd import RRTD

@@ -12,9 +12,9 @@ from typing import Any, NoReturn
 
 import sntd_gym as sn
 from sntd_gym._support import checks
-from sntd_gym.evaluation import table
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.results import table
 
 _UNTRUSTED = (
     "Loading a model, a VecNormalize file or a Zoo folder can run any code in it: use only files that you trust."

@@ -6,10 +6,11 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from helpers import evaluate
+from models import tiny
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
-from test_agents import tiny
 
 import sntd_gym as sn
 from sntd_gym.cli import main
@@ -69,7 +70,11 @@ def test_a_zoo_config_attaches_the_callback_and_its_folder_evaluates(tmp_path, c
     subprocess.run([sys.executable, *command.split()], cwd=tmp_path, check=True, capture_output=True)
     assert [result.timesteps for result in sn.load_history(tmp_path / "logs" / "value")] == [256, 512]
     found = run(capsys, "evaluate", tmp_path / "logs" / "ppo" / "CartPole-v1_1", *SHORT)
-    assert found["design"]["gamma"] == 0.98 and found["intervals"]["episode_return"]["estimate"] > 8
+    folder = tmp_path / "logs" / "ppo" / "CartPole-v1_1"
+    env = VecNormalize.load(
+        folder / "CartPole-v1" / "vecnormalize.pkl", make_vec_env("CartPole-v1", found["design"]["n_envs"])
+    )
+    assert sn.Result.from_dict(found) == evaluate(env, PPO.load(folder / "CartPole-v1.zip"), gamma=0.98)
 
 
 def test_plot(tmp_path, capsys):

@@ -1,1 +1,1 @@
-"""One run: contrasts, the loop, diagnostics and results."""
+"""One run: its settings, pilot, loop and checkpoint."""

@@ -1,142 +1,107 @@
 """Saving and resuming a run: a NumPy archive of arrays and one JSON document, without pickle."""
 
-import dataclasses
 import json
 import zipfile
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sntd_gym._support import files
-from sntd_gym.evaluation.episode_log import EpisodeLog
-from sntd_gym.evaluation.estimator import Channel
+from sntd_gym._support.state import from_state_dict, state_dict
+from sntd_gym.evaluation import checkpoint_v1
+from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.identity import describe
-from sntd_gym.evaluation.piloted import PilotedEstimator
-from sntd_gym.evaluation.plain import PlainEstimator
-from sntd_gym.evaluation.probe import Neighbourhood, Probe
-from sntd_gym.evaluation.result import Result
-from sntd_gym.evaluation.side import Side
-from sntd_gym.evaluation.tail import Tail
-from sntd_gym.evaluation.tally import Tally
-from sntd_gym.inference.moments import Moments
-from sntd_gym.inference.normalizer import Bridges
-from sntd_gym.stream import observations
-from sntd_gym.stream.default_features import SmoothBasis
-from sntd_gym.td.audit import Audit
-from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
-from sntd_gym.td.pilot import Preconditioner
-from sntd_gym.td.recursion import Recursion, Traces
+from sntd_gym.evaluation.run import Run
+from sntd_gym.evaluation.runner import Runner
+from sntd_gym.features import observations
+from sntd_gym.results.result import Result
+from sntd_gym.stream.randomness import Stream, derive
 
-_KIND, _VERSION = "sntd-gym-checkpoint", 1
+_KIND, _VERSION = "sntd-gym-checkpoint", 2
 
 
-@dataclass
-class State:
-    """The loop's own state. It is `provisional` if it rests on part of a pilot, and is then not saved."""
-
-    tallies: dict[str, Tally]
-    path: list[Result]
-    seed: int
-    first_look: int = 0
-    band_from: float | None = None
-    resumes: int = 0
-    provisional: bool = False
-
-
-# The names and fields of these classes are the file format. Changing one needs a new version and a migration.
-_CLASSES = {
-    cls.__name__: cls
-    for cls in (
-        *(State, Tally, Bridges, Moments, PilotedEstimator, PlainEstimator, Channel, EpisodeLog, EpisodeClock),
-        *(EpisodeSums, Recursion, Traces, Preconditioner, SmoothBasis, Tail, Audit, Probe, Neighbourhood),
-    )
-}
-
-
-def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, np.ndarray):
-        arrays[key := f"a{len(arrays)}"] = value
-        return {"array": key}
-    if sparse.issparse(value):
-        entries = value.tocoo()
-        return {"sparse": encode([entries.data, entries.row, entries.col], arrays), "shape": list(value.shape)}
-    if isinstance(value, Result):
-        return {"result": value.to_dict()}
-    if dataclasses.is_dataclass(value):
-        return {"class": type(value).__name__, "fields": encode(vars(value), arrays)}
-    if isinstance(value, dict):
-        return {"items": {key: encode(each, arrays) for key, each in value.items()}}
-    if isinstance(value, list):
-        return [encode(each, arrays) for each in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def decode(data: Any, arrays: Any) -> Any:
-    if not isinstance(data, dict):
-        return [decode(each, arrays) for each in data] if isinstance(data, list) else data
-    if "array" in data:
-        return arrays[data["array"]]
-    if "sparse" in data:
-        values, rows, columns = decode(data["sparse"], arrays)
-        return sparse.csr_array((values, (rows, columns)), shape=tuple(data["shape"]))
-    if "result" in data:
-        return Result.from_dict(data["result"])
-    if "class" in data:
-        return _CLASSES[data["class"]](**decode(data["fields"], arrays))
-    return {key: decode(each, arrays) for key, each in data["items"].items()}
-
-
-def _identity(sides: Sequence[Side]) -> dict[str, Any]:
-    settings = sides[0].settings
+def _identity(feeds: Sequence[Feed]) -> dict[str, Any]:
+    settings, sources = feeds[0].settings, [feed.source for feed in feeds]
     names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
-    return describe(
-        {
-            **vars(settings.boundary),
-            **{name: getattr(settings, name) for name in names},
-            "env": [side.source.spec for side in sides],
-            "time limit": [side.source.time_limit for side in sides],
-            "observation shapes": [observations.shapes(side.source.observation_space) for side in sides],
-            "n_features": [side.n_features for side in sides],
-            "n_envs": [side.source.n_lanes for side in sides],
-            "policy": [side.source.fingerprint() for side in sides],
-        }
-    )
+    identity = {
+        **vars(settings.boundary),
+        **{name: getattr(settings, name) for name in names},
+        "env": [source.spec for source in sources],
+        "time limit": [source.time_limit for source in sources],
+        "observation shapes": [observations.shapes(source.observation_space) for source in sources],
+        "n_envs": [source.n_lanes for source in sources],
+        "policy": [source.fingerprint() for source in sources],
+    }
+    if feeds[0].needs_features:
+        identity["n_features"] = [feed.featurizer.map.n_features for feed in feeds]
+    return describe(identity)
 
 
-def save(path: Path, state: State, sides: Sequence[Side]) -> None:
+def save(path: Path, run: Run) -> None:
     arrays: dict[str, Any] = {}
-    parts = ([s.estimator, s.steps, s.pilot_steps, s.can_end, s.lost_final_observation] for s in sides)
-    run = encode([state, *parts], arrays)
-    document = {"format": _KIND, "version": _VERSION, "identity": _identity(sides), "run": run}
+    feeds = [runner.feed for runner in run.runners]
+    state = {
+        "tracks": [runner.track for runner in run.runners],
+        "spent": [feed.spent for feed in feeds],
+        "tallies": run.tallies,
+        "first_look": run.first_look,
+        "band_from": run.band_from,
+        "resumes": run.resumes,
+    }
+    document = {
+        "format": _KIND,
+        "version": _VERSION,
+        "identity": {**_identity(feeds), "seed": run.seed},
+        "path": [look.to_dict() for look in run.path],
+        "state": state_dict(state, arrays),
+    }
     with files.replacing(path) as file:
         np.savez(file, document=np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays)
 
 
-def load(path: Path, sides: Sequence[Side]) -> State | None:
-    """Restore the started sides from `path`, if it exists."""
-    if not path.exists():
-        return None
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    document, arrays = None, {}
     try:
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
         document = json.loads(arrays["document"].tobytes())
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-        document = None
+        pass
     files.check_header(f"checkpoint={str(path)!r}", document, _KIND, _VERSION)
-    state, *parts = decode(document["run"], arrays)
-    settings = sides[0].settings
-    saved = {**document["identity"], "seed": state.seed}
-    for name, value in {**_identity(sides), "seed": settings.seed if settings.seeded else state.seed}.items():
+    assert document is not None
+    return document, arrays
+
+
+def _check_identity(path: Path, saved: dict[str, Any], feeds: Sequence[Feed]) -> None:
+    settings = feeds[0].settings
+    for name, value in {**_identity(feeds), "seed": settings.seed if settings.seeded else saved["seed"]}.items():
         if json.dumps(saved[name], sort_keys=True) != json.dumps(value, sort_keys=True):  # NaN equals itself.
             raise ValueError(
                 f"checkpoint={str(path)!r} belongs to a run with {name}={saved[name]}, but this one has {value}. "
                 "Repeat that run's arguments, or use another path."
             )
-    for side, part in zip(sides, parts, strict=True):
-        side.estimator, side.steps, side.pilot_steps, side.can_end, side.lost_before_resuming = part
-    state.resumes += 1
-    return state
+
+
+def load(path: Path, feeds: Sequence[Feed]) -> Run | None:
+    """The run that `path` holds, ready to go on with new episodes, or None if there is no such file yet."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if not path.exists():
+        return None
+    document, arrays = _read(path)
+    if document["version"] == 1:
+        identity, looks, state = checkpoint_v1.migrate(document, arrays)
+    else:
+        identity, looks, state = document["identity"], document["path"], from_state_dict(document["state"], arrays)
+    _check_identity(path, identity, feeds)
+    for feed, spent in zip(feeds, state["spent"], strict=True):
+        feed.spent = spent
+    runners = [Runner(feed, track) for feed, track in zip(feeds, state["tracks"], strict=True)]
+    results = [Result.from_dict(look) for look in looks]
+    run = Run(runners, state["tallies"], results, identity["seed"], state["first_look"], state["band_from"])
+    run.resumes, run.tallies = state["resumes"] + 1, run.closed_tallies()
+    for runner in runners:
+        runner.track.drop_running()
+        runner.feed.source.start(derive(run.seed, Stream.RESUME, run.resumes), paired=runner.feed.paired)
+    return run

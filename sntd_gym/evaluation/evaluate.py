@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from sntd_gym.evaluation import table
-from sntd_gym.evaluation.loop import Evaluation
+from sntd_gym.evaluation.feed import Feed
+from sntd_gym.evaluation.loop import evaluate
 from sntd_gym.evaluation.progress import progress_bar
-from sntd_gym.evaluation.result import Result
+from sntd_gym.evaluation.runner import Recording
 from sntd_gym.evaluation.settings import Settings, make_settings
-from sntd_gym.evaluation.side import RecordedSide, Side
-from sntd_gym.inference.interval import warn
+from sntd_gym.results.result import Result, warn_about
 from sntd_gym.stream.opening import independent_pair, open_source
 from sntd_gym.stream.source import Source
 from sntd_gym.td.design import Design
@@ -25,17 +24,11 @@ def opened(env: Any, policy: Any, settings: Settings, lanes: int | None = None) 
         yield source
 
 
-def run_quietly(sides: Sequence[Side]) -> Result:
-    settings = sides[0].settings
-    with progress_bar(settings.n_steps * len(sides), settings.progress_bar) as progress:
-        result = Evaluation(sides, progress).run()
+def run_quietly(feeds: Sequence[Feed], recorded: Recording | None = None) -> Result:
+    settings = feeds[0].settings
+    with progress_bar(settings.n_steps * (len(feeds) + (recorded is not None)), settings.progress_bar) as progress:
+        result = evaluate(feeds, progress, recorded)
         progress(result.n_steps, result)
-    return result
-
-
-def warn_about(result: Result) -> Result:
-    if lines := table.reasons(result.intervals):
-        warn("\n".join(lines))
     return result
 
 
@@ -86,6 +79,12 @@ def evaluate_value(
         progress_bar: Show the current interval while running.
         checkpoint: A file to which the run is saved, and from which it resumes if the file exists.
 
+    Returns:
+        A `Result`, which maps each contrast's name to its `Interval`.
+
+    Raises:
+        ValueError, TypeError: For a bad argument, or an env and a policy that do not fit together.
+
     >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
     >>> result = evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0)
     >>> result["start"].status, result["start"].contains(0.542)
@@ -95,7 +94,7 @@ def evaluate_value(
     del options["env"], options["policy"]
     settings = make_settings(policy, **options)
     with opened(env, policy, settings) as source:
-        return warn_about(run_quietly([Side(source, settings)]))
+        return warn_about(run_quietly([Feed(source, settings)]))
 
 
 def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> Result:
@@ -119,5 +118,8 @@ def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> 
     with opened(env_a, policy_a, settings) as a, opened(env_b, policy_b, settings, a.n_lanes) as b:
         if a.n_lanes != b.n_lanes:
             raise ValueError(f"The two envs have {a.n_lanes} and {b.n_lanes} lanes. Give them the same number.")
-        sides = (Side if envs else RecordedSide)(a, settings, paired=True), Side(b, settings, paired=True)
-        return warn_about(run_quietly(sides))
+        first = Feed(a, settings, paired=True)
+        if envs:
+            return warn_about(run_quietly([first, Feed(b, settings, paired=True)]))
+        recorded = Recording(first)
+        return warn_about(run_quietly([Feed(b, settings, paired=True)], recorded))

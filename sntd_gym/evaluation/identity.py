@@ -8,14 +8,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from sntd_gym.estimators.values import Coordinates
 from sntd_gym.stream import adapters
 from sntd_gym.stream.opening import time_limit_of
+
+_LONGEST_SHOWN = 64  # A larger array is hashed.
 
 
 def describe(value: Any) -> Any:
     """JSON data that is the same in every process. Saved files hold it, so it must not change between releases."""
+    if isinstance(value, Coordinates):
+        return describe(value.array)
     if isinstance(value, np.ndarray | np.generic):
-        return describe(value.tolist()) if value.size <= 64 else hashlib.sha256(value.tobytes()).hexdigest()
+        return describe(value.tolist()) if value.size <= _LONGEST_SHOWN else hashlib.sha256(value.tobytes()).hexdigest()
     if isinstance(value, dict):
         return {str(key): describe(each) for key, each in value.items()}
     if isinstance(value, list | tuple):

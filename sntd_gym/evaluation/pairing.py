@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from sntd_gym.evaluation.tally import Terms
+from sntd_gym.inference.tally import Terms
 
-_MOST_WAITING = 2**20
+_MOST_WAITING = 2**20  # Bounds the memory where one policy has far shorter episodes.
 
 
 class Pairing:

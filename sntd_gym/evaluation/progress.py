@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Iterator
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation import table
 from sntd_gym.evaluation.loop import Progress
-from sntd_gym.evaluation.result import Result
+from sntd_gym.results import table
+from sntd_gym.results.result import Result
 
 
 def headline(result: Result | None) -> str:

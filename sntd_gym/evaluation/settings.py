@@ -6,16 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation.contrasts import DEFAULTS, check_contrasts
+from sntd_gym.estimators.base import Contrast
+from sntd_gym.estimators.episode_mean import EpisodeReturn
+from sntd_gym.estimators.planning import check_contrasts
+from sntd_gym.estimators.start import StartValue
 from sntd_gym.stream.boundary import Boundary
 from sntd_gym.stream.policies import resolve_gamma
 from sntd_gym.stream.randomness import fresh_seed
 from sntd_gym.td.design import Design
 
+DEFAULTS = {"start": StartValue(), "episode_return": EpisodeReturn()}
 FEWEST_STEPS = 100
-PILOT_CAP = 25_000
+PILOT_CAP = 25_000  # The pilot is held in memory, and a longer one hardly improves its fit.
+_FEWEST_PILOT_STEPS = 1000  # About 20 for each default feature.
+_PILOT_SHARE, _PILOT_SHARE_IN_BAND = 4, 10  # As fractions of the budget. A band's looks begin where the pilot ends.
 _FEWEST_STEPS_A_LANE = 20
-_MOST_DEFAULT_LANES = 20
+_MOST_DEFAULT_LANES = 20  # By then a policy call is a small part of the lanes' time.
+_STEPS_A_LANE, _STEPS_A_LANE_WITHOUT_LIMIT = 2500, 4000  # So that each lane's series is long, and episodes can end.
+_LIMITS_A_LANE = 4  # The episode that the budget cuts off then wastes an eighth of a lane.
+_WASTE_THAT_COUNTS = 1 / 40  # Of the budget.
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,7 @@ class Settings:
     boundary: Boundary
     n_steps: int
     features: Any
-    contrasts: dict[str, Any]
+    contrasts: dict[str, Contrast]
     default_contrasts: bool
     confidence_level: float
     n_envs: int | None
@@ -38,24 +47,44 @@ class Settings:
     progress_bar: Any
     checkpoint: Path | None
 
+    @property
+    def needs_values(self) -> bool:
+        return any(contrast.needs_values for contrast in self.contrasts.values())
+
+    def may_restart(self, tabular: bool) -> bool:
+        """Whether a task that never ends may be reset. The default episode return is then left out."""
+        asked = [] if self.default_contrasts else self.contrasts.values()
+        discounted = self.boundary.gamma < 1 and self.boundary.terminal == "zero"
+        return discounted and all(contrast.survives_restarts(tabular) for contrast in asked)
+
     def choose_lanes(self, time_limit: int | None) -> int:
         """As many lanes as leave each one long, and waste the least on episodes that cannot finish."""
         if self.n_envs is not None or self.design is not None:
             return self.n_envs or 1
         if time_limit is None:  # Fewer, so that episodes of unknown length can end within the pilot.
-            most = min(_MOST_DEFAULT_LANES // 2, self.n_steps // 4000)
+            most = min(_MOST_DEFAULT_LANES // 2, self.n_steps // _STEPS_A_LANE_WITHOUT_LIMIT)
         else:
-            most = min(_MOST_DEFAULT_LANES, self.n_steps // max(2500, 4 * time_limit), 2 * PILOT_CAP // time_limit)
+            most = min(
+                _MOST_DEFAULT_LANES,
+                self.n_steps // max(_STEPS_A_LANE, _LIMITS_A_LANE * time_limit),
+                2 * PILOT_CAP // time_limit,
+            )
         options = range(max(most, 1), most // 2, -1)
         return min(
             options,
-            key=lambda n: (round(self.n_steps % (n * (time_limit or 1)) / self.n_steps * 40), self.n_steps % n > 0),
+            key=lambda n: (
+                round(self.n_steps % (n * (time_limit or 1)) / self.n_steps / _WASTE_THAT_COUNTS),
+                self.n_steps % n > 0,
+            ),
         )
 
     def pilot_rows(self, lanes: int, time_limit: int | None, cap: int) -> int:
-        """The pilot's steps a lane. A band keeps it short, because looks begin where it ends."""
+        """The pilot's steps a lane."""
         half = self.n_steps // (2 * lanes)
-        rows = min(max(self.n_steps // (10 if self.band else 4), 1000), cap) // lanes
+        rows = (
+            min(max(self.n_steps // (_PILOT_SHARE_IN_BAND if self.band else _PILOT_SHARE), _FEWEST_PILOT_STEPS), cap)
+            // lanes
+        )
         if time_limit is not None and time_limit <= min(half, 2 * cap // lanes):
             rows = max(time_limit, rows - rows % time_limit)
         return max(1, min(rows, half))

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation.result import Result
 from sntd_gym.inference.interval import OK, Interval
+from sntd_gym.results.result import Result
 
 
 @dataclass(frozen=True)

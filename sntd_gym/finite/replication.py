@@ -10,17 +10,17 @@ from sntd_gym._support import checks, files
 from sntd_gym.evaluation.identity import describe
 from sntd_gym.inference.interval import warn
 
-_KIND, _VERSION = "sntd-gym-study", 1
+_KIND, _VERSION = "sntd-gym-study", 2
 
 
 def _numbered(function: Callable[..., Any], index: int, arguments: Sequence[Any]) -> tuple[int, Any]:
     return index, function(*arguments)
 
 
-def _keys(function: Callable[..., Any], jobs: Sequence[Sequence[Any]]) -> list[str]:
+def _keys(label: str, jobs: Sequence[Sequence[Any]]) -> list[str]:
     distinct = {id(argument): argument for job in jobs for argument in job}  # Jobs share their envs and models.
     texts = {key: json.dumps(describe(argument), sort_keys=True) for key, argument in distinct.items()}
-    lines = ([function.__name__, *(texts[id(argument)] for argument in job)] for job in jobs)
+    lines = ([label, *(texts[id(argument)] for argument in job)] for job in jobs)
     return [hashlib.sha256("\n".join(line).encode()).hexdigest()[:16] for line in lines]
 
 
@@ -28,18 +28,22 @@ def replicate(
     function: Callable[..., Any],
     jobs: Sequence[Sequence[Any]],
     *,
+    label: str = "",
     n_jobs: int = -1,
     checkpoint: str | Path | None = None,
     progress_bar: bool = False,
 ) -> list[Any]:
-    """Return `function(*job)` for each job, in order. With `checkpoint`, that must be data that JSON can hold."""
+    """Return `function(*job)` for each job, in order.
+
+    With `checkpoint`, that must be data that JSON can hold, and `label` tells this kind of job from others.
+    """
     joblib = checks.require("joblib", "study", "Running a study")
     tqdm = checks.require("tqdm.auto", "study", "Running a study").tqdm
     if checks.integer("n_jobs", n_jobs, -checks.MAX_LANES) == 0:
         raise ValueError("n_jobs must not be 0. Pass -1 for all cores, or a number of workers.")
     done: dict[int, Any] = {}
     path = None if checkpoint is None else Path(checkpoint)
-    keys = _keys(function, jobs) if path else []
+    keys = _keys(label, jobs) if path else []
     if path is not None and path.exists():
         for number, record in files.read_records(path, _KIND, _VERSION, warn):
             if record["index"] < len(jobs):

@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from sntd_gym._support.jit import kernel
 from sntd_gym.finite.chain import Chain
-from sntd_gym.stream.randomness import derive
+from sntd_gym.stream.randomness import Stream, derive
 from sntd_gym.stream.source import Source, Steps
 
 # SplitMix64 (Steele, Lea and Flood, 2014): one word of state, so that every episode can have its own stream.
@@ -84,7 +84,7 @@ class Sampler(Source):
 
     def start(self, seed: int, *, paired: bool = False) -> np.ndarray:
         lanes = self.n_lanes
-        episodes = np.array([derive(seed, 0)], np.uint64)
+        episodes = np.array([derive(seed, Stream.LANES)], np.uint64)
         self._state = (episodes, np.zeros(lanes, np.uint64), np.zeros(lanes, np.int64), np.zeros(lanes, np.int64))
         return self.restart()
 

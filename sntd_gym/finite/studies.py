@@ -11,14 +11,15 @@ import numpy as np
 from scipy import special
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation.evaluate import opened, run_quietly, warn_about
-from sntd_gym.evaluation.result import Result
+from sntd_gym.evaluation.evaluate import opened, run_quietly
+from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.settings import make_settings
-from sntd_gym.evaluation.side import Side
 from sntd_gym.finite.replication import replicate
 from sntd_gym.inference.interval import OK
+from sntd_gym.results.result import Result, warn_about
 from sntd_gym.stream.randomness import derive
 
+_JOURNAL_LABEL = "_evaluate"  # Part of every key in a journal, and so of its format.
 # Threads of one worker may be handed the same env or model.
 _ONE_AT_A_TIME = threading.Lock()
 
@@ -76,7 +77,7 @@ def _proportion_interval(covered: np.ndarray, clusters: np.ndarray) -> tuple[flo
 def _evaluate(env: Any, policy: Any, options: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
     settings = make_settings(policy, **options, seed=seed)
     with _ONE_AT_A_TIME, opened(env, policy, settings) as source:
-        result = run_quietly([Side(source, settings)])
+        result = run_quietly([Feed(source, settings)])
     if result.interrupted:
         raise KeyboardInterrupt
     return result.to_dict()
@@ -116,7 +117,9 @@ def coverage_study(
     jobs = [
         (c.env, c.policy, dict(c.options), derive(seed, i, run)) for run in range(n_runs) for i, c in enumerate(cases)
     ]
-    results = replicate(_evaluate, jobs, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar)
+    results = replicate(
+        _evaluate, jobs, label=_JOURNAL_LABEL, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar
+    )
     rows: dict[str, list[tuple]] = {}
     for index, data in enumerate(results):
         case, result = cases[index % len(cases)], Result.from_dict(data)
@@ -166,5 +169,7 @@ def evaluate_many(
     for policy in policies:
         _check_options(policy, options)
     jobs = [(env, policy, options, derive(checks.integer("seed", seed, 0), i)) for i, policy in enumerate(policies)]
-    results = replicate(_evaluate, jobs, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar)
+    results = replicate(
+        _evaluate, jobs, label=_JOURNAL_LABEL, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar
+    )
     return [warn_about(Result.from_dict(data)) for data in results]

@@ -4,9 +4,10 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import numpy as np
 from scipy import linalg, special
@@ -31,12 +32,17 @@ DEPENDENT_EPISODES = "episodes not independent"
 FINAL_OBSERVATION_LOST = "final observation lost"
 INTERRUPTED = "interrupted"
 
-STATUSES = [value for name, value in dict(globals()).items() if name.isupper()]
-TARGETS = ("value", "projected", "stationary")
+STATUSES = (
+    *(OK, NO_VARIATION, TOO_FEW_EPISODES, TOO_FEW_STEPS, TOO_FEW_VISITS, NEVER_VISITED, RARE_EVENTS, DRIFTING),
+    *(DIVERGED, RANK_FAILED, POOR_FEATURES, SHORT_TIME_LIMIT, IDENTICAL_LANES, DEPENDENT_EPISODES),
+    *(FINAL_OBSERVATION_LOST, INTERRUPTED),
+)
+Target = Literal["value", "projected", "stationary"]
+TARGETS: tuple[Target, ...] = get_args(Target)  # From the strongest claim to the weakest.
 
 _NO_ESTIMATE = {NEVER_VISITED, DIVERGED}
 _NO_BOUNDS = {NO_VARIATION, RANK_FAILED, IDENTICAL_LANES, *_NO_ESTIMATE}
-RANK_TOLERANCE = 1e-10
+RANK_TOLERANCE = 1e-10  # For the smallest eigenvalue of a correlation matrix. Below it, solves lose their digits.
 
 
 class EvaluationWarning(UserWarning):
@@ -52,13 +58,23 @@ def warn(message: str) -> None:
     warnings.warn(message, EvaluationWarning, stacklevel=depth)
 
 
+def weakest(targets: Iterable[Target]) -> Target:
+    """The target of a quantity that is made of parts with these targets."""
+    return max(targets, key=TARGETS.index)
+
+
 class Problem(NamedTuple):
     status: str
     reason: str
 
 
 class NullTest(NamedTuple):
-    """The squared self-normalized statistic and its two-sided p-value."""
+    """A test of one value of the target.
+
+    Attributes:
+        statistic: The squared self-normalized statistic (the paper's equation 23).
+        p_value: Two-sided. It is below 1 - level exactly where the interval of that level excludes the value.
+    """
 
     statistic: float
     p_value: float
@@ -78,18 +94,18 @@ class Evidence:
     skew: float = 0.0
     band_from: float | None = None
 
-    def threshold(self, tail: float) -> float:
-        """The value that the statistic exceeds with probability `tail`."""
+    def threshold(self, risk: float) -> float:
+        """The value that the statistic exceeds with probability `risk`."""
         q = len(self.matrix)
-        tail = critical.tail_per_look(tail, q, self.lanes, self.band_from)
-        z2 = special.ndtri(tail / 2) ** 2
+        risk = critical.tail_per_look(risk, q, self.lanes, self.band_from)
+        z2 = special.ndtri(risk / 2) ** 2
         # The skewness term of the Edgeworth expansion of a two-sided studentized interval.
         widening = 1 + self.skew * max(0.0, z2 * z2 + 2 * z2 - 3) / 18
-        return float(critical.quantile(tail, q, self.lanes) * widening**2)
+        return float(critical.quantile(risk, q, self.lanes) * widening**2)
 
-    def half_width(self, tail: float) -> float:
-        """Of the set that misses with probability `tail`, along its widest coordinate."""
-        return math.sqrt(self.threshold(tail) * np.diag(self.matrix).max() / self.count)
+    def half_width(self, risk: float) -> float:
+        """Of the set that misses with probability `risk`, along its widest coordinate (the paper's equation 26)."""
+        return math.sqrt(self.threshold(risk) * np.diag(self.matrix).max() / self.count)
 
     def test(self, difference: np.ndarray) -> NullTest:
         matrix = np.array(self.matrix)
@@ -99,18 +115,28 @@ class Evidence:
         statistic = float(self.count * whitened @ whitened)
         if self.skew == 0 and self.band_from is None:
             return NullTest(statistic, critical.tail_probability(statistic, len(matrix), self.lanes))
-        return NullTest(statistic, critical.bisect(lambda tail: self.threshold(tail) < statistic, 1e-30, 1.0))
+        return NullTest(statistic, critical.bisect(lambda risk: self.threshold(risk) < statistic, 1e-30, 1.0))
 
 
 @dataclass(frozen=True)
 class Interval:
-    """An estimate with its confidence interval. Trust it only if `status` is "ok"; `reason` says why not."""
+    """An estimate with its confidence interval.
+
+    Attributes:
+        estimate: The best guess, or NaN if there is none.
+        low: The lower bound, or NaN if there is no interval.
+        high: The upper bound, likewise.
+        confidence_level: The share of such intervals that contain their target.
+        target: What is covered: the true "value", or a stand-in for it. docs/intervals.md lists them.
+        status: "ok", or what keeps the interval from being trusted.
+        reason: The cause and the remedy, if the status is not "ok".
+    """
 
     estimate: float
     low: float
     high: float
     confidence_level: float
-    target: str
+    target: Target
     status: str = OK
     reason: str = ""
     _evidence: Evidence | None = field(default=None, repr=False)
@@ -141,11 +167,16 @@ class Interval:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """An estimate of several numbers with their joint confidence ellipsoid."""
+    """An estimate of several numbers with their joint confidence ellipsoid (the paper's equation 25).
+
+    Attributes:
+        estimate: One number for each row of the contrast.
+        confidence_level, target, status, reason: As in `Interval`.
+    """
 
     estimate: np.ndarray
     confidence_level: float
-    target: str
+    target: Target
     status: str = OK
     reason: str = ""
     _evidence: Evidence | None = field(default=None, repr=False)
@@ -196,14 +227,14 @@ def widened(found: ConfidenceSet, covariance: np.ndarray) -> ConfidenceSet:
     return found.at_level(found.confidence_level) if isinstance(found, Interval) else found
 
 
-def unavailable(mean: np.ndarray, confidence_level: float, target: str, problem: Problem) -> ConfidenceSet:
+def unavailable(mean: np.ndarray, confidence_level: float, target: Target, problem: Problem) -> ConfidenceSet:
     if len(mean) == 1:
         return flagged(Interval(float(mean[0]), math.nan, math.nan, confidence_level, target), problem)
     return flagged(Region(mean, confidence_level, target), problem)
 
 
 def confidence_set(
-    mean: np.ndarray, evidence: Evidence, confidence_level: float, target: str, *, resolution: float = 0.0
+    mean: np.ndarray, evidence: Evidence, confidence_level: float, target: Target, *, resolution: float = 0.0
 ) -> ConfidenceSet:
     """An interval for one number, or a region for several. Variation below `resolution` is rounding error."""
     matrix = np.array(evidence.matrix)

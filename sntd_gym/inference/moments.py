@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sntd_gym._support.state import stored
 
+
+@stored("moments", "origin unit sums low high count")
 @dataclass
 class Moments:
     """Power sums of each column, about the first batch's mean and in units of its size."""
@@ -47,7 +50,7 @@ class Moments:
         """Of the mean, for independent terms."""
         return np.sqrt(self.variance / max(self.count - 1, 1))
 
-    def skew_of_mean(self, column: int) -> float:
+    def squared_skew(self, column: int) -> float:
         """The squared skewness of the mean: about 1/k where k rare terms make the variance."""
         first, second, third = self.sums[:, column] / max(self.count, 1)
         cubed = (second - first**2) ** 3

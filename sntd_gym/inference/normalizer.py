@@ -1,4 +1,4 @@
-"""The online Brownian-bridge self-normalizer."""
+"""The online Brownian-bridge self-normalizer: the paper's equation 27, in centred form."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +7,13 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym._support.jit import kernel
+from sntd_gym._support.state import stored
 from sntd_gym.inference.interval import (
     TOO_FEW_STEPS,
     ConfidenceSet,
     Evidence,
     Problem,
+    Target,
     confidence_set,
     unavailable,
     warn_unless_ok,
@@ -64,6 +66,7 @@ def _add_rows(
             means[g, i] += shift[i]
 
 
+@stored("bridges", "origin counts means moments squares")
 @dataclass
 class Bridges:
     """One self-normalizer for each of several independent series. `means` are relative to `origin`."""
@@ -118,7 +121,7 @@ class Bridges:
         lanes = ((squares - 1) / (squares + 3.5)).sum() if unbiased else used.sum()
         return Evidence(self.count, max(1, round(lanes)), rows, skew, band_from)
 
-    def interval(self, confidence_level: float, target: str) -> ConfidenceSet:
+    def interval(self, confidence_level: float, target: Target) -> ConfidenceSet:
         if self.count < 2:
             reason = f"The series has {self.count} terms after any burn-in. Pass more data."
             return unavailable(self.mean, confidence_level, target, Problem(TOO_FEW_STEPS, reason))

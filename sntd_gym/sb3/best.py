@@ -11,9 +11,9 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sntd_gym._support import checks, files
-from sntd_gym.evaluation.contrasts import EpisodeReturn
-from sntd_gym.evaluation.result import Result
+from sntd_gym.estimators.episode_mean import EpisodeReturn
 from sntd_gym.inference import interval
+from sntd_gym.results.result import Result
 
 # Ranking claims no confidence, and a nearly solved task must not lose to a worse policy with more failures.
 _RANKED = (interval.OK, interval.NO_VARIATION, interval.RARE_EVENTS, interval.TOO_FEW_EPISODES)

@@ -12,17 +12,16 @@ from numpy.linalg import LinAlgError
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EventCallback, ProgressBarCallback
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation import table
-from sntd_gym.evaluation.contrasts import StartValue
+from sntd_gym.estimators.start import StartValue
 from sntd_gym.evaluation.evaluate import opened
-from sntd_gym.evaluation.loop import Evaluation, Progress
+from sntd_gym.evaluation.feed import EndlessTaskError, Feed
+from sntd_gym.evaluation.loop import Progress, evaluate
 from sntd_gym.evaluation.progress import headline, progress_bar
-from sntd_gym.evaluation.result import Result
 from sntd_gym.evaluation.settings import FEWEST_STEPS, Settings, make_settings
-from sntd_gym.evaluation.side import EndlessTaskError, Side
 from sntd_gym.inference import interval
 from sntd_gym.inference.interval import EvaluationWarning, warn
-from sntd_gym.report import history
+from sntd_gym.results import history, table
+from sntd_gym.results.result import Result
 from sntd_gym.sb3 import best, critic, logs, setup
 from sntd_gym.sb3.actor import ModelActor
 from sntd_gym.stream.opening import make
@@ -114,7 +113,7 @@ class SNInferenceCallback(EventCallback):
         return make_settings(getattr(self, "model", None), **{**self._options, **fixed, **changes})
 
     @contextlib.contextmanager
-    def _side(self, settings: Settings) -> Iterator[Side]:
+    def _side(self, settings: Settings) -> Iterator[Feed]:
         def prepared() -> Any:
             env = make(self.eval_env)[0]
             setup.check_separate(env, self.training_env)
@@ -123,14 +122,13 @@ class SNInferenceCallback(EventCallback):
 
         env = self.eval_env if isinstance(self.eval_env, str) else prepared if callable(self.eval_env) else prepared()
         with opened(env, self.model, settings) as source:
-            yield Side(source, settings)
+            yield Feed(source, settings)
 
     def _init_callback(self) -> None:
         settings = self._settings()
         self._seed = settings.seed if settings.seeded else fresh_seed() if self.model.seed is None else self.model.seed
         self._check_env()
         with self._side(settings) as side:
-            side.start(settings.seed)
             side.source.collect(1)
         if settings.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
@@ -199,7 +197,7 @@ class SNInferenceCallback(EventCallback):
             warnings.simplefilter("ignore", EvaluationWarning)  # Those about the set-up came before training.
             with self._side(settings) as side, self._progress(settings) as progress:
                 try:
-                    result = Evaluation([side], progress).run()
+                    result = evaluate([side], progress)
                 except (EndlessTaskError, LinAlgError) as error:
                     failure = str(error)
                 else:
@@ -231,7 +229,7 @@ class SNInferenceCallback(EventCallback):
         finally:
             bars[0].set_description_str("")
 
-    def _record_critic(self, side: Side, settings: Settings) -> None:
+    def _record_critic(self, side: Feed, settings: Settings) -> None:
         source = side.source
         wanted = any(isinstance(each, StartValue) for each in self.contrasts.values())
         if not (wanted and isinstance(source, Rollout) and isinstance(source.actor, ModelActor)):

@@ -10,11 +10,11 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 
 from sntd_gym._support import checks
+from sntd_gym.features import observations
+from sntd_gym.features.maps import FeatureMap
 from sntd_gym.sb3.actor import ModelActor
 from sntd_gym.sb3.lanes import outer_normalizer
-from sntd_gym.stream import observations
 from sntd_gym.stream.boundary import Boundary
-from sntd_gym.stream.features import FeatureMap
 
 
 def _critic(policy: Any, batch: Any) -> tuple[torch.Tensor, torch.nn.Module] | None:

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize, VecTransposeImage
 
-from sntd_gym.stream import observations
+from sntd_gym.features import observations
 from sntd_gym.stream.boundary import as_rewards
 from sntd_gym.stream.lanes import LaneStep
 from sntd_gym.stream.vector import AutoresetLanes, vector_seed

@@ -62,11 +62,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
             bound = found.at_level(1 - risk).low
         elif found.status != interval.NO_VARIATION or found.estimate <= self.threshold:
             return True
-        elif (
-            self.worst_case is None
-            or found._evidence is None
-            or not history[-1].design.methods[self._name].endswith("episode")
-        ):
+        elif self.worst_case is None or found._evidence is None or history[-1].design.units[self._name] != "episode":
             if not self._hinted:
                 self._hinted = True
                 interval.warn(

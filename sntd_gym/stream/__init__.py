@@ -1,1 +1,1 @@
-"""An env, a policy and features become transitions."""
+"""An env and a policy become transitions."""

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from sntd_gym.stream import observations
+from sntd_gym.features import observations
 from sntd_gym.stream.boundary import as_reward
-from sntd_gym.stream.randomness import derive
+from sntd_gym.stream.randomness import Stream, derive
 
 
 class LaneStep(NamedTuple):
@@ -107,7 +107,9 @@ class EnvLanes(Lanes):
 
     def reset(self, seed: int | None) -> Any:
         # Some envs hand their seed to a generator that takes 32 bits.
-        seeds = [None if seed is None else (derive(seed, 0, i) if i else seed) % 2**32 for i in range(self.count)]
+        seeds = [
+            None if seed is None else (derive(seed, Stream.LANES, i) if i else seed) % 2**32 for i in range(self.count)
+        ]
         return observations.stack(self.observation_space, [self._reset(i, s) for i, s in enumerate(seeds)])
 
     def step(self, actions: Any) -> LaneStep:

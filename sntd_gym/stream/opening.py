@@ -13,7 +13,7 @@ from sntd_gym.stream import adapters
 from sntd_gym.stream.copies import decouple, duplicate, layers, refers_to
 from sntd_gym.stream.lanes import EnvLanes, Lanes
 from sntd_gym.stream.policies import as_actor
-from sntd_gym.stream.randomness import PrivateGlobals, derive
+from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.stream.source import Rollout, Source
 from sntd_gym.stream.vector import VectorLanes
 
@@ -76,7 +76,7 @@ def time_limit_of(env: Any) -> int | None:
 
 def _copies(env: gym.Env, count: int, seed: int, requested: bool) -> list[gym.Env]:
     try:
-        return [duplicate(env, derive(seed, 4, i)) for i in range(count)]
+        return [duplicate(env, derive(seed, Stream.COPIES, i)) for i in range(count)]
     except Exception as error:  # Whatever an env's own copy code raises.
         if requested:
             warn(f"The env cannot be copied ({error}), so it runs as one lane. Pass a function that makes it.")
@@ -114,7 +114,7 @@ def _lanes(env: Any, choose_lanes: ChooseLanes, n_envs: int | None, seed: int, u
         if another.unwrapped is first.unwrapped:  # The function hands out one env, which is the user's.
             owned.clear()
             break
-        decouple(another, first, derive(seed, 6, len(envs)))
+        decouple(another, first, derive(seed, Stream.PRIVATE_GENERATORS, len(envs)))
         envs.append(another)
         owned.append(another)
     twins = _copies(first, count - len(envs), seed, n_envs is not None)
@@ -127,7 +127,7 @@ def open_source(
 ) -> Source:
     if hasattr(type(env), "open_source") and (source := env.open_source(policy, choose_lanes)) is not None:
         return source
-    with PrivateGlobals(derive(seed, 5)).active(), contextlib.ExitStack() as undo:
+    with PrivateGlobals(derive(seed, Stream.CONSTRUCTION)).active(), contextlib.ExitStack() as undo:
         lanes, time_limit, spec = _lanes(env, choose_lanes, n_envs, seed, undo)
         actor = as_actor(policy, deterministic, lanes.observation_space, lanes.action_space)
         adapters.ask("connect", actor, lanes, isinstance(env, str))
@@ -142,7 +142,7 @@ def independent_pair(env: Any, seed: int) -> Sequence[Any] | None:
     if isinstance(env, gym.Env):
         return next(((env, twin) for twin in _copies(env, 1, seed, False)), None)
     if callable(env):
-        with PrivateGlobals(derive(seed, 5)).active():
+        with PrivateGlobals(derive(seed, Stream.CONSTRUCTION)).active():
             first, maker = make(env)
             second = first if maker is None else maker()
         if not hasattr(first, "unwrapped") or first.unwrapped is second.unwrapped:

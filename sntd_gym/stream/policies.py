@@ -11,8 +11,9 @@ import numpy as np
 from gymnasium import spaces
 
 from sntd_gym._support import checks
-from sntd_gym.stream import adapters, encoding, observations
-from sntd_gym.stream.randomness import PrivateGlobals, derive
+from sntd_gym.features import encoding, observations
+from sntd_gym.stream import adapters
+from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 
 
 class Actor(ABC):
@@ -30,8 +31,8 @@ class Actor(ABC):
         self.seed(0)
 
     def seed(self, seed: int) -> None:
-        self._rng = np.random.default_rng(derive(seed, 1))
-        self._globals = PrivateGlobals(derive(seed, 2))
+        self._rng = np.random.default_rng(derive(seed, Stream.ACTIONS))
+        self._globals = PrivateGlobals(derive(seed, Stream.GLOBALS))
 
     def pair(self, lane: int, seed: int) -> None:  # noqa: B027
         """Tie the randomness of the lane's new episode to `seed`, where this kind of policy can."""
@@ -107,7 +108,7 @@ class TableActor(Actor):
         self._draws: list[float] = []
 
     def pair(self, lane: int, seed: int) -> None:
-        self._paired[lane] = np.random.default_rng([seed, 1])
+        self._paired[lane] = np.random.default_rng([seed, int(Stream.ACTIONS)])
 
     def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
         rows = self._cumulative[encoding.state_numbers(self.observation_space, batch)]

@@ -1,6 +1,7 @@
 """Seeds, and protection of the global generators from envs and policies that draw on them."""
 
 import contextlib
+import enum
 import random
 import sys
 import threading
@@ -14,9 +15,28 @@ _LOCK = threading.RLock()
 _numpy: Any = np.random
 
 
+class Stream(enum.IntEnum):
+    """What a derived seed is for. The numbers decide every seeded result."""
+
+    LANES = 0
+    ACTIONS = 1
+    GLOBALS = 2
+    ACTION_SPACE = 3
+    COPIES = 4
+    CONSTRUCTION = 5
+    PRIVATE_GENERATORS = 6
+    RESUME = 7
+
+
+class _Library(enum.IntEnum):
+    PYTHON = 0
+    NUMPY = 1
+    TORCH = 2
+
+
 def derive(*keys: int) -> int:
     """A seed that is unrelated to those of other keys. Neighbouring seeds must not share lanes."""
-    return int(np.random.SeedSequence([len(keys), *keys]).generate_state(1, np.uint64)[0] >> np.uint64(11))
+    return int(np.random.SeedSequence([len(keys), *map(int, keys)]).generate_state(1, np.uint64)[0] >> np.uint64(11))
 
 
 def fresh_seed() -> int:
@@ -28,8 +48,8 @@ class PrivateGlobals:
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
-        self._python: Any = random.Random(derive(seed, 0)).getstate()
-        self._numpy: Any = np.random.MT19937(derive(seed, 1))
+        self._python: Any = random.Random(derive(seed, _Library.PYTHON)).getstate()
+        self._numpy: Any = np.random.MT19937(derive(seed, _Library.NUMPY))
         self._torch: dict[int, Any] = {}
 
     @contextlib.contextmanager
@@ -46,7 +66,7 @@ class PrivateGlobals:
                     if i in self._torch:
                         generator.set_state(self._torch[i])
                     else:
-                        generator.manual_seed(derive(self._seed, 2, i) % 2**32)
+                        generator.manual_seed(derive(self._seed, _Library.TORCH, i) % 2**32)
                 yield
             finally:
                 self._python = random.getstate()

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sntd_gym.stream import observations
+from sntd_gym.features import observations
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.policies import Actor
-from sntd_gym.stream.randomness import derive
+from sntd_gym.stream.randomness import Stream, derive
 
 
 @dataclass
 class Steps:
-    """Transitions in time order. `now` and `after` index `observations`, which most transitions share."""
+    """Transitions in time order. `origin` and `arrival` index `observations`, which most transitions share."""
 
     observations: Any
-    now: np.ndarray
-    after: np.ndarray
+    origin: np.ndarray
+    arrival: np.ndarray
     rewards: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
@@ -77,7 +77,7 @@ class Rollout(Source):
         # A policy may sample from the env's action space, which training may share.
         for i, (space, _) in enumerate(observations.leaves(self._lanes.action_space)):
             self._undo.callback(setattr, space, "_np_random", space._np_random)
-            space._np_random = np.random.default_rng(derive(seed, 3, i))
+            space._np_random = np.random.default_rng(derive(seed, Stream.ACTION_SPACE, i))
         if paired:
             self._lanes.pair(seed, self.actor.pair)
         return self._reset(seed)

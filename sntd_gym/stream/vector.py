@@ -7,10 +7,10 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from sntd_gym.stream import observations
+from sntd_gym.features import observations
 from sntd_gym.stream.boundary import as_rewards
 from sntd_gym.stream.lanes import Lanes, LaneStep
-from sntd_gym.stream.randomness import derive
+from sntd_gym.stream.randomness import Stream, derive
 
 
 class AutoresetLanes(Lanes):
@@ -49,7 +49,7 @@ class AutoresetLanes(Lanes):
 
 def vector_seed(seed: int | None) -> int | None:
     """Vector envs seed lane i with seed + i, so runs with neighbouring seeds would share lanes."""
-    return None if seed is None else derive(seed, 0) % 2**31
+    return None if seed is None else derive(seed, Stream.LANES) % 2**31
 
 
 class VectorLanes(AutoresetLanes):

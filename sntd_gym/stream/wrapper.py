@@ -9,10 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support import checks
-from sntd_gym.stream import adapters, observations
+from sntd_gym.features import observations
+from sntd_gym.features.default import as_feature_map
+from sntd_gym.features.maps import compute
+from sntd_gym.stream import adapters
 from sntd_gym.stream.boundary import Boundary
-from sntd_gym.stream.default_features import as_feature_map
-from sntd_gym.stream.features import compute
 from sntd_gym.stream.lanes import EnvLanes, reset_env, step_env
 from sntd_gym.stream.opening import check_env, warn_about_wrappers
 from sntd_gym.stream.policies import as_actor, resolve_gamma

@@ -1,1 +1,1 @@
-"""Transitions become a series."""
+"""Transitions become a value function and its series."""

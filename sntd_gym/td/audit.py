@@ -5,15 +5,20 @@ product of the pilot's errors in w and in theta, and the bias that extrapolation
 variance the pilot's w hides from the normalizer.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from sntd_gym.td.pilot import PilotFit, differences, sparse_solver
+from sntd_gym._support.state import stored
+from sntd_gym.td.kernels import td_error
+from sntd_gym.td.pilot import RIDGE, PilotFit, differences, sparse_solver
 from sntd_gym.td.recursion import Matrix
 
 
+@stored("audit", "initial matrix residual noise energy whitening")
 @dataclass
 class Audit:
     """Sums over all steps, about the pilot's solution `initial`: of A_t, and of phi * delta and its square.
@@ -37,7 +42,8 @@ class Audit:
 
     def add(self, features: Matrix, rewards: np.ndarray, next_features: Matrix, discounts: np.ndarray) -> None:
         change, transposed = differences(features, next_features, discounts), features.T
-        errors = rewards - change @ self.initial
+        errors = td_error(rewards, discounts, features @ self.initial, next_features @ self.initial)
+        vars(self).pop("_sparse_solver", None)
         self.matrix = self.matrix + transposed @ change
         self.residual += transposed @ errors
         if self.whitening is None:
@@ -48,15 +54,20 @@ class Audit:
             updates = features * errors[:, None]
             self.noise += updates.T @ updates
 
+    @functools.cached_property
+    def _sparse_solver(self) -> tuple[np.ndarray, Callable[[np.ndarray, bool], np.ndarray]]:
+        """Shared by all contrasts, until more steps come."""
+        seen = np.flatnonzero(self.energy)
+        return seen, sparse_solver(self.matrix[seen][:, seen], self.energy[seen])
+
     def solve(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row R: R theta, and the w of the summed matrix."""
         if (whitening := self.whitening) is not None:
             matrix = whitening.T @ self.matrix @ whitening
-            ridge = 1e-9 * (np.abs(matrix).max() or 1) * np.eye(len(matrix))
+            ridge = RIDGE * (np.abs(matrix).max() or 1) * np.eye(len(matrix))
             w = (whitening @ np.linalg.solve(matrix.T + ridge, (rows @ whitening).T)).T
         else:
-            seen, w = np.flatnonzero(self.energy), np.zeros(rows.shape)
-            solve = sparse_solver(self.matrix[seen][:, seen], self.energy[seen])
+            (seen, solve), w = self._sparse_solver, np.zeros(rows.shape)
             w[:, seen] = [solve(row[seen], True) for row in rows]
         return rows @ self.initial + w @ self.residual, w
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference.interval import warn
+from sntd_gym.inference.interval import Target, warn
 
 _MAX_LEVELS = 12
 
 
 def rr_weights(nodes: Any, weights: Any = None) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return checked nodes, their weights, and how many powers of the stepsize those cancel."""
+    """Return checked nodes, their weights (equation 8), and how many powers of the stepsize those cancel."""
     a = checks.finite("nodes", nodes)
     if a.ndim != 1 or not 1 <= len(a) <= _MAX_LEVELS or (a <= 0).any() or len(set(a)) < len(a):
         raise ValueError(
@@ -80,7 +80,7 @@ class Design:
         checks.real("trace_decay", self.trace_decay, 0, 1, closed=True)
         rr_weights(self.nodes, self.weights)
 
-    def resolve(self, horizon: int | None) -> tuple[float, str]:
+    def resolve(self, horizon: int | None) -> tuple[float, Target]:
         """The stepsize for `horizon` retained steps, and the target that the interval then covers."""
         if not isinstance(self.stepsize, HorizonIndexed):
             return float(self.stepsize), "stationary"

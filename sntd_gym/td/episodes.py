@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.jit import kernel
+from sntd_gym._support.state import stored
 
-_MAX_WAITING = 2**18
+_MAX_WAITING = 2**18  # Bounds the memory that one stuck episode can hold up.
 
 
 @kernel
@@ -30,6 +31,7 @@ def _add(totals: np.ndarray, row: np.ndarray, terms: np.ndarray) -> None:
                 totals[row[t], j] += terms[t, j]
 
 
+@stored("episode-clock", "running ages started")
 @dataclass
 class EpisodeClock:
     """Numbers the episodes of all lanes in the order in which they start."""
@@ -48,6 +50,7 @@ class EpisodeClock:
         return episode, age
 
 
+@stored("episode-sums", "totals finished released abandoned")
 @dataclass
 class EpisodeSums:
     """Releases sums in starting order, up to the first episode that is still running.

@@ -1,16 +1,26 @@
-"""Compiled TD recursions.
+"""Compiled TD recursions: the steps of `algorithm1.py` where A_t has rank one.
 
 `theta` is `(lanes, levels, d)`. A step adds `stepsize * delta * direction` at each level, and writes the
 weighted contrasts to `out`. Optional outputs: `values[t]` gets the weighted V(s) and V(s') before the update,
 and `base[t]` the first contrast at the first level. Each kernel returns the largest |delta| and |reward|.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sntd_gym._support.jit import kernel, vector_kernel
 
 Csr = tuple[np.ndarray, np.ndarray, np.ndarray]
-_NEGLIGIBLE_TRACE = 1e-16
+_NEGLIGIBLE_TRACE = 1e-16  # Below a double's precision.
+
+
+def td_error(reward: Any, discount: Any, value: Any, next_value: Any) -> Any:
+    """The paper's delta, of numbers or arrays."""
+    return reward + discount * next_value - value
+
+
+_td_error = vector_kernel(td_error)
 
 
 @vector_kernel
@@ -40,16 +50,16 @@ def dense_steps(
         for pair in range(len(stepsizes) // 2):
             a, b = 2 * pair, 2 * pair + 1
             if values is not None:
-                now = after = 0.0
+                value = next_value = 0.0
                 for j in range(d):
                     mixed = weights[a] * theta[g, a, j] + weights[b] * theta[g, b, j]
-                    now += features[t, j] * mixed
-                    after += next_features[t, j] * mixed
-                values[t, 0] += now
-                values[t, 1] += after
+                    value += features[t, j] * mixed
+                    next_value += next_features[t, j] * mixed
+                values[t, 0] += value
+                values[t, 1] += next_value
             error_a = error_b = reward
             for j in range(d):
-                change = discount * next_features[t, j] - features[t, j]
+                change = _td_error(0.0, discount, features[t, j], next_features[t, j])  # Delta is linear in theta.
                 error_a += change * theta[g, a, j]
                 error_b += change * theta[g, b, j]
             largest_error = max(largest_error, abs(error_a) + abs(error_b))
@@ -103,15 +113,15 @@ def sparse_steps(
         largest_reward = max(largest_reward, abs(rewards[t]))
         moved = 0.0
         for level in range(len(stepsizes)):
-            now = after = 0.0
+            value = next_value = 0.0
             for i in range(now_rows[t], now_rows[t + 1]):
-                now += now_data[i] * theta[g, level, now_columns[i]]
+                value += now_data[i] * theta[g, level, now_columns[i]]
             for i in range(next_rows[t], next_rows[t + 1]):
-                after += next_data[i] * theta[g, level, next_columns[i]]
+                next_value += next_data[i] * theta[g, level, next_columns[i]]
             if values is not None:
-                values[t, 0] += weights[level] * now
-                values[t, 1] += weights[level] * after
-            error = rewards[t] + discounts[t] * after - now
+                values[t, 0] += weights[level] * value
+                values[t, 1] += weights[level] * next_value
+            error = _td_error(rewards[t], discounts[t], value, next_value)
             largest_error = max(largest_error, abs(error))
             error *= stepsizes[level]
             moved += weights[level] * error
@@ -122,36 +132,6 @@ def sparse_steps(
                 current[g, k] += moved * data[i] * contrast[k, columns[i]]
             out[t, k] = current[g, k]
     return largest_error, largest_reward
-
-
-@vector_kernel
-def linear_steps(
-    theta: np.ndarray,
-    stepsizes: np.ndarray,
-    weights: np.ndarray,
-    contrast: np.ndarray,
-    matrices: np.ndarray,
-    vectors: np.ndarray,
-    out: np.ndarray,
-) -> tuple[float, float]:
-    """The recursion for any (A_t, b_t), on one lane. The residual b - A theta stands in for delta."""
-    d = theta.shape[1]
-    residual = np.empty(d)
-    largest_error = largest_input = 0.0
-    for t in range(len(vectors)):
-        for level in range(len(stepsizes)):
-            for i in range(d):
-                total = vectors[t, i]
-                for j in range(d):
-                    total -= matrices[t, i, j] * theta[level, j]
-                residual[i] = total
-                largest_error = max(largest_error, abs(total))
-                largest_input = max(largest_input, abs(vectors[t, i]))
-            for i in range(d):
-                theta[level, i] += stepsizes[level] * residual[i]
-                for k in range(len(contrast)):
-                    out[t, k] += weights[level] * contrast[k, i] * theta[level, i]
-    return largest_error, largest_input
 
 
 @kernel

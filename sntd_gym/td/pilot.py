@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from sntd_gym._support.state import stored
+from sntd_gym.td.kernels import td_error
 from sntd_gym.td.recursion import Matrix
 
 _RATE = 1 / 3  # Inside the paper's window (1/4, 1/2) for two levels.
-_RIDGE = 1e-9
-_LARGEST_DIRECT_SOLVE = 3000
+RIDGE = 1e-9  # Makes a singular system solvable, and is far below any sampling error.
+_LARGEST_DIRECT_SOLVE = 3000  # Above it, the fill-in of an LU factorization can take minutes.
 
 
+@stored("preconditioner", "gain stepsize")
 @dataclass
 class Preconditioner:
     """Turns features into update directions. `gain` is a diagonal for sparse features, else a matrix."""
@@ -95,7 +98,7 @@ def fit_dense(
     # Under stationary sampling no singular value is below 1 - gamma, so far smaller ones are noise.
     floor = max(0.01 * (1 - discounts.max()), 1e-7)
     inverse = (right.T / np.maximum(singular, floor)) @ left.T
-    surplus = rewards - prior * (features[:, 0] - discounts * next_features[:, 0])
+    surplus = td_error(rewards, discounts, prior * features[:, 0], prior * next_features[:, 0])
     theta = prior * np.eye(1, d)[0] + whitening @ (inverse @ (white.T @ surplus / n))
 
     def adjoint(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +114,7 @@ def sparse_solver(a: Matrix, diagonal: np.ndarray) -> Callable[[np.ndarray, bool
     """A function of (b, transposed) that solves with `a`, which may be singular. `diagonal` gives its scale."""
     from scipy.sparse import linalg as sparse_linalg
 
-    ridged = (a + sparse.diags_array(_RIDGE * diagonal)).tocsc()
+    ridged = (a + sparse.diags_array(RIDGE * diagonal)).tocsc()
     factor = sparse_linalg.splu(ridged) if len(diagonal) <= _LARGEST_DIRECT_SOLVE else None
 
     def solve(b: np.ndarray, transposed: bool) -> np.ndarray:
@@ -139,7 +142,7 @@ def fit_sparse(
     visited = features[:, seen].T
     a = visited @ change[:, seen] / n
     solve = sparse_solver(a, energy[seen])
-    b = visited @ (rewards - change @ theta) / n
+    b = visited @ td_error(rewards, discounts, features @ theta, next_features @ theta) / n
     correction = solve(b, False)
     theta[seen] += correction
     solved = np.linalg.norm(a @ correction - b) <= 1e-6 * (np.linalg.norm(b) + np.abs(rewards).max() / n)

@@ -7,8 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support import checks
+from sntd_gym._support.state import stored
 from sntd_gym.inference.interval import DIVERGED, Problem
-from sntd_gym.td import kernels
+from sntd_gym.td import algorithm1, kernels
 from sntd_gym.td.design import Design, rr_weights
 
 Matrix = Any  # A C-contiguous float64 array or a CSR array, one row a step.
@@ -25,6 +26,7 @@ def _csr(matrix: Matrix) -> kernels.Csr:
     return matrix.indptr, matrix.indices, matrix.data
 
 
+@stored("traces", "values active sizes")
 @dataclass
 class Traces:
     """Eligibility traces, one a lane."""
@@ -50,6 +52,7 @@ class Traces:
         return sparse.csr_array((data[: rows[-1]], columns[: rows[-1]], rows), shape=features.shape)
 
 
+@stored("recursion", "theta stepsizes weights contrast current trace_decay traces scale largest_error")
 @dataclass
 class Recursion:
     """Each lane runs one recursion a level. An odd number of levels is padded with an idle one."""
@@ -118,8 +121,8 @@ class Recursion:
     def advance_linear(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         """Take steps with general (A_t, b_t) on a single lane."""
         out = np.zeros((len(vectors), len(self.contrast)))
-        sizes = kernels.linear_steps(self.theta[0], self.stepsizes, self.weights, self.contrast, matrices, vectors, out)
-        self._note(out, *sizes)
+        error = algorithm1.steps(self.theta[0], self.stepsizes, self.weights, self.contrast, matrices, vectors, out)
+        self._note(out, error, float(np.abs(vectors).max()))
         self.current[0] = out[-1]
         return out
 

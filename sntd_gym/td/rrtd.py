@@ -1,4 +1,4 @@
-"""Algorithm 1 of Zeng, Zhang and Shao (2026)."""
+"""The public form of the paper's Algorithm 1, which `algorithm1.py` states."""
 
 import copy
 from collections.abc import Mapping, Sequence

@@ -1,0 +1,1 @@
+"""One check for each status. `verdict.py` lists them in order."""

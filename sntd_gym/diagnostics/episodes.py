@@ -1,0 +1,80 @@
+"""Checks on the env and its episodes."""
+
+from sntd_gym.diagnostics.reading import Reading
+from sntd_gym.estimators.episode_mean import EpisodeMean
+from sntd_gym.estimators.tail import ExtrapolatedReturn
+from sntd_gym.inference import interval
+from sntd_gym.inference.interval import Problem
+from sntd_gym.td.logs import LENGTH
+
+# An episode of this many times the longest finished one, and these steps more, is of another kind.
+_STUCK_FACTOR, _STUCK_STEPS = 4, 10
+# A correlation of successive returns is judged from this many pairs, if no few outcomes make their variance.
+_FEWEST_PAIRS, _MOST_PAIR_SKEW = 30, 0.1
+_HARMLESS_CORRELATION = 0.15  # It makes an interval 14% too narrow at most.
+_CORRELATION_SIGMAS = 4.5  # A hundred looks then raise a false alarm in 1 of 3,000 runs.
+
+
+def final_observation_lost(reading: Reading) -> Problem | None:
+    bootstraps = reading.boundary.truncation == "bootstrap" or reading.boundary.terminal == "keep"
+    if not (reading.lost_final_observation and bootstraps) or isinstance(reading.estimator, EpisodeMean):
+        return None
+    return Problem(
+        interval.FINAL_OBSERVATION_LOST,
+        "The vector env overwrites or omits each episode's final observation, so the value past a time limit is "
+        "wrong. Make the env return a new array each step, or pass a function that makes one plain env.",
+    )
+
+
+def start_never_recurs(reading: Reading) -> Problem | None:
+    if not (isinstance(reading.estimator, ExtrapolatedReturn) and reading.estimator.endless):
+        return None
+    return Problem(
+        interval.TOO_FEW_EPISODES,
+        "No episode ended in the pilot, and the other contrasts rule out restarts. Evaluate StartValue by "
+        "itself, or add a TimeLimit.",
+    )
+
+
+def stuck_episode(reading: Reading) -> Problem | None:
+    log = reading.track.log
+    if reading.estimator.unit != "episode" or not log.summary.count:
+        return None
+    oldest = log.oldest_unfinished
+    if not log.sums.abandoned and oldest <= _STUCK_FACTOR * log.summary.high[LENGTH] + _STUCK_STEPS:
+        return None
+    return Problem(
+        interval.TOO_FEW_EPISODES,
+        f"An episode was still running after {oldest:,} steps, far longer than any that ended, so those "
+        "that ended are not typical. Add a TimeLimit, or run more steps.",
+    )
+
+
+def dependent_episodes(reading: Reading) -> Problem | None:
+    pairs = reading.track.log.pairs
+    if reading.estimator.unit != "episode" or pairs.count < _FEWEST_PAIRS:
+        return None
+    if any(pairs.constant(i) or pairs.squared_skew(i) > _MOST_PAIR_SKEW for i in (0, 1)):
+        return None
+    earlier, later, difference = pairs.variance
+    correlation = (earlier + later - difference) / (2 * (earlier * later) ** 0.5)
+    if not correlation > max(_HARMLESS_CORRELATION, _CORRELATION_SIGMAS / pairs.count**0.5):
+        return None
+    return Problem(
+        interval.DEPENDENT_EPISODES,
+        "Each episode's return resembles the one before it, so something outlives reset(). Reset all of "
+        "the env's state, or evaluate it as one task that never ends.",
+    )
+
+
+def identical_lanes(reading: Reading) -> Problem | None:
+    track = reading.track
+    if not track.identical_lanes or reading.estimator.is_deterministic(track):
+        return None
+    if reading.found.status in (interval.NO_VARIATION, interval.DIVERGED):
+        return None
+    return Problem(
+        interval.IDENTICAL_LANES,
+        "All lanes took the same trajectory, so they are not independent evidence. If the env is random, make it "
+        "draw from self.np_random, or pass n_envs=1.",
+    )

@@ -1,0 +1,60 @@
+"""What a check may look at."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.track import Track
+from sntd_gym.inference.interval import ConfidenceSet, Interval, Problem
+from sntd_gym.inference.tally import Tally
+from sntd_gym.stream.boundary import Boundary
+
+_NEGLIGIBLE = 1e-3  # Of the rewards' and values' size: stands in for the width where there is none.
+
+
+@dataclass
+class Reading:
+    """One contrast at one look, with one policy's part in it.
+
+    Attributes:
+        found: What the series gives, before any check.
+        steps: Those taken so far, by all policies.
+        budget: This policy's steps in the whole run.
+        error: The largest of the allowance's measured errors.
+        deterministic: Whether the raw episodes of all policies show no randomness.
+        lost_final_observation: Whether the env has failed to report where an episode ended.
+    """
+
+    found: ConfidenceSet
+    tally: Tally
+    estimator: Estimator
+    track: Track
+    boundary: Boundary
+    steps: int
+    budget: int
+    error: float = 0.0
+    deterministic: bool = False
+    lost_final_observation: bool = False
+
+    @property
+    def half_width(self) -> float:
+        """Along the widest coordinate, or 0 if there are no bounds."""
+        found = self.found
+        if isinstance(found, Interval):
+            return 0.0 if math.isnan(found.low) else found.half_width
+        return 0.0 if found._evidence is None else found._evidence.half_width(1 - found.confidence_level)
+
+    @property
+    def material(self) -> float:
+        """The size of a bias that would matter."""
+        return self.half_width or _NEGLIGIBLE * self.track.scale
+
+
+Check = Callable[[Reading], Problem | None]
+
+
+def about(steps: float) -> str:
+    """A step count for a remedy, rounded up to two digits."""
+    unit = 10 ** max(0, int(math.log10(max(steps, 1))) - 1)
+    return f"about {math.ceil(steps / unit) * unit:,} steps"

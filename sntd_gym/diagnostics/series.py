@@ -1,0 +1,74 @@
+"""Checks that need only a contrast's series."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from sntd_gym.diagnostics.reading import Reading, about
+from sntd_gym.inference import interval
+from sntd_gym.inference.interval import Problem
+from sntd_gym.inference.tally import FEWEST_EPISODES, MOST_SKEW, Tally
+
+_FEWEST_STEPS = 50  # A row. With fewer, the normalizer's limit law is a poor guide.
+_FEWEST_STRETCHES = 4  # A lane that forgets its past fewer times than this is one slow drift.
+_FALSE_ALARM = 5e-4  # For each of the two tests across lanes, at each look.
+_FREEDOM_A_LANE = 2.5  # A normalizer varies about as a chi-square with these degrees of freedom.
+_MARGIN = 1.5  # On the steps that a remedy asks for.
+_RARE_OUTCOMES_WANTED = 15  # For a remedy: well above the four at which the status begins.
+
+
+def no_variation(reading: Reading) -> Problem | None:
+    return interval.no_variation() if reading.deterministic and reading.tally.count else None
+
+
+def too_few_terms(reading: Reading) -> Problem | None:
+    tally, count = reading.tally, reading.tally.count
+    needed = (FEWEST_EPISODES if tally.by_episode else _FEWEST_STEPS) * reading.estimator.q
+    unmeasured = reading.found.status in (interval.TOO_FEW_EPISODES, interval.TOO_FEW_STEPS)
+    if not (unmeasured or (reading.found.status == interval.OK and count < needed)):
+        return None
+    if not tally.by_episode:
+        return Problem(interval.TOO_FEW_STEPS, f"Only {count} steps count. Run {about(reading.steps + 10 * needed)}.")
+    remedy = about(_MARGIN * reading.steps * needed / max(count, 1))
+    reason = f"Only {count} of the {needed} episodes needed have ended. Run {remedy}"
+    return Problem(interval.TOO_FEW_EPISODES, reason + ("." if count else " or more, or add a TimeLimit."))
+
+
+def drifting(reading: Reading) -> Problem | None:
+    evidence = reading.found._evidence
+    if reading.found.status != interval.OK or evidence is None or reading.tally.by_episode:
+        return None
+    if not _drifts(reading.tally, np.diag(evidence.matrix)):
+        return None
+    return Problem(
+        interval.DRIFTING,
+        "The series has not settled, or the lanes disagree. With a Design, use a larger stepsize or burn_in. "
+        f"Otherwise the env mixes slowly: run {about(10 * reading.steps)}, with fewer n_envs.",
+    )
+
+
+def _drifts(tally: Tally, normalizer: np.ndarray) -> bool:
+    bridges, lanes = tally.bridges, len(tally.bridges.counts)
+    n, long_run_variance = bridges.count / lanes, 6 * normalizer
+    if (n * tally.moments.variance < _FEWEST_STRETCHES * long_run_variance).any():
+        return True
+    if lanes < 3:
+        return False
+    alarm = _FALSE_ALARM / len(normalizer)
+    # Settled, independent lanes have trends that differ and means that agree.
+    limit = -special.stdtrit(lanes - 1, alarm / 2) / math.sqrt(lanes)
+    common_trend = np.abs(bridges.moments.mean(axis=0)) > limit * bridges.moments.std(axis=0, ddof=1)
+    spread = n * bridges.means.var(axis=0, ddof=1) / long_run_variance
+    return bool(common_trend.any() or (special.fdtrc(lanes - 1, _FREEDOM_A_LANE * lanes, spread) < alarm).any())
+
+
+def rare_events(reading: Reading) -> Problem | None:
+    skew = reading.tally.squared_skew
+    if reading.found.status != interval.OK or skew <= MOST_SKEW:
+        return None
+    return Problem(
+        interval.RARE_EVENTS,
+        f"About {max(1, round(1 / skew))} unusual outcomes make nearly all the variation, too few to tell "
+        f"how often they occur. Run {about(reading.steps * skew * _RARE_OUTCOMES_WANTED)}.",
+    )

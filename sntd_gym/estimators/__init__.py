@@ -1,0 +1,1 @@
+"""The contrasts, and one small class for each way to estimate one."""

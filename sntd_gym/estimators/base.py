@@ -1,0 +1,128 @@
+"""What a contrast and an estimator must provide."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.inference.interval import Target
+from sntd_gym.inference.tally import Terms
+from sntd_gym.stream.boundary import Boundary
+from sntd_gym.td.block import Block
+from sntd_gym.td.episodes import EpisodeSums
+from sntd_gym.td.logs import DISCOUNTED, LENGTH
+
+if TYPE_CHECKING:
+    from sntd_gym.estimators.paper import PaperPlan
+    from sntd_gym.estimators.pilot import Pilot
+    from sntd_gym.estimators.track import Track
+
+ROUNDING = 1e-12  # Relative to the rewards and values that a term is made of.
+
+
+class Allowance(NamedTuple):
+    """For each row of a contrast, a measured error and a further variance by which its interval is widened."""
+
+    error: np.ndarray
+    variance: np.ndarray
+
+
+@dataclass
+class Estimator(ABC):
+    """Turns blocks of steps into a series whose mean is a contrast.
+
+    Attributes:
+        target: What that mean is.
+        sums: Adds up each episode's terms, if the series has one term an episode.
+        method: The name that results give this way of estimating.
+    """
+
+    target: Target
+    sums: EpisodeSums | None
+    method: ClassVar[str]
+
+    @property
+    def unit(self) -> Literal["step", "episode"]:
+        """What each term is of."""
+        return "step" if self.sums is None else "episode"
+
+    @property
+    def q(self) -> int:
+        """The number of rows."""
+        return 1
+
+    @abstractmethod
+    def terms(self, block: Block) -> Terms:
+        """The terms that this block completes."""
+
+    def _by_unit(self, block: Block, shares: np.ndarray) -> Terms:
+        """Pass on each step's terms, or sum them by episode."""
+        shares = shares.reshape(len(block.age), -1)
+        if self.sums is None:
+            return Terms(shares, block.batch.lane)
+        return Terms(self.sums.add(block.episode, block.batch.ends, shares), None)
+
+    def overdue(self, track: "Track") -> np.ndarray | None:
+        """The term so far of a running episode that is already unusually long."""
+        return self.sums.totals[0, : self.q] if self.sums is not None and track.log.is_overdue else None
+
+    def drop_running(self) -> None:
+        """The lanes have been reset, so their episodes will not finish."""
+        if self.sums is not None:
+            self.sums.discard()
+
+    def current_target(self, track: "Track", boundary: Boundary) -> Target:
+        return self.target
+
+    def allowance(self, track: "Track") -> Allowance:
+        """What the series does not show."""
+        return Allowance(np.zeros(self.q), np.zeros(self.q))
+
+    def resolution(self, track: "Track") -> float:
+        """Variation below this is rounding error."""
+        return ROUNDING * track.scale
+
+    def is_deterministic(self, track: "Track") -> bool:
+        """Whether the raw episodes show no randomness, whatever the TD iterates did."""
+        return track.log.summary.constant(DISCOUNTED) and track.log.summary.constant(LENGTH)
+
+
+class Contrast(ABC):
+    """A quantity that an evaluation can report. It chooses its own estimator.
+
+    Attributes:
+        needs_values: Whether it depends on gamma, features and a value function.
+    """
+
+    needs_values: ClassVar[bool] = True
+
+    @abstractmethod
+    def estimator(self, pilot: "Pilot") -> Estimator:
+        """For the default design."""
+
+    @abstractmethod
+    def paper_estimator(self, plan: "PaperPlan") -> Estimator:
+        """For a `Design`."""
+
+    def survives_restarts(self, tabular: bool) -> bool:
+        """Whether it stays the same if we reset a task that never ends, which changes how often states are visited."""
+        return False
+
+
+class FixedContrast(Contrast):
+    """A contrast whose rows in feature coordinates are known before the run."""
+
+    def states(self) -> list[tuple[float, Any]]:
+        """The observations whose values it adds and subtracts, each with its sign."""
+        return []
+
+    def rows(self, featurizer: Featurizer, basis: SmoothBasis | None = None) -> np.ndarray:
+        """The paper's R, shaped `(q, d)`."""
+        signed = [sign * featurizer.mean_features(featurizer.single(obs), basis) for sign, obs in self.states()]
+        return np.sum(signed, axis=0)[None]
+
+    def survives_restarts(self, tabular: bool) -> bool:
+        return tabular

@@ -1,0 +1,174 @@
+"""Our extension of the paper's series: a plug-in value plus w' phi(s) delta, the boundary correction.
+
+docs/method.md derives it. The subclasses differ only in the plug-in value.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.estimators.base import ROUNDING, Allowance, Estimator
+from sntd_gym.estimators.track import Track
+from sntd_gym.inference.interval import Target
+from sntd_gym.inference.tally import Terms
+from sntd_gym.stream.boundary import Boundary
+from sntd_gym.td.block import Block
+from sntd_gym.td.learners import PilotedLearner
+from sntd_gym.td.logs import DISCOUNTED
+from sntd_gym.td.probe import Probe
+
+
+@dataclass
+class TDEstimator(Estimator):
+    """An estimator that reads the contrast `rows` off the TD iterates."""
+
+    rows: np.ndarray
+    method = "TD"
+
+    @property
+    def q(self) -> int:
+        return len(self.rows)
+
+    def current_target(self, track: Track, boundary: Boundary) -> Target:
+        # TD solves another problem once such an episode end occurs, even if the pilot saw none.
+        log = track.log
+        changed = (boundary.truncation == "terminal" and log.truncated) or (boundary.terminal == "keep" and log.ended)
+        return "projected" if changed and self.target == "value" else self.target
+
+    def resolution(self, track: Track) -> float:
+        assert track.learner is not None
+        size = np.abs(self.rows) @ np.abs(track.learner.recursion.theta[0, 0])
+        return ROUNDING * (10 * float(np.nan_to_num(size.max())) + track.scale)  # Rounding adds up in the iterates.
+
+
+@stored("support", "visits determined solved of_states")
+@dataclass
+class Support:
+    """How well the pilot covered a fixed contrast.
+
+    Attributes:
+        visits: To the rarest feature that it needs, where features are sparse.
+        determined: Whether its rows lie within the features that the pilot saw.
+        solved: Whether the pilot's TD equations had a solution.
+        of_states: Whether it is the value of given observations.
+    """
+
+    visits: int | None = None
+    determined: bool = True
+    solved: bool = True
+    of_states: bool = True
+
+
+_KEYS = "target sums rows weights total features_read unexplored probes"
+
+
+@dataclass
+class CorrectedTD(TDEstimator):
+    """The base of the corrected series.
+
+    Attributes:
+        weights: The w of each row, shaped `(d, q)`.
+        total: The sum of the corrected terms, for the audit.
+        features_read: The sum of the features whose values were plugged in.
+        unexplored: A bias that the pilot could not rule out, which matters once the interval is narrower.
+        probes: They hold a projected value against the returns.
+    """
+
+    weights: np.ndarray
+    total: np.ndarray
+    features_read: np.ndarray
+    unexplored: float
+    probes: list[Probe]
+
+    @abstractmethod
+    def _plug_in(self, block: Block) -> np.ndarray:
+        """Each step's share of the uncorrected estimate, `(n, q)`. Adds to `features_read`."""
+
+    def _corrected(self, block: Block) -> np.ndarray:
+        fitted = block.fitted
+        for probe in self.probes:
+            probe.add(block.batch, fitted.features, fitted.errors)
+        corrected = self._plug_in(block) + (fitted.features @ self.weights) * fitted.errors[:, None]
+        self.total += corrected.sum(axis=0)
+        return corrected
+
+    def terms(self, block: Block) -> Terms:
+        return self._by_unit(block, self._corrected(block))
+
+    def drop_running(self) -> None:
+        super().drop_running()
+        for probe in self.probes:
+            probe.traces[:] = 0
+
+    def _mean_rows(self, count: int) -> np.ndarray:
+        return self.features_read[None] / count
+
+    def allowance(self, track: Track) -> Allowance:
+        assert isinstance(track.learner, PilotedLearner) and track.learner.audit is not None
+        audit, count = track.learner.audit, track.log.steps if self.sums is None else track.log.clock.started
+        solution, w = audit.solve(self._mean_rows(count))
+        hidden = np.maximum(audit.variance(w) - audit.variance(self.weights.T) / count**2, 0)
+        return Allowance(self.total / count - solution, hidden)
+
+
+@stored("fixed-td", f"{_KEYS} first support")
+@dataclass
+class FixedTD(CorrectedTD):
+    """R theta. The rows begin at `first` in the recursion's contrast matrix."""
+
+    first: int
+    support: Support
+
+    def _plug_in(self, block: Block) -> np.ndarray:
+        x = block.fitted.contrasts[:, self.first : self.first + self.q]
+        return x if self.sums is None else x * (block.age == 0)[:, None]
+
+    def _mean_rows(self, count: int) -> np.ndarray:
+        return self.rows
+
+
+@stored("mean-td", _KEYS)
+@dataclass
+class MeanTD(CorrectedTD):
+    """V at every step."""
+
+    def _plug_in(self, block: Block) -> np.ndarray:
+        self.features_read += np.ones(len(block.age)) @ block.fitted.features
+        return block.fitted.values[:, None]
+
+
+@stored("start-td", _KEYS)
+@dataclass
+class StartTD(CorrectedTD):
+    """V at each episode's first step."""
+
+    def _plug_in(self, block: Block) -> np.ndarray:
+        first = block.age == 0
+        self.features_read += first @ block.fitted.features
+        return (block.fitted.values * first)[:, None]
+
+
+@stored("table-return", _KEYS)
+@dataclass
+class TableReturn(CorrectedTD):
+    """Each episode's discounted return, with corrected TD for what follows a time limit. For one-hot features."""
+
+    method = "start coordinate"
+
+    def _plug_in(self, block: Block) -> np.ndarray:
+        self.features_read += block.carry @ block.fitted.next_features
+        return (block.carry * block.fitted.next_values)[:, None]
+
+    def terms(self, block: Block) -> Terms:
+        return self._by_unit(block, self._corrected(block) + block.discounted[:, None])
+
+    def current_target(self, track: Track, boundary: Boundary) -> Target:
+        return self.target
+
+    def resolution(self, track: Track) -> float:
+        return ROUNDING * track.scale
+
+    def is_deterministic(self, track: Track) -> bool:
+        return track.log.summary.constant(DISCOUNTED)

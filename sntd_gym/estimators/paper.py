@@ -1,0 +1,84 @@
+"""The paper's own series, x_t = R theta_t, with none of our extensions."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.estimators.corrected import TDEstimator
+from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.inference.interval import Target
+from sntd_gym.inference.moments import Moments
+from sntd_gym.inference.tally import Terms
+from sntd_gym.stream.boundary import Boundary
+from sntd_gym.td.block import Block
+from sntd_gym.td.episodes import EpisodeSums
+
+
+@dataclass
+class PaperPlan:
+    """What a contrast may know under a `Design`. `starts` is a sample of first observations."""
+
+    target: Target
+    boundary: Boundary
+    featurizer: Featurizer
+    starts: Any
+    rows: list[np.ndarray] = field(default_factory=list)
+
+    def reserve(self, rows: np.ndarray) -> int:
+        """Have the recursion compute these contrast rows. Returns the index of the first."""
+        self.rows.append(rows)
+        return sum(map(len, self.rows[:-1]))
+
+
+def _kept(block: Block, values: np.ndarray) -> Terms:
+    return Terms(values[block.fitted.kept], block.batch.lane[block.fitted.kept])
+
+
+@stored("paper-td", "target sums rows first")
+@dataclass
+class PaperTD(TDEstimator):
+    """The rows begin at `first` in the recursion's contrast matrix."""
+
+    first: int
+
+    def terms(self, block: Block) -> Terms:
+        return _kept(block, block.fitted.contrasts[:, self.first : self.first + self.q])
+
+
+@stored("paper-start", "target sums rows first tabular series running returns")
+@dataclass
+class PaperStart(PaperTD):
+    """The start value, with the episodes' own returns kept as a check on it.
+
+    Attributes:
+        series: Of this estimator's terms.
+        returns: Of each episode's bootstrapped return, and of the bootstrap's weight in it. `running` sums them.
+    """
+
+    tabular: bool
+    series: Moments = field(default_factory=lambda: Moments.empty(1))
+    running: EpisodeSums = field(default_factory=lambda: EpisodeSums.start(2))
+    returns: Moments = field(default_factory=lambda: Moments.empty(2))
+
+    def terms(self, block: Block) -> Terms:
+        terms, ends = super().terms(block), block.batch.ends
+        self.series.add(terms.values)
+        tails = np.where(ends, block.carry * block.fitted.next_values, 0)
+        self.returns.add(
+            self.running.add(block.episode, ends, np.column_stack([block.discounted + tails, block.carry]))
+        )
+        return terms
+
+    def drop_running(self) -> None:
+        self.running.discard()
+
+
+@stored("paper-mean", "target sums rows")
+@dataclass
+class PaperMean(TDEstimator):
+    """V at every step."""
+
+    def terms(self, block: Block) -> Terms:
+        return _kept(block, block.fitted.values[:, None])

@@ -1,0 +1,86 @@
+"""The start value, and the choice among its estimators."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sntd_gym.estimators.base import Contrast, Estimator
+from sntd_gym.estimators.corrected import StartTD, TableReturn
+from sntd_gym.estimators.paper import PaperPlan, PaperStart, PaperTD
+from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.survey import FEWEST_VISITS
+from sntd_gym.estimators.tail import ExtrapolatedReturn
+from sntd_gym.estimators.values import fixed_td
+
+EPISODES_TO_CHOOSE = 20  # With fewer, the pilot cannot tell which of two series by episode varies less.
+_WORTHWHILE = 0.95  # TD's spread over the returns', below which its extra assumptions are worth making.
+_TAIL_AT_RESTART = 0.02  # Small enough that a rough tail does no harm.
+_SHORTEST_STRETCH = 4  # The tail's checks look at quarters.
+
+
+@dataclass(frozen=True)
+class StartValue(Contrast):
+    """The expected discounted return from the env's start, random starts included."""
+
+    def survives_restarts(self, tabular: bool) -> bool:
+        return True
+
+    def estimator(self, pilot: Pilot) -> Estimator:
+        if all(peer is not None and _goes_by_step(peer) for peer in pilot.peers):
+            return fixed_td(pilot, pilot.features_of(pilot.fixed_start)[None], [(1.0, pilot.fixed_start)], False)
+        if pilot.boundary.terminal == "keep":
+            row = _start_row(pilot)
+            return pilot.corrected(StartTD, row, pilot.survey.fit.adjoint(row)[0], by_episode=True)
+        return _from_table(pilot) or ExtrapolatedReturn.fit(pilot, restart_every(pilot))
+
+    def paper_estimator(self, plan: PaperPlan) -> Estimator:
+        row = plan.featurizer.mean_features(plan.starts)[None]
+        if plan.boundary.terminal == "keep":  # The returns then estimate something else.
+            return PaperTD(plan.target, None, row, plan.reserve(row))
+        return PaperStart(plan.target, None, row, plan.reserve(row), plan.featurizer.tabular)
+
+
+def restart_every(pilot: Pilot) -> int:
+    """After how many steps a task that never ends is reset, to sample its start again. 0 is never."""
+    gamma = pilot.boundary.gamma
+    if pilot.episodic or not pilot.may_restart:
+        return 0
+    return max(_SHORTEST_STRETCH, math.ceil(math.log(_TAIL_AT_RESTART) / math.log(gamma)) if gamma else 0)
+
+
+def _goes_by_step(pilot: Pilot) -> bool:
+    """Whether the start value is best read off TD step by step, as the paper does."""
+    if pilot.fixed_start is None or pilot.survey.episodes >= EPISODES_TO_CHOOSE:
+        return False
+    if pilot.exact:
+        return bool(pilot.survey.visits @ pilot.features_of(pilot.fixed_start) >= FEWEST_VISITS)
+    return pilot.boundary.terminal == "keep" or not (pilot.episodic or pilot.may_restart)
+
+
+def _start_row(pilot: Pilot) -> np.ndarray:
+    first = pilot.survey.age == 0
+    return (first / first.sum() @ pilot.survey.features)[None]
+
+
+def _from_table(pilot: Pilot) -> Estimator | None:
+    """An estimator that trusts one-hot TD, if the pilot has seen enough of the states that it needs."""
+    if not pilot.exact or pilot.survey.episodes < EPISODES_TO_CHOOSE:
+        return None
+    survey, batch, row = pilot.survey, pilot.batch, _start_row(pilot)
+    power = pilot.boundary.gamma**survey.age
+    carry = power * batch.discounts * batch.ends * survey.whole
+    tail_row = (carry / survey.episodes @ survey.next_features)[None]
+    w, tail_w = survey.fit.adjoint(np.vstack([row, tail_row]))[0]
+    corrected, tail = ((survey.features @ each) * survey.errors / survey.mean_length for each in (w, tail_w))
+    by_td = survey.episode_spread((survey.age == 0) * survey.values + corrected)
+    by_return = survey.episode_spread(power * batch.rewards + carry * survey.next_values + tail)
+    # A bias of half the final standard error costs 3 points of coverage at worst.
+    tolerable = min(by_td, by_return) * math.sqrt(survey.mean_length / pilot.n_steps) / 2
+    # TD must win by more than the noise in that comparison, or choosing it would favour lucky pilots.
+    if by_td < (_WORTHWHILE - survey.episodes**-0.5) * by_return and survey.unexplored(w) <= tolerable:
+        return pilot.corrected(StartTD, row, w[None], by_episode=True)
+    unseen = carry[survey.leads_to_unknown].sum() / survey.episodes * survey.values.std()
+    if unseen + survey.unexplored(tail_w) <= tolerable:
+        return pilot.corrected(TableReturn, tail_row, tail_w[None], by_episode=True)
+    return None

@@ -1,0 +1,76 @@
+"""One policy's estimators, and the state that they share."""
+
+from dataclasses import dataclass
+
+from sntd_gym._support.state import stored
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.inference.tally import Terms
+from sntd_gym.td.block import Batch, Block, Fitted
+from sntd_gym.td.learners import PaperLearner, PilotedLearner
+from sntd_gym.td.logs import EpisodeLog, GameLog
+
+Series = dict[str, Terms]
+
+
+@stored("track", "gamma estimators log games learner basis restart_every identical_lanes")
+@dataclass
+class Track:
+    """All that is known of one policy.
+
+    Attributes:
+        learner: None if no estimator needs a value function.
+        restart_every: If not 0, a task that never ends is reset after this many steps.
+        identical_lanes: Whether all lanes took the same trajectory in the pilot.
+    """
+
+    gamma: float
+    estimators: dict[str, Estimator]
+    log: EpisodeLog
+    games: GameLog
+    learner: PilotedLearner | PaperLearner | None
+    basis: SmoothBasis | None = None
+    restart_every: int = 0
+    identical_lanes: bool = False
+
+    @property
+    def scale(self) -> float:
+        """The size of the rewards and values."""
+        return self.log.largest_reward if self.learner is None else self.learner.recursion.scale
+
+    def rows_before_restart(self) -> int | None:
+        """The steps a lane until all lanes are to be reset, if they ever are."""
+        if isinstance(self.learner, PaperLearner):
+            return self.learner.warm_start - int(self.learner.taken.ages.max()) if self.learner.warm_start else None
+        return (
+            self.restart_every - int(self.log.clock.ages.max()) if self.restart_every and not self.log.ended else None
+        )
+
+    def consume(self, batch: Batch, restart: bool) -> Series:
+        """New terms for each contrast. With `restart`, all lanes are reset after this batch."""
+        fitted = None if self.learner is None else self.learner.learn(batch, *batch.features(self.basis))
+        series = self.terms(batch, fitted, restart and self.restart_every > 0)
+        if restart and isinstance(self.learner, PaperLearner):
+            self.learner.end_warm_start()
+            self.drop_running()
+        return series
+
+    def terms(self, batch: Batch, fitted: Fitted | None, cut: bool) -> Series:
+        """The same from given values: the recursion's, or the pilot's own solution."""
+        self.log.count(batch)
+        if cut:
+            batch.cut()
+            self.log.restarted = True
+        episode, age = self.log.clock.tick(batch.lane, batch.ends)
+        block = Block(batch, episode, age, self.gamma**age, self.games.add(batch), fitted)
+        self.log.add(batch, episode, block.discounted)
+        return {name: estimator.terms(block) for name, estimator in self.estimators.items()}
+
+    def drop_running(self) -> None:
+        """The lanes have been reset, so their episodes will not finish."""
+        self.log.drop_running()
+        self.games.drop_running()
+        for estimator in self.estimators.values():
+            estimator.drop_running()
+        if self.learner is not None and self.learner.recursion.traces is not None:
+            self.learner.recursion.traces.clear()

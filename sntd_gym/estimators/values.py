@@ -1,0 +1,131 @@
+"""Contrasts that are read off the value function, and how the pilot sets each one up."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sntd_gym.estimators.base import Contrast, Estimator, FixedContrast
+from sntd_gym.estimators.corrected import FixedTD, MeanTD, Support
+from sntd_gym.estimators.paper import PaperMean, PaperPlan, PaperTD
+from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.td.probe import Neighbourhood, Probe
+from sntd_gym.td.rrtd import contrast_rows
+
+_EPISODES_FOR_WEIGHTS = 50  # Terms by episode divide w by the mean length, which is then known to about 15%.
+_NEEDED_SHARE = 0.05  # A sparse feature with less of a row's weight may be rare.
+# The share of a row that may lie outside the features seen. Tiles generalize, so a state can lie well inside the
+# data and partly outside their span. For other features it is rounding, which the whitening magnifies.
+_TILE_SLACK, _LEAST_SLACK, _MAGNIFICATION = 0.5, 1e-4, 100
+_FAR = 2  # A state with this many times the pilot's greatest leverage lies outside its data.
+_ROUNDING = 1e-9
+
+
+class _Fixed(FixedContrast):
+    def estimator(self, pilot: Pilot) -> Estimator:
+        states = [(sign, pilot.featurizer.single(obs)) for sign, obs in self.states()]
+        by_episode = all(peer is not None and peer.survey.episodes >= _EPISODES_FOR_WEIGHTS for peer in pilot.peers)
+        return fixed_td(pilot, self.rows(pilot.featurizer, pilot.survey.basis), states, by_episode)
+
+    def paper_estimator(self, plan: PaperPlan) -> Estimator:
+        rows = self.rows(plan.featurizer)
+        return PaperTD(plan.target, None, rows, plan.reserve(rows))
+
+
+@dataclass(frozen=True)
+class StateValue(_Fixed):
+    """The value of the state with this observation."""
+
+    obs: Any
+
+    def states(self) -> list[tuple[float, Any]]:
+        return [(1.0, self.obs)]
+
+
+@dataclass(frozen=True)
+class ValueDifference(_Fixed):
+    """The value at observation `a` minus the value at observation `b`."""
+
+    a: Any
+    b: Any
+
+    def states(self) -> list[tuple[float, Any]]:
+        return [(1.0, self.a), (-1.0, self.b)]
+
+
+class Coordinates(_Fixed):
+    """The user's own R: a vector or a matrix in feature coordinates. `label` names it in errors."""
+
+    def __init__(self, label: str, array: np.ndarray) -> None:
+        self.label, self.array = label, array
+
+    def rows(self, featurizer: Featurizer, basis: SmoothBasis | None = None) -> np.ndarray:
+        return contrast_rows(self.label, self.array, featurizer.map.n_features)
+
+
+@dataclass(frozen=True)
+class MeanValue(Contrast):
+    """The value averaged over the steps that the policy takes."""
+
+    def estimator(self, pilot: Pilot) -> Estimator:
+        survey = pilot.survey
+        row = (np.full(survey.n, 1 / survey.n) @ survey.features)[None]
+        made = pilot.corrected(MeanTD, row, survey.fit.adjoint(row)[0], by_episode=False)
+        # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
+        if not pilot.episodic and _has_constant(pilot):
+            made.target = "value"
+        if made.target == "projected" and pilot.boundary.terminal == "zero":
+            made.probes = [Probe.start(pilot.lanes, constant=1.0)]
+        return made
+
+    def paper_estimator(self, plan: PaperPlan) -> Estimator:
+        return PaperMean(plan.target, None, plan.featurizer.mean_features(plan.starts)[None])
+
+
+def fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by_episode: bool) -> FixedTD:
+    """The estimator of fixed rows, which are the signed sum of the features of `states`, if any are given."""
+    survey, featurizer = pilot.survey, pilot.featurizer
+    w, missed = survey.fit.adjoint(rows)
+    visits, slack = None, max(_MAGNIFICATION * featurizer.map.precision, _LEAST_SLACK)
+    if sparse.issparse(survey.features):
+        needed = np.abs(rows) > _NEEDED_SHARE * np.abs(rows).sum(axis=1, keepdims=True)
+        visits = int(survey.visits[needed.any(axis=0)].min(initial=survey.n))
+        slack = slack if featurizer.tabular else _TILE_SLACK
+    determined = bool(missed.max() <= slack) and not any(_is_far(pilot, batch) for _, batch in states)
+    support = Support(visits, determined, survey.fit.solved, bool(states))
+    made = pilot.corrected(FixedTD, rows, w, by_episode=by_episode, first=pilot.reserve(rows), support=support)
+    if made.target == "projected" and pilot.boundary.terminal == "zero":
+        around = [Neighbourhood.around(featurizer.places(batch)[0], pilot.batch, sign) for sign, batch in states]
+        made.probes = [Probe.start(pilot.lanes, *around)] if states else [_probe_for(pilot, row) for row in rows]
+    return made
+
+
+def _is_far(pilot: Pilot, state: Any) -> bool:
+    whitening = pilot.survey.fit.whitening
+    if whitening is None:
+        return False
+    leverage = np.sum((pilot.features_of(state) @ whitening) ** 2)
+    return bool(
+        leverage > len(whitening) and leverage > _FAR * ((pilot.survey.features @ whitening) ** 2).sum(axis=1).max()
+    )
+
+
+def _probe_for(pilot: Pilot, row: np.ndarray) -> Probe:
+    """Weigh the visits to a state with these features, or else all steps as a regression would."""
+    features, whitening, batch = pilot.survey.features, pilot.survey.fit.whitening, pilot.batch
+    distances = (features * features).sum(axis=1) - 2 * (features @ row) + row @ row
+    if distances.min() <= _ROUNDING * (row @ row) and batch.places is not None:
+        return Probe.start(
+            pilot.lanes, Neighbourhood.around(batch.places[batch.origin[distances.argmin()]], batch, 1.0)
+        )
+    return Probe.start(pilot.lanes, linear=None if whitening is None else whitening @ (row @ whitening))
+
+
+def _has_constant(pilot: Pilot) -> bool:
+    features, whitening = pilot.survey.features, pilot.survey.fit.whitening
+    if whitening is None:
+        return bool(np.ptp(features.sum(axis=1)) < _ROUNDING)
+    return pilot.survey.basis is not None or bool(np.sum((features.mean(axis=0) @ whitening) ** 2) > 1 - _ROUNDING)

@@ -1,0 +1,1 @@
+"""Observations become features."""

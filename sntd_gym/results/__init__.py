@@ -1,0 +1,1 @@
+"""The result, its table, pooling, histories and plots."""

@@ -1,0 +1,96 @@
+"""The history of a training run: one JSON line for each evaluation."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+from sntd_gym._support import checks, files
+from sntd_gym.inference.interval import Interval, warn
+from sntd_gym.results.result import Result
+
+_KIND, _VERSION = "sntd-gym-history", 2
+_FILE_NAME = "evaluations.jsonl"
+
+
+def _file(path: Path) -> Path:
+    return path if path.suffix == ".jsonl" or path.is_file() else path / _FILE_NAME
+
+
+def append(path: Path, result: Result) -> None:
+    files.append_record(_file(path), _KIND, _VERSION, result.to_dict())
+
+
+def prepare(path: Path) -> list[Result]:
+    """Make sure that the history can be written, and return what it holds."""
+    _file(path).parent.mkdir(parents=True, exist_ok=True)
+    _file(path).open("ab").close()
+    return load_history(path)
+
+
+def load_history(path: str | Path) -> list[Result]:
+    """Read the results that a callback logged. `path` is its `log_path`, or the file itself.
+
+    A line that a killed process left incomplete is reported with a warning, and skipped.
+    """
+    file = _file(Path(path))
+    if not file.exists():
+        raise FileNotFoundError(
+            f"path={str(path)!r} holds no history. Pass the callback's log_path, or its {_FILE_NAME}."
+        )
+    results = []
+    for number, record in files.read_records(file, _KIND, _VERSION, warn):
+        try:
+            results.append(Result.from_dict(record))
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise ValueError(
+                f"{file}, line {number}, is not a valid result ({error!r}). Restore or delete the line."
+            ) from None
+    return results
+
+
+def as_history(history: str | Path | Iterable[Result]) -> list[Result]:
+    if isinstance(history, str | Path):
+        return load_history(history)
+    results = [history] if isinstance(history, Result) else list(history)
+    if not all(isinstance(result, Result) for result in results):
+        raise TypeError(
+            f"history must be a path or a list of results, like callback.history, got {checks.show(history)}."
+        )
+    return results
+
+
+def _text(value: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")) else value
+
+
+def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None:
+    """Write one row for each evaluation and contrast, and for each coordinate of a joint region."""
+    path, text = Path(path), io.StringIO()
+    if isinstance(history, str | Path) and path.resolve() == _file(Path(history)).resolve():
+        raise ValueError(f"path={str(path)!r} is the history itself. Choose another file.")
+    writer = csv.writer(text)
+    writer.writerow(["timesteps", "name", "estimate", "low", "high", "confidence_level", "target", "status", "n_steps"])
+    for result in as_history(history):
+        for name, found in result.items():
+            if isinstance(found, Interval):
+                rows = [(name, found.estimate, found.low, found.high)]
+            else:
+                rows = [(f"{name}[{i}]", value, math.nan, math.nan) for i, value in enumerate(found.estimate.tolist())]
+            for label, *numbers in rows:
+                cells = ["" if math.isnan(number) else number for number in numbers]  # type: ignore[arg-type]
+                writer.writerow(
+                    [
+                        result.timesteps,
+                        _text(label),
+                        *cells,
+                        found.confidence_level,
+                        _text(found.target),
+                        _text(found.status),
+                        result.n_steps,
+                    ]
+                )
+    with files.replacing(path) as file:
+        file.write(text.getvalue().encode())

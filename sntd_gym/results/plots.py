@@ -1,0 +1,141 @@
+"""Plots of intervals. Each takes Matplotlib axes to draw on, or makes them, and returns the figure."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sntd_gym._support import checks
+from sntd_gym.inference.interval import NO_VARIATION, OK, Interval
+from sntd_gym.results.history import as_history
+from sntd_gym.results.result import Result
+from sntd_gym.results.table import printable
+
+_COLOUR, _WARNING = "#1f66b3", "#c8501e"
+
+
+def _names(results: Sequence[Result], names: str | Sequence[str] | None) -> list[str]:
+    known = list(
+        dict.fromkeys(name for result in results for name, found in result.items() if isinstance(found, Interval))
+    )
+    if not known:
+        raise ValueError("There is no interval to plot. Pass at least one evaluation with a scalar contrast.")
+    chosen = known if names is None else [names] if isinstance(names, str) else names
+    return [checks.choice("each of names", name, known) for name in chosen]
+
+
+def _axes(ax: Any, panels: int, height: float) -> list[Any]:
+    if ax is not None:
+        if np.size(ax) != panels:
+            raise ValueError(
+                f"ax must hold {panels} axes, one for each name, got {np.size(ax)}. Pass names= to draw fewer."
+            )
+        return list(np.ravel(ax))
+    pyplot = checks.require("matplotlib.pyplot", "plot", "Plotting")
+    checks.integer("the number of names to plot", panels, 1, 24)
+    return list(
+        pyplot.subplots(panels, figsize=(7, 0.6 + height * panels), sharex=True, squeeze=False, layout="constrained")[
+            1
+        ][:, 0]
+    )
+
+
+def _unpack(found: Sequence[Interval]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Estimates, and the bounds that can be trusted."""
+    estimate, low, high = np.array([(each.estimate, each.low, each.high) for each in found]).T
+    trusted = np.array([each.status == OK for each in found])
+    return estimate, np.where(trusted, low, np.nan), np.where(trusted, high, np.nan)
+
+
+def _finish(ax: Any, x: np.ndarray, y: np.ndarray, found: Sequence[Interval]) -> None:
+    """Mark every estimate that has no trusted interval with the reason."""
+    statuses = np.array([each.status for each in found])
+    for status, marker in zip(sorted(set(statuses) - {OK}), "sD^vPX*hp<>o" * 2, strict=False):
+        colour = "0.35" if status == NO_VARIATION else _WARNING
+        ax.plot(
+            x[statuses == status],
+            y[statuses == status],
+            marker,
+            color=colour,
+            mfc="white",
+            ms=5,
+            label=printable(status),
+        )
+    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+        text.set_parse_math(False)
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _over_time(results: Sequence[Result], times: Sequence[int], label: str, names: Any, ax: Any) -> Any:
+    names = _names(results, names)
+    panels = _axes(ax, len(names), 2.3)
+    for name, panel in zip(names, panels, strict=True):
+        x = np.array([time for time, result in zip(times, results, strict=True) if name in result], float)
+        found = [result[name] for result in results if name in result]
+        estimate, low, high = _unpack(found)
+        kind = "interval" if results[-1].design.band_from is None or label == "timesteps" else "band"
+        # A run that was started again from zero is not joined to the one before it.
+        for i, part in enumerate(np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) <= 0) + 1)):
+            legend = f"{100 * found[0].confidence_level:g}% {kind}" if i == 0 else None
+            panel.fill_between(x[part], low[part], high[part], color=_COLOUR, alpha=0.22, lw=0, label=legend)
+            panel.plot(x[part], estimate[part], ".-", color=_COLOUR, ms=4, label="estimate" if i == 0 else None)
+        panel.vlines(x, low, high, color=_COLOUR, alpha=0.3, lw=1)
+        target = "" if found[-1].target == "value" else f" ({found[-1].target})"
+        panel.set_title(printable(name + target), loc="left", parse_math=False)
+        panel.xaxis.set_major_formatter("{x:,.0f}")
+        _finish(panel, x, estimate, found)
+    panels[-1].set_xlabel(label)
+    return panels[0].figure
+
+
+def _check_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be what evaluate_value returns, got {checks.show(result)}.")
+
+
+def plot_path(result: Result, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """The intervals against the steps of one evaluation, a panel for each name."""
+    _check_result(result)
+    path = result.path or [result]
+    return _over_time(path, [look.n_steps for look in path], "evaluation steps", names, ax)
+
+
+def plot_history(
+    history: str | Path | Iterable[Result], names: str | Sequence[str] | None = None, *, ax: Any = None
+) -> Any:
+    """The intervals against training timesteps, from `callback.history` or its `log_path`."""
+    results = as_history(history)
+    if all(result.timesteps is not None for result in results):
+        return _over_time(results, [result.timesteps or 0 for result in results], "timesteps", names, ax)
+    return _over_time(results, range(len(results)), "evaluation", names, ax)
+
+
+def plot_values(result: Result, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """The intervals of one result side by side, such as a `StateValue` for each state."""
+    _check_result(result)
+    names = _names([result], names)
+    found, rows = [result[name] for name in names], np.arange(len(names))
+    (panel,) = _axes(ax, 1, min(0.8 + 0.25 * len(names), 60))
+    estimate, low, high = _unpack(found)
+    trusted, legend = ~np.isnan(low), f"{100 * found[0].confidence_level:g}% interval, each by itself"
+    panel.errorbar(
+        estimate[trusted],
+        rows[trusted],
+        xerr=(high - low)[trusted] / 2,
+        fmt="o",
+        color=_COLOUR,
+        ms=4,
+        capsize=3,
+        label=legend,
+    )
+    labels = [
+        name + (f" ({each.status})" if np.isnan(each.estimate) else "") for name, each in zip(names, found, strict=True)
+    ]
+    panel.set_yticks(rows, [printable(label) for label in labels], parse_math=False)
+    panel.set_ylim(len(names) - 0.5, -0.5)
+    panel.set_xlabel(" or ".join(sorted({each.target for each in found})), parse_math=False)
+    drawn = ~np.isnan(estimate)
+    _finish(panel, estimate[drawn], rows[drawn], [each for each, shown in zip(found, drawn, strict=True) if shown])
+    return panel.figure

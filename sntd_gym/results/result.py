@@ -1,0 +1,162 @@
+"""What an evaluation returns, and its plain-data form."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from sntd_gym._support import checks
+from sntd_gym.inference.interval import STATUSES, TARGETS, ConfidenceSet, Evidence, Interval, Region, Target, warn
+from sntd_gym.results import table
+
+
+@dataclass(frozen=True)
+class RunDesign:
+    """What a run used. A comparison records its first policy's design.
+
+    Attributes:
+        gamma, terminal, truncation, seed: The options of those names.
+        n_envs: The number of lanes.
+        features: The class of the feature map.
+        n_features: Its length.
+        stepsize: The paper's alpha. After a pilot it multiplies preconditioned features. 0 if TD was not needed.
+        nodes: The multiples of the stepsize that were extrapolated from.
+        burn_in: Each lane's steps that a `Design` left out.
+        pilot_steps: The steps from which the estimators were chosen. They count in the estimates too.
+        restart_every: If not 0, a task that never ends was reset after this many steps.
+        band_from: The share of the budget from which all looks hold at once, or None without a band.
+        methods: For each contrast, how it was estimated, in words.
+        units: For each contrast, whether its series had a term a "step" or an "episode".
+    """
+
+    gamma: float
+    terminal: str
+    truncation: str
+    n_envs: int
+    features: str
+    n_features: int
+    stepsize: float
+    nodes: tuple[float, ...]
+    burn_in: int
+    pilot_steps: int
+    restart_every: int
+    band_from: float | None
+    seed: int
+    methods: dict[str, str]
+    units: dict[str, str]
+
+
+@dataclass(frozen=True, repr=False)
+class Result(Mapping[str, Interval]):
+    """Maps each contrast's name to its `Interval` or `Region`.
+
+    Attributes:
+        intervals: That mapping, as a dict.
+        n_steps: The transitions taken.
+        design: What the run used.
+        path: The results at up to about 100 looks, the last one included.
+        stopped_early: Whether `until` ended the run.
+        interrupted: Whether Ctrl-C did.
+        timesteps: The age of the model, where a callback made the result.
+    """
+
+    intervals: dict[str, ConfidenceSet]
+    n_steps: int
+    design: RunDesign
+    path: list["Result"] = dataclasses.field(default_factory=list)
+    stopped_early: bool = False
+    interrupted: bool = False
+    timesteps: int | None = None
+
+    def __getitem__(self, name: str) -> Interval:  # A matrix contrast gives a `Region`, which lacks the bounds.
+        if name not in self.intervals:
+            raise KeyError(f"{name!r} is not in this result, which has {list(self.intervals)}")
+        return cast(Interval, self.intervals[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.intervals)
+
+    def __len__(self) -> int:
+        return len(self.intervals)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Result) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return table.as_text(self.intervals, self._caption())
+
+    def _repr_html_(self) -> str:
+        return table.as_html(self.intervals, self._caption())
+
+    def _caption(self) -> str:
+        notes = {
+            "valid at all looks": self.design.band_from is not None,
+            "stopped early": self.stopped_early,
+            "interrupted": self.interrupted,
+        }
+        return ", ".join(
+            [f"{self.n_steps:,} steps", f"gamma {self.design.gamma:g}", *(n for n, on in notes.items() if on)]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result without its path, as data that JSON can hold. NaN becomes None."""
+        return {
+            "intervals": {name: _set_to_dict(found) for name, found in self.intervals.items()},
+            "n_steps": self.n_steps,
+            "design": {**dataclasses.asdict(self.design), "nodes": list(self.design.nodes)},
+            "stopped_early": self.stopped_early,
+            "interrupted": self.interrupted,
+            "timesteps": self.timesteps,
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Result":
+        """The inverse of `to_dict`."""
+        intervals = {name: _set_from_dict(found) for name, found in data["intervals"].items()}
+        design = RunDesign(
+            **{**_design_of_format_1(data["design"]), **data["design"], "nodes": tuple(data["design"]["nodes"])}
+        )
+        return cls(
+            intervals, data["n_steps"], design, [], data["stopped_early"], data["interrupted"], data["timesteps"]
+        )
+
+
+def warn_about(result: Result) -> Result:
+    if lines := table.reasons(result.intervals):
+        warn("\n".join(lines))
+    return result
+
+
+def _design_of_format_1(design: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that the first format lacked. It kept the units only as the last word of each method."""
+    return {"units": {name: method.split()[-1] for name, method in design["methods"].items()}}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Evidence):
+        return {key: _plain(each) for key, each in vars(value).items()}
+    if isinstance(value, np.ndarray | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def _set_to_dict(found: ConfidenceSet) -> dict[str, Any]:
+    return {key.lstrip("_"): _plain(value) for key, value in vars(found).items()}
+
+
+def _set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
+    evidence = data["evidence"]
+    if evidence is not None:
+        evidence = Evidence(**{**evidence, "matrix": tuple(map(tuple, np.array(evidence["matrix"], float).tolist()))})
+    target = cast(Target, checks.choice("target", data["target"], TARGETS))
+    status = checks.choice("status", data["status"], STATUSES)
+    rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence
+    if isinstance(data["estimate"], list):
+        return Region(np.array(data["estimate"], float), *rest)
+    estimate, low, high = np.array([data["estimate"], data["low"], data["high"]], float).tolist()
+    return Interval(estimate, low, high, *rest)

@@ -1,0 +1,117 @@
+"""The raw episodes of a run, whatever is estimated from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.inference.moments import Moments
+from sntd_gym.td.block import Batch
+from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
+
+DISCOUNTED, LENGTH, _LANE = range(3)  # The columns of an EpisodeLog.
+OUTCOMES = ("returns", "lengths")  # The columns of a GameLog.
+# A running episode of this many mean lengths is evidence that the finished ones are too short to be typical.
+_OVERDUE = 2
+_FEWEST_FOR_MEAN_LENGTH = 20
+
+
+def _is_overdue(sums: EpisodeSums, summary: Moments) -> bool:
+    """Whether the oldest running episode must count as far as it has come.
+
+    It is the one that ends the series, and the longer an episode, the likelier it is to be that one.
+    """
+    if summary.count < _FEWEST_FOR_MEAN_LENGTH or not len(sums.totals):
+        return False
+    return bool(sums.totals[0, LENGTH] > _OVERDUE * summary.mean[LENGTH])
+
+
+@stored("episode-log", "clock sums summary latest pairs steps ended truncated restarted oldest_dropped largest_reward")
+@dataclass
+class EpisodeLog:
+    """Episodes as the agent sees them.
+
+    Attributes:
+        summary: Of the finished episodes' discounted returns and lengths.
+        latest: Each lane's last discounted return.
+        pairs: Of successive returns in a lane: the earlier, the later, and their difference.
+        restarted: Whether we have cut episodes that would never have ended.
+        oldest_dropped: The greatest age at which an episode was given up.
+    """
+
+    clock: EpisodeClock
+    sums: EpisodeSums
+    summary: Moments
+    latest: np.ndarray
+    pairs: Moments
+    steps: int = 0
+    ended: int = 0
+    truncated: int = 0
+    restarted: bool = False
+    oldest_dropped: int = 0
+    largest_reward: float = 0.0
+
+    @classmethod
+    def start(cls, lanes: int) -> "EpisodeLog":
+        nothing = np.full(lanes, np.nan)
+        return cls(EpisodeClock.start(lanes), EpisodeSums.start(3), Moments.empty(2), nothing, Moments.empty(3))
+
+    def count(self, batch: Batch) -> None:
+        self.steps += len(batch.ends)
+        self.ended += int(batch.ends.sum())
+        self.truncated += int((batch.ends & ~batch.terminated).sum())
+        self.largest_reward = max(self.largest_reward, float(np.abs(batch.rewards).max()))
+
+    def add(self, batch: Batch, episode: np.ndarray, discounted: np.ndarray) -> None:
+        columns = np.column_stack([discounted, np.ones(len(episode)), batch.lane * batch.ends])
+        totals = self.sums.add(episode, batch.ends, columns)
+        if not len(totals):
+            return
+        self.summary.add(totals[:, :_LANE])
+        lanes = np.append(np.arange(len(self.latest)), totals[:, _LANE]).astype(np.int64)
+        order = np.argsort(lanes, kind="stable")
+        lanes, returns = lanes[order], np.append(self.latest, totals[:, DISCOUNTED])[order]
+        changes, same_lane = np.diff(returns), np.diff(lanes) == 0
+        self.pairs.add(np.column_stack([returns[:-1], returns[1:], changes])[same_lane & ~np.isnan(changes)])
+        self.latest = returns[np.append(~same_lane, True)]
+
+    @property
+    def is_overdue(self) -> bool:
+        return _is_overdue(self.sums, self.summary)
+
+    @property
+    def oldest_unfinished(self) -> int:
+        return max(self.oldest_dropped, int(self.clock.ages.max()))
+
+    def drop_running(self) -> None:
+        self.oldest_dropped = self.oldest_unfinished
+        self.sums.discard()
+        self.clock.ages[:] = 0
+
+
+@stored("game-log", "clock sums summary")
+@dataclass
+class GameLog:
+    """Episodes as they are scored: the `OUTCOMES` of each."""
+
+    clock: EpisodeClock
+    sums: EpisodeSums
+    summary: Moments
+
+    @classmethod
+    def start(cls, lanes: int) -> "GameLog":
+        return cls(EpisodeClock.start(lanes), EpisodeSums.start(len(OUTCOMES)), Moments.empty(len(OUTCOMES)))
+
+    def add(self, batch: Batch) -> dict[str, np.ndarray]:
+        """The outcomes of the games that are now complete."""
+        game = self.clock.tick(batch.lane, batch.ends)[0]
+        totals = self.sums.add(game, batch.ends, np.column_stack([batch.rewards, np.ones(len(game))]))
+        self.summary.add(totals)
+        return dict(zip(OUTCOMES, totals.T, strict=True))
+
+    def overdue(self, outcome: str) -> np.ndarray | None:
+        return self.sums.totals[0, [OUTCOMES.index(outcome)]] if _is_overdue(self.sums, self.summary) else None
+
+    def drop_running(self) -> None:
+        self.sums.discard()
+        self.clock.ages[:] = 0

@@ -1,0 +1,9 @@
+"""Real SB3 models, as small as they can be."""
+
+from stable_baselines3 import DDPG, DQN, SAC, TD3
+
+
+def tiny(algorithm, env, policy="MlpPolicy", **options):
+    if algorithm in (DQN, SAC, TD3, DDPG):
+        options = {"buffer_size": 1000, **options}
+    return algorithm(policy, env, **{"gamma": 0.9, "seed": 0, "policy_kwargs": {"net_arch": [8]}, **options})

@@ -1,0 +1,106 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import spaces
+from gymnasium.utils.env_checker import check_env
+from helpers import BOX, NOISY_LAKE_POLICY, Chain, OneBuffer, drift, evaluate, idle
+
+import sntd_gym as sn
+from sntd_gym.features import observations
+
+
+def lstd(env, features=None, **options):
+    now, rewards, after, discounts = sn.PolicyEvaluationWrapper(env, idle, features, gamma=0.9, **options).collect(300)
+    return np.linalg.lstsq(now.T @ (now - discounts[:, None] * after), now.T @ rewards, rcond=None)[0]
+
+
+def test_episode_boundaries():
+    assert lstd(Chain())[:3] == pytest.approx([2.71, 1.9, 1])
+    assert lstd(gym.wrappers.TimeLimit(Chain(), 3))[0] == pytest.approx(2.71)
+    assert lstd(drift())[:2] == pytest.approx([9, 10])
+    assert lstd(drift(), truncation="terminal")[0] == pytest.approx(1.64, abs=0.01)
+    assert lstd(Chain(), lambda s: [1.0], terminal="keep") == pytest.approx([10])
+    assert lstd(drift(BOX, OneBuffer()), lambda x: x)[:2] == pytest.approx([9, 10])
+
+
+def test_keep_leaves_the_terminal_features_in_and_goes_on_from_the_reset():
+    steps = list(sn.PolicyEvaluationWrapper(Chain(), idle, gamma=0.9, terminal="keep").stream(4))
+    assert [(t.features.argmax(), t.next_features.argmax(), t.discount) for t in steps[2:]] == [
+        (2, 3, 0.9),
+        (0, 1, 0.9),
+    ]
+
+
+def test_step_never_ends_and_takes_a_given_action():
+    env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1", is_slippery=False), [0] * 16, gamma=0.9)
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step()
+    env.reset(seed=0)
+    assert [env.step(action)[0] for action in (None, 2)] == [0, 1]
+    observation, _, terminated, truncated, info = env.step(1)
+    assert (observation, terminated, truncated) == (0, False, False)
+    assert (info["transition"].next_observation, info["transition"].discount) == (5, 0)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("name", "policy"), [("FrozenLake-v1", NOISY_LAKE_POLICY), ("CartPole-v1", idle)])
+def test_follows_gymnasium_conventions(name, policy):
+    env = sn.PolicyEvaluationWrapper(gym.make(name), policy, gamma=0.9)
+    check_env(env, skip_render_check=True)
+    twin = gym.make(env.spec)
+    for each in (env, twin):
+        each.reset(seed=3)
+    stacked = env.collect(200)
+    for column, single in zip(stacked, zip(*twin.stream(200), strict=True), strict=True):
+        assert column == pytest.approx(np.array(single), abs=1e-6)
+
+
+@pytest.mark.parametrize("terminal", ["zero", "keep"])
+def test_a_design_is_the_plain_algorithm_on_the_wrappers_stream(terminal):
+    table = np.random.default_rng(0).normal(size=(16, 3)) / 2
+    env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), NOISY_LAKE_POLICY, table, gamma=0.9, terminal=terminal)
+    env.reset(seed=5)
+    batch, td = env.collect(5000), sn.RRTD(3, stepsize=0.1, contrast=table[0], burn_in=500, trace_decay=0.5)
+    td.update(*batch, ends=batch.ends)
+    design = sn.Design(0.1, burn_in=500, trace_decay=0.5)
+    found = evaluate(
+        "FrozenLake-v1", NOISY_LAKE_POLICY, features=table, design=design, terminal=terminal, n_steps=5000, seed=5
+    )
+    assert (found["start"].low, found["start"].high) == pytest.approx((td.interval().low, td.interval().high), rel=1e-9)
+    assert found["start"].target == "stationary"
+
+
+def test_single_transitions_feed_the_algorithm_too():
+    one, many = (sn.RRTD(4, stepsize=0.1, contrast=np.ones(4)) for _ in range(2))
+    for transition in sn.PolicyEvaluationWrapper(Chain(), idle, gamma=0.9).stream(30):
+        one.update(*transition)
+    many.update(*sn.PolicyEvaluationWrapper(Chain(), idle, gamma=0.9).collect(30))
+    assert (one.iterates == many.iterates).all()
+
+
+def test_wide_sparse_features_stay_sparse():
+    batch = sn.PolicyEvaluationWrapper(Chain(spaces.Discrete(10**5)), idle, gamma=0.9).collect(6000)
+    td = sn.RRTD(10**5, stepsize=0.2, contrast=np.eye(1, 10**5)[0], burn_in=100)
+    td.update(*batch)
+    assert batch.features.nnz == 6000 and td.interval().estimate == pytest.approx(2.71, abs=1e-3)
+
+
+def test_one_hot_numbers_composite_spaces_in_row_major_order():
+    space = spaces.Tuple([spaces.Discrete(2, start=-1), spaces.MultiDiscrete([2, 3], start=[5, 0])])
+    members = [(a, np.array([b, c])) for a in (-1, 0) for b in (5, 6) for c in range(3)]
+    assert (sn.OneHot(space)(observations.stack(space, members)).toarray() == np.eye(12)).all()
+    with pytest.raises(ValueError, match="observation 4 is outside"):
+        sn.OneHot(4)(np.array([0, 4]))
+
+
+def test_box_feature_maps():
+    space, x = spaces.Box(-1, 1, (2,)), np.array([[0.5, -0.25], [0.52, -0.25], [-1, 1]])
+    assert sn.Polynomial(space, 2)(x)[0] == pytest.approx([1, 0.5, -0.25, 0.25, -0.125, 0.0625])
+    tiles = sn.TileCoding(space, n_tilings=8, n_tiles=4)(x).toarray()
+    assert (tiles @ tiles[0])[[0, 2]] == pytest.approx([1, 0]) and tiles[0] @ tiles[1] > 0.8
+    cosines = sn.RandomFourier(space, 4096, lengthscale=1.0)(x)[:, 1:]
+    assert cosines @ cosines[0] == pytest.approx(np.exp(-((x - x[0]) ** 2).mean(axis=1) / 2), abs=0.06)
+    with pytest.raises(ValueError, match="low= and high="):
+        sn.TileCoding(spaces.Box(-np.inf, np.inf, (2,)))
+    with pytest.raises(ValueError, match="n_tilings"):
+        sn.TileCoding(spaces.Box(0, 1, (30,)))
