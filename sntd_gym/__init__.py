@@ -3,7 +3,7 @@
 import typing as _typing
 
 from sntd_gym._support import checks as _checks
-from sntd_gym.estimators.episode_mean import EpisodeReturn
+from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeReturn
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.values import MeanValue, StateValue, ValueDifference
 from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
@@ -39,6 +39,7 @@ __all__ = [
     "BatchMeans",
     "Case",
     "Design",
+    "EpisodeLength",
     "EpisodeReturn",
     "EvaluationWarning",
     "FeatureMap",

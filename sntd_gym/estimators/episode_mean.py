@@ -12,7 +12,7 @@ from sntd_gym.inference.tally import Terms
 from sntd_gym.td.block import Block
 from sntd_gym.td.logs import OUTCOMES
 
-_METHODS = {"returns": "undiscounted return"}
+_METHODS = {"returns": "undiscounted return", "lengths": "episode length"}
 
 
 @stored("episode-mean", "target sums outcome")
@@ -56,3 +56,10 @@ class EpisodeReturn(EpisodeContrast):
     """The expected undiscounted return of an episode, up to its time limit: SB3's `mean_reward`."""
 
     outcome = "returns"
+
+
+@dataclass(frozen=True)
+class EpisodeLength(EpisodeContrast):
+    """The expected number of steps in an episode: SB3's `mean_ep_length`."""
+
+    outcome = "lengths"

@@ -32,7 +32,7 @@ def corrected(kind, by_episode, **own):
     return kind("value", sums, np.eye(1, 2), W, np.zeros(1), np.zeros(2), 0.0, [], **own)
 
 
-@pytest.mark.parametrize(("outcome", "expected"), [("returns", [4, 2, 5])])
+@pytest.mark.parametrize(("outcome", "expected"), [("returns", [4, 2, 5]), ("lengths", [2, 1, 1])])
 def test_episode_means_come_in_starting_order(outcome, expected):
     assert terms_of(EpisodeMean("value", None, outcome)) == expected
 
