@@ -19,9 +19,9 @@ def simulate(chain, terminal, n, seed):
     sampler.start(seed)
     steps = sampler.collect(n)
     return (
-        TABLE[steps.now],
+        TABLE[steps.origin],
         steps.rewards,
-        TABLE[steps.after],
+        TABLE[steps.arrival],
         np.where(steps.terminated & (terminal == "zero"), 0, 0.9),
     )
 
