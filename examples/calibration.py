@@ -1,20 +1,30 @@
 """The calibration study: how often do the default intervals cover the true value, and how wide are they?"""
 
 import argparse
+import contextlib
 import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
-from studies import controllers, tasks
+from studies import controllers, replay, tasks
 from studies.tables import markdown, number
 
 import sntd_gym as sn
 from sntd_gym.finite.replication import replicate
+from sntd_gym.stream.opening import Request, open_source
 
 GAMMA = tasks.GAMMA
 RUNS_A_JOB = 25
+
+
+def plain_steps(task, n_steps, seed):
+    """One env in a plain loop."""
+    request = Request(lambda time_limit, can_pause: 1, seed)
+    with contextlib.closing(open_source(task.env, task.policy, request)) as source:
+        source.start(seed)
+        return source.collect(n_steps)
 
 
 def t_interval(steps, contrast):
@@ -45,7 +55,7 @@ def lstd(steps, task):
     return float(tasks.state_weights(task.env, task.contrast) @ value)
 
 
-def run(task, n_steps, seeds, baselines):
+def run(task, n_steps, seeds):
     warnings.simplefilter("ignore", sn.EvaluationWarning)
     rows = []
     for seed in seeds:
@@ -55,13 +65,9 @@ def run(task, n_steps, seeds, baselines):
             options["contrasts"] = {"start": task.contrast}
         ours = sn.evaluate_value(task.env, policy, **options)["start"]
         row = {"status": ours.status, "ours": (ours.low, ours.high)}
-        if baselines:
-            plain = sn.evaluate_value(task.env, policy, **options, design=sn.Design(0.02, n_steps // 5))["start"]
-            source = task.env.open_source(policy, lambda time_limit: 1)
-            source.start(seed)
-            steps = source.collect(n_steps)
-            row |= {"plain": (plain.low, plain.high), "t": tuple(t_interval(steps, task.contrast))}
-            row["lstd"] = lstd(steps, task) if isinstance(task.env, sn.FiniteMDP) else np.nan
+        if isinstance(task.env, sn.FiniteMDP):
+            steps = plain_steps(task, n_steps, seed)
+            row |= {"t": tuple(t_interval(steps, task.contrast)), "lstd": lstd(steps, task)}
         rows.append(row)
     return rows
 
@@ -72,6 +78,13 @@ def oracle_half_width(task, n_steps, rows):
     if isinstance(task.env, str):
         return np.nan
     return 1.96 * task.env.returns(GAMMA, task.env.time_limit).std() * np.sqrt(task.env.mean_length() / n_steps)
+
+
+def replayed_t(task, n_steps, runs):
+    """As many recorded episodes as the steps would buy, each cut at the time limit."""
+    returns, n = task.env.returns(GAMMA, task.env.time_limit), int(n_steps / task.env.mean_length())
+    samples = np.random.default_rng(n_steps).choice(returns, (runs, n))
+    return np.transpose(stats.ttest_1samp(samples, 0, axis=1).confidence_interval())
 
 
 def score(bounds, truth, oracle):
@@ -85,9 +98,8 @@ def score(bounds, truth, oracle):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=400)
     parser.add_argument("--only", default="", help="run the tasks whose name contains this")
-    parser.add_argument("--no-baselines", action="store_true")
     parser.add_argument("--output", type=Path, default=Path("runs"))
     args = parser.parse_args()
     runs, budgets = (3, [20_000]) if args.quick else (args.runs, [20_000, 100_000])
@@ -105,20 +117,28 @@ def main():
             continue
         if np.isnan(task.truth):
             task.truth = tasks.cartpole_truth(2000 if args.quick else 200_000)
-        seeds, baselines = (
-            range(index * 10**6, index * 10**6 + runs),
-            not (isinstance(task.env, str) or args.no_baselines),
-        )
-        jobs = [(task, n_steps, seeds[i : i + RUNS_A_JOB], baselines) for i in range(0, runs, RUNS_A_JOB)]
+        seeds = range(index * 10**6, index * 10**6 + runs)
+        jobs = [(task, n_steps, seeds[i : i + RUNS_A_JOB]) for i in range(0, runs, RUNS_A_JOB)]
         rows = [row for job in replicate(run, jobs, n_jobs=1 if args.quick else -1) for row in job]
         oracle, ok = (oracle_half_width(task, n_steps, rows), [row["ours"] for row in rows if row["status"] == "ok"])
         pooled += [low <= task.truth <= high for low, high in ok]
         line = [task.name, f"{n_steps:,}", number(len(ok) / runs)]
-        for bounds in (ok, *([row[method] for row in rows if method in row] for method in ("plain", "t"))):
+        peer = (
+            replayed_t(task, n_steps, runs)
+            if isinstance(task.env, replay.Recording)
+            else [row["t"] for row in rows if "t" in row]
+        )
+        for bounds in (ok, peer):
             coverage, width = score(bounds, task.truth, oracle)
             line += [number(coverage), number(width, ".2f")]
         table.append(line)
-        print(*line, dict(Counter(row["status"] for row in rows if row["status"] != "ok")), sep="  ", flush=True)
+        print(
+            *line,
+            f"half-width {np.mean(np.ptp(ok, axis=1)) / 2 if ok else np.nan:.4g}",
+            dict(Counter(row["status"] for row in rows if row["status"] != "ok")),
+            sep="  ",
+            flush=True,
+        )
 
     header = [
         "Task",
@@ -126,8 +146,6 @@ def main():
         "Share ok",
         "Coverage",
         "Width",
-        "Plain: coverage",
-        "Plain: width",
         "t: coverage",
         "t: width",
     ]

@@ -3,7 +3,7 @@
 import typing as _typing
 
 from sntd_gym._support import checks as _checks
-from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeReturn
+from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeReturn, SuccessRate
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.values import MeanValue, StateValue, ValueDifference
 from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
@@ -21,7 +21,9 @@ from sntd_gym.results.history import export_csv, load_history
 from sntd_gym.results.merge import merge_results
 from sntd_gym.results.plots import plot_history, plot_path, plot_values
 from sntd_gym.results.result import Result
+from sntd_gym.results.seeds import across_seeds, learning_curve
 from sntd_gym.stream import adapters as _adapters
+from sntd_gym.stream.policies import BatchPolicy
 from sntd_gym.stream.wrapper import PolicyEvaluationWrapper
 from sntd_gym.td.design import Design, HorizonIndexed
 from sntd_gym.td.rrtd import RRTD
@@ -29,6 +31,7 @@ from sntd_gym.td.rrtd import RRTD
 if _typing.TYPE_CHECKING:
     from sntd_gym.sb3.callback import SNInferenceCallback as SNInferenceCallback
     from sntd_gym.sb3.critic import CriticFeatures as CriticFeatures
+    from sntd_gym.sb3.eval_callback import EvalCallback as EvalCallback
     from sntd_gym.sb3.stop import StopTrainingOnValueThreshold as StopTrainingOnValueThreshold
 
 __version__ = "0.1.0"
@@ -37,6 +40,7 @@ __version__ = "0.1.0"
 __all__ = [
     "RRTD",
     "BatchMeans",
+    "BatchPolicy",
     "Case",
     "Design",
     "EpisodeLength",
@@ -56,8 +60,10 @@ __all__ = [
     "SelfNormalizer",
     "StartValue",
     "StateValue",
+    "SuccessRate",
     "TileCoding",
     "ValueDifference",
+    "across_seeds",
     "compare_policies",
     "coverage_study",
     "critical_value",
@@ -66,6 +72,7 @@ __all__ = [
     "exact_targets",
     "export_csv",
     "garnet",
+    "learning_curve",
     "load_history",
     "merge_results",
     "plot_history",
@@ -76,7 +83,12 @@ __all__ = [
     "until_half_width",
 ]
 
-_NEED_SB3 = {"SNInferenceCallback": "callback", "StopTrainingOnValueThreshold": "stop", "CriticFeatures": "critic"}
+_NEED_SB3 = {
+    "EvalCallback": "eval_callback",
+    "SNInferenceCallback": "callback",
+    "StopTrainingOnValueThreshold": "stop",
+    "CriticFeatures": "critic",
+}
 _adapters.register("stable_baselines3", "sntd_gym.sb3.adapter")
 
 

@@ -12,9 +12,11 @@ from typing import Any, NoReturn
 
 import sntd_gym as sn
 from sntd_gym._support import checks
-from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.settings import make_settings
 from sntd_gym.results import table
+from sntd_gym.results.plots import plot_curves
+from sntd_gym.results.seeds import SeedSummary
+from sntd_gym.stream.copies import time_limit_of
 
 _UNTRUSTED = (
     "Loading a model, a VecNormalize file or a Zoo folder can run any code in it: use only files that you trust."
@@ -46,7 +48,10 @@ def _add_run_options(parser: argparse.ArgumentParser, models: int) -> None:
         metavar="FILE",
         help="each model's saved VecNormalize, or - for none",
     )
-    add("--n-steps", type=float, default=100_000, metavar="N", help="the budget of steps (default: 100000)")
+    add("--n-steps", type=float, metavar="N", help="the budget of steps (default: 100000)")
+    add("--n-episodes", type=int, metavar="N", help="a budget in its place: this many episodes of each model")
+    add("--n-jobs", type=int, default=1, metavar="N", help="processes that step the envs (default: 1)")
+    add("--no-unseen-failure", action="store_true", help="make no allowance for a failure that has not happened")
     add("--n-envs", type=int, metavar="N", help="copies of the env to step together (default: from the budget)")
     add("--gamma", type=float, help="the discount (default: the model's)")
     add("--confidence-level", type=float, default=0.95, metavar="P", help="default: 0.95")
@@ -69,7 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
-        epilog = f"Example: sntd-gym {name} {example}." + ("" if name == "plot" else f" {_UNTRUSTED}")
+        epilog = f"Example: sntd-gym {name} {example}." + ("" if name in ("plot", "seeds") else f" {_UNTRUSTED}")
         return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", epilog=epilog)
 
     for name, models, purpose, example in (
@@ -87,6 +92,14 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--names", nargs="+", metavar="NAME", help="the contrasts to draw (default: all)")
     plot.add_argument("--csv", type=Path, metavar="FILE", help="also export the history as CSV")
     plot.add_argument("--json", action="store_true", help="print the history as JSON")
+    seeds = command("seeds", "give the mean over training seeds", "logs/sac/* --baseline logs/td3/* -o curves.png")
+    add = seeds.add_argument
+    add("runs", type=Path, nargs="+", metavar="FOLDER", help="each seed's evaluations.npz or .jsonl, or its folder")
+    add("--baseline", type=Path, nargs="+", metavar="FOLDER", help="subtract the mean of these runs")
+    add("--confidence-level", type=float, default=0.95, metavar="P", help="default: 0.95")
+    add("-o", "--output", "--plot", type=Path, metavar="FILE", help="plot the learning curves to this image")
+    add("--names", nargs="+", metavar="NAME", help="what to plot (default: all)")
+    add("--json", action="store_true", help="print the result as JSON")
     return parser
 
 
@@ -97,17 +110,30 @@ def _run(args: argparse.Namespace) -> sn.Result:
         loading.load_agent(path, args.env, algo=args.algo, statistics=file, env_kwargs=args.env_kwargs)
         for path, file in zip(args.models, statistics, strict=True)
     ]
-    names = ("gamma", "n_steps", "n_envs", "confidence_level", "truncation", "seed", "checkpoint")
-    options: dict[str, Any] = {name: getattr(args, name) for name in names} | {
+    names = (
+        "gamma",
+        "n_steps",
+        "n_episodes",
+        "n_envs",
+        "n_jobs",
+        "confidence_level",
+        "truncation",
+        "seed",
+        "checkpoint",
+    )
+    options: dict[str, Any] = {name: getattr(args, name) for name in names if getattr(args, name) is not None} | {
+        "unseen_failure": not args.no_unseen_failure,
         "deterministic": not args.stochastic,
         "until": None if args.half_width is None else sn.until_half_width(args.half_width),
         "progress_bar": sys.stderr.isatty(),
     }
+    if args.gamma is None and not any(hasattr(agent.model, "gamma") for agent in agents):
+        options["contrasts"] = {"episode_return": sn.EpisodeReturn()}  # ARS has no discount.
     envs = [agent.make_env for agent in agents]
     if any(agent.make_vec_env for agent in agents):
         settings = make_settings(agents[0].model, len(agents), **options)
-        with opened(envs[0], lambda observation: None, settings) as probe:
-            lanes = probe.n_lanes
+        with agents[0].make_env() as env:
+            lanes = settings.choose_lanes(time_limit_of(env)) if settings.n_episodes is None else settings.n_envs or 1
         envs = [
             functools.partial(agent.make_vec_env, lanes) if agent.make_vec_env else agent.make_env for agent in agents
         ]
@@ -127,13 +153,24 @@ def _plot(args: argparse.Namespace) -> str:
     return f"Wrote {args.output} from {len(history)} evaluations."
 
 
+def _seeds(args: argparse.Namespace) -> SeedSummary:
+    level = {"confidence_level": args.confidence_level}
+    summary = sn.across_seeds(args.runs, baseline=args.baseline, **level)
+    if args.output:
+        checks.require("matplotlib", "plot", "sntd-gym seeds --output").use("Agg")
+        baseline = args.baseline and sn.learning_curve(args.baseline, **level)
+        plot_curves(sn.learning_curve(args.runs, **level), baseline, args.names).savefig(args.output, dpi=150)
+    return summary
+
+
 def _say(kind: str, message: object) -> None:
     print(f"sntd-gym: {kind}: {table.printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 with a result, whatever its status, 1 after an error, and 130 after Ctrl-C."""
-    args, result = _parser().parse_args(argv), None
+    args = _parser().parse_args(argv)
+    result: Any = None
     # Whatever an env prints must not end up in the JSON.
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stdout(sys.stderr):
         warnings.simplefilter("always", sn.EvaluationWarning)
@@ -141,7 +178,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if args.command == "plot":
                 output = _plot(args)
             else:
-                result = _run(args)
+                result = _seeds(args) if args.command == "seeds" else _run(args)
                 output = json.dumps(result.to_dict()) if args.json else str(result)
         except KeyboardInterrupt:
             _say("error", "interrupted before there was a result.")
@@ -153,7 +190,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for message in dict.fromkeys(str(each.message) for each in caught if str(each.message) != in_table):
         _say("warning", message)
     print(output)
-    return 130 if result is not None and result.interrupted else 0
+    return 130 if getattr(result, "interrupted", False) else 0
 
 
 if __name__ == "__main__":

@@ -42,3 +42,14 @@ class SwingUp(Controller):
         energy = speed**2 / 2 + 15 * (x[:, 0] - 1)
         torque = np.where(x[:, 0] > 0.85, -10 * angle - 2 * speed, -0.2 * energy * np.sign(speed))
         return np.clip(np.clip(torque, -2, 2) + 1.0 * self.rng.standard_normal(len(x)), -2, 2)[:, None]
+
+
+class Reach(Controller):
+    """Moves Reacher's fingertip to its goal, by the transpose of the arm's Jacobian."""
+
+    def act(self, x):
+        shoulder, elbow = np.arctan2(x[:, 2], x[:, 0]), np.arctan2(x[:, 3], x[:, 1])
+        forearm = 0.11 * np.column_stack([-np.sin(shoulder + elbow), np.cos(shoulder + elbow)])
+        arm = forearm + 0.1 * np.column_stack([-np.sin(shoulder), np.cos(shoulder)])
+        pull = -np.column_stack([(each * x[:, 8:10]).sum(axis=1) for each in (arm, forearm)])
+        return np.clip(15 * pull - 0.03 * x[:, 6:8], -1, 1)

@@ -1,23 +1,22 @@
-"""Recorded episodes of a real env, drawn with replacement as a quick source for the evaluation loop."""
+"""Recorded episodes of a real env, drawn with replacement by a quick stand-in for it."""
 
 import functools
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
-from sntd_gym.stream.source import Source, Steps
+_SIDE_BY_SIDE = 100
 
 
-def record(path, env_id, policy, episodes, longest):
+def record(path, make_env, act, episodes, longest):
     """Save episodes that run until they terminate or reach `longest` steps, far past the env's own limit."""
-    envs = [gym.make(env_id).unwrapped for _ in range(min(episodes, 500))]
+    envs = [make_env(max_episode_steps=longest) for _ in range(min(episodes, _SIDE_BY_SIDE))]
     observations, rewards, terminated = [], [], []
     for first in range(0, episodes, len(envs)):
         seen = [[env.reset(seed=first + i)[0]] for i, env in enumerate(envs)]
         paid, running = [[] for _ in envs], list(range(len(envs)))
         for _ in range(longest):
-            actions, still = policy.predict([seen[i][-1] for i in running])[0], []
+            actions, still = act(np.array([seen[i][-1] for i in running])), []
             for i, action in zip(running, actions, strict=True):
                 observation, reward, done, _, _ = envs[i].step(action)
                 seen[i].append(observation)
@@ -26,76 +25,60 @@ def record(path, env_id, policy, episodes, longest):
                     still.append(i)
             if not (running := still):
                 break
-        observations += map(np.array, seen)
+        observations += [np.array(each, np.float32).reshape(len(each), -1) for each in seen]
         rewards += [np.append(each, 0.0) for each in paid]
         terminated += [i not in running for i in range(len(envs))]
-    lengths = np.array([len(each) - 1 for each in rewards])
     path.parent.mkdir(parents=True, exist_ok=True)
-    np.savez(
-        path,
-        observations=np.concatenate(observations),
-        rewards=np.concatenate(rewards),
-        lengths=lengths,
-        terminated=terminated,
-    )
+    lengths = [len(each) - 1 for each in rewards]
+    np.savez(path, observations=np.concatenate(observations), rewards=np.concatenate(rewards), lengths=lengths)
 
 
 @functools.cache
-def _load(path):
+def _episodes(path):
     with np.load(path) as archive:
-        return dict(archive)
+        cuts = np.cumsum(archive["lengths"] + 1)[:-1]
+        return np.split(archive["observations"], cuts), [each[:-1] for each in np.split(archive["rewards"], cuts)]
+
+
+class Replay(gym.Env):
+    """An episode terminates where its recording ends."""
+
+    action_space = gym.spaces.Discrete(1)
+
+    def __init__(self, path):
+        self.path = path
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, _episodes(path)[0][0].shape[1:])
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        observations, rewards = _episodes(self.path)
+        episode = self.np_random.integers(len(rewards))
+        self.seen, self.paid, self.age = observations[episode], rewards[episode], 0
+        return self.seen[0], {}
+
+    def step(self, action):
+        self.age += 1
+        return self.seen[self.age], self.paid.item(self.age - 1), self.age == len(self.paid), False, {}
+
+
+class Idle:
+    """The policy for a replay, whose actions were recorded with it."""
+
+    def predict(self, batch):
+        return np.zeros(len(batch), int)
 
 
 class Recording:
-    """Stands in for an env with a time limit. The recorded episodes are the population, so its mean is exact."""
+    """Makes replays with a time limit. The recorded episodes are the population, so their mean is exact."""
 
     def __init__(self, path, time_limit):
-        self.path, self.time_limit = str(Path(path)), time_limit
+        self.path, self.time_limit = str(path), time_limit
+
+    def __call__(self):
+        return gym.wrappers.TimeLimit(Replay(self.path), self.time_limit)
 
     def returns(self, gamma, limit=None):
-        pool = _load(self.path)
-        return np.array(
-            [
-                r[:limit] @ gamma ** np.arange(len(r[:limit]))
-                for r in np.split(pool["rewards"], np.cumsum(pool["lengths"] + 1)[:-1])
-            ]
-        )
+        return np.array([r[:limit] @ gamma ** np.arange(len(r[:limit])) for r in _episodes(self.path)[1]])
 
     def mean_length(self):
-        return np.minimum(_load(self.path)["lengths"], self.time_limit).mean()
-
-    def open_source(self, policy, choose_lanes):
-        return Replay(_load(self.path), choose_lanes(self.time_limit), self.time_limit)
-
-
-class Replay(Source):
-    def __init__(self, pool, lanes, time_limit):
-        self.pool, self.n_lanes, self.time_limit = pool, lanes, time_limit
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, pool["observations"].shape[1:])
-        self.firsts = np.cumsum(pool["lengths"] + 1) - pool["lengths"] - 1
-        self.lengths = np.minimum(pool["lengths"], time_limit)
-        self.terminates = pool["terminated"] & (pool["lengths"] <= time_limit)
-
-    def start(self, seed, *, paired=False):
-        self.rng = np.random.default_rng(seed)
-        return self.restart()
-
-    def restart(self):
-        self.episode, self.age = (self.rng.integers(len(self.firsts), size=self.n_lanes), np.zeros(self.n_lanes, int))
-        return self.pool["observations"][self.firsts[self.episode]]
-
-    def collect(self, rows):
-        episodes, ages, row = np.empty((rows, self.n_lanes), int), np.empty((rows, self.n_lanes), int), 0
-        while row < rows:
-            run = min(rows - row, (self.lengths[self.episode] - self.age).min())
-            episodes[row : row + run], ages[row : row + run] = (self.episode, self.age + np.arange(run)[:, None])
-            self.age += run
-            row += run
-            for lane in np.flatnonzero(self.age == self.lengths[self.episode]):
-                self.episode[lane], self.age[lane] = self.rng.integers(len(self.firsts)), 0
-        episodes, ages = episodes.ravel(), ages.ravel()
-        now, ends = self.firsts[episodes] + ages, ages + 1 == self.lengths[episodes]
-        needed, index = np.unique(np.append(now, now + 1), return_inverse=True)
-        flags = ends & self.terminates[episodes], ends & ~self.terminates[episodes]
-        lane = np.tile(np.arange(self.n_lanes), rows)
-        return Steps(self.pool["observations"][needed], *np.split(index, 2), self.pool["rewards"][now], *flags, lane)
+        return np.mean([min(len(each), self.time_limit) for each in _episodes(self.path)[1]])

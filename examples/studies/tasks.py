@@ -1,5 +1,6 @@
 """The tasks of the calibration and monitoring studies, each with its true value."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -74,9 +75,9 @@ def finite_tasks():
 def recorded_task(name, folder, env_id, policy, time_limit, episodes):
     path = folder / f"{env_id}-{episodes}.npz"
     if not path.exists():
-        replay.record(path, env_id, policy, episodes, longest=1200)
+        replay.record(path, functools.partial(gym.make, env_id), policy.act, episodes, longest=1200)
     recording = replay.Recording(path, time_limit)
-    return Task(name, recording, None, float(recording.returns(GAMMA).mean()))
+    return Task(name, recording, replay.Idle(), float(recording.returns(GAMMA).mean()))
 
 
 def recorded_tasks(folder, share=1.0):

@@ -1,6 +1,7 @@
 """Numba compilation with a disk cache, wherever one can be written."""
 
 import os
+import pickle
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -24,18 +25,36 @@ def _private_cache() -> str:
     return str(path)
 
 
+def _forgiving(compiled: Any) -> Any:
+    """A cache file that a killed process left empty or torn is a miss, and is written anew."""
+    cache = getattr(compiled, "_cache", None)
+    if cache is None:  # NUMBA_DISABLE_JIT is set.
+        return compiled
+    load = cache.load_overload
+
+    def load_or_flush(*arguments: Any) -> Any:
+        try:
+            return load(*arguments)
+        except (EOFError, pickle.UnpicklingError):
+            cache.flush()
+            return None
+
+    cache.load_overload = load_or_flush
+    return compiled
+
+
 def kernel(function: Callable[..., Any], *, reorder: bool = False) -> Callable[..., Any]:
     """Compile `function`. With `reorder`, sums may be vectorized."""
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _REORDER if reorder else False}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return _forgiving(numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the install nor the home directory is writable.
         pass
     config: Any = numba.config
     previous = config.CACHE_DIR
     try:
         config.CACHE_DIR = _private_cache()
-        return numba.njit(cache=True, **options)(function)
+        return _forgiving(numba.njit(cache=True, **options)(function))
     except (OSError, RuntimeError):
         return numba.njit(**options)(function)
     finally:

@@ -1,8 +1,9 @@
 """Checks on the env and its episodes."""
 
 from sntd_gym.diagnostics.reading import Reading
+from sntd_gym.estimators.base import Unavailable
 from sntd_gym.estimators.episode_mean import EpisodeMean
-from sntd_gym.estimators.tail import ExtrapolatedReturn
+from sntd_gym.estimators.returns import ExtrapolatedReturn
 from sntd_gym.inference import interval
 from sntd_gym.inference.interval import Problem
 from sntd_gym.td.logs import LENGTH
@@ -13,6 +14,20 @@ _STUCK_FACTOR, _STUCK_STEPS = 4, 10
 _FEWEST_PAIRS, _MOST_PAIR_SKEW = 30, 0.1
 _HARMLESS_CORRELATION = 0.15  # It makes an interval 14% too narrow at most.
 _CORRELATION_SIGMAS = 4.5  # A hundred looks then raise a false alarm in 1 of 3,000 runs.
+
+
+def no_value(reading: Reading) -> Problem | None:
+    estimator, games = reading.estimator, reading.track.games
+    if isinstance(estimator, Unavailable):
+        return Problem(estimator.status, estimator.reason)
+    if not (isinstance(estimator, EpisodeMean) and estimator.outcome == "successes" and games.summary.count):
+        return None
+    reason = 'No episode ended with info["is_success"]. Have the env report it, or leave SuccessRate out.'
+    return None if games.reports_success else Problem(interval.NO_VALUE, reason)
+
+
+def spoiled_steps(reading: Reading) -> Problem | None:
+    return reading.problem
 
 
 def final_observation_lost(reading: Reading) -> Problem | None:
@@ -69,7 +84,7 @@ def dependent_episodes(reading: Reading) -> Problem | None:
 
 def identical_lanes(reading: Reading) -> Problem | None:
     track = reading.track
-    if not track.identical_lanes or reading.estimator.is_deterministic(track):
+    if not track.identical_lanes or reading.linked or reading.estimator.is_deterministic(track):
         return None
     if reading.found.status in (interval.NO_VARIATION, interval.DIVERGED):
         return None

@@ -24,6 +24,9 @@ class Reading:
         error: The largest of the allowance's measured errors.
         deterministic: Whether the raw episodes of all policies show no randomness.
         lost_final_observation: Whether the env has failed to report where an episode ended.
+        tail_is_measured: Whether episodes went on past their time limit for this contrast.
+        problem: One that the source has met.
+        linked: Whether lanes that move together have been counted as one.
     """
 
     found: ConfidenceSet
@@ -36,6 +39,9 @@ class Reading:
     error: float = 0.0
     deterministic: bool = False
     lost_final_observation: bool = False
+    tail_is_measured: bool = False
+    problem: Problem | None = None
+    linked: bool = False
 
     @property
     def half_width(self) -> float:

@@ -7,9 +7,11 @@ from scipy import special
 
 from sntd_gym.diagnostics.reading import Reading, about
 from sntd_gym.inference import interval
+from sntd_gym.inference.evidence import Normalized
 from sntd_gym.inference.interval import Problem
 from sntd_gym.inference.tally import FEWEST_EPISODES, MOST_SKEW, Tally
 
+_FEWEST_FOR_SAMPLE = 5  # Episodes. The allowance for an unseen failure is calibrated from here on.
 _FEWEST_STEPS = 50  # A row. With fewer, the normalizer's limit law is a poor guide.
 _FEWEST_STRETCHES = 4  # A lane that forgets its past fewer times than this is one slow drift.
 _FALSE_ALARM = 5e-4  # For each of the two tests across lanes, at each look.
@@ -19,12 +21,19 @@ _RARE_OUTCOMES_WANTED = 15  # For a remedy: well above the four at which the sta
 
 
 def no_variation(reading: Reading) -> Problem | None:
-    return interval.no_variation() if reading.deterministic and reading.tally.count else None
+    is_bounded = reading.tally.histogram is not None
+    return interval.no_variation() if reading.deterministic and reading.tally.count and not is_bounded else None
+
+
+def _fewest_terms(tally: Tally, q: int) -> int:
+    if tally.bridges is None:
+        return _FEWEST_FOR_SAMPLE if tally.histogram is None else 1
+    return (FEWEST_EPISODES if tally.by_episode else _FEWEST_STEPS) * q
 
 
 def too_few_terms(reading: Reading) -> Problem | None:
-    tally, count = reading.tally, reading.tally.count
-    needed = (FEWEST_EPISODES if tally.by_episode else _FEWEST_STEPS) * reading.estimator.q
+    tally, evidence = reading.tally, reading.found._evidence
+    count, needed = tally.count if evidence is None else evidence.count, _fewest_terms(tally, reading.estimator.q)
     unmeasured = reading.found.status in (interval.TOO_FEW_EPISODES, interval.TOO_FEW_STEPS)
     if not (unmeasured or (reading.found.status == interval.OK and count < needed)):
         return None
@@ -37,7 +46,7 @@ def too_few_terms(reading: Reading) -> Problem | None:
 
 def drifting(reading: Reading) -> Problem | None:
     evidence = reading.found._evidence
-    if reading.found.status != interval.OK or evidence is None or reading.tally.by_episode:
+    if reading.found.status != interval.OK or not isinstance(evidence, Normalized) or reading.tally.by_episode:
         return None
     if not _drifts(reading.tally, np.diag(evidence.matrix)):
         return None
@@ -49,6 +58,7 @@ def drifting(reading: Reading) -> Problem | None:
 
 
 def _drifts(tally: Tally, normalizer: np.ndarray) -> bool:
+    assert tally.bridges is not None
     bridges, lanes = tally.bridges, len(tally.bridges.counts)
     n, long_run_variance = bridges.count / lanes, 6 * normalizer
     if (n * tally.moments.variance < _FEWEST_STRETCHES * long_run_variance).any():
@@ -64,8 +74,10 @@ def _drifts(tally: Tally, normalizer: np.ndarray) -> bool:
 
 
 def rare_events(reading: Reading) -> Problem | None:
-    skew = reading.tally.squared_skew
-    if reading.found.status != interval.OK or skew <= MOST_SKEW:
+    """Only for the normalizer. A sample of episodes allows for them in its width."""
+    if reading.found.status != interval.OK or reading.tally.bridges is None:
+        return None
+    if (skew := reading.tally.squared_skew) <= MOST_SKEW:
         return None
     return Problem(
         interval.RARE_EVENTS,

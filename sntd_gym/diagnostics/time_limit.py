@@ -1,34 +1,36 @@
-"""The check on an extrapolated tail."""
-
-import numpy as np
+"""What is claimed of a start value whose tail was not measured."""
 
 from sntd_gym.diagnostics.reading import Reading
-from sntd_gym.estimators.tail import ExtrapolatedReturn
+from sntd_gym.estimators.corrected import CorrectedTD
+from sntd_gym.estimators.returns import ExtrapolatedReturn
 from sntd_gym.inference import interval
 from sntd_gym.inference.interval import Problem
-from sntd_gym.inference.tally import MOST_SKEW
-from sntd_gym.td.logs import DISCOUNTED
 
-# For the three checks of the tail. A trend in the TD errors goes on for several more quarters of the episode, and
-# the trend in terminations is a worst case already.
-_SIGMAS, _WEIGHTS = np.array([2, 2.5, 2]), np.array([1, 4, 0.5])
+_SIGMAS = 2
+_WEIGHT_THAT_MATTERS = 0.05  # Of the mean return, however small the rewards before the limit were.
 
 
 def unsettled(reading: Reading) -> Problem | None:
     if not isinstance(estimator := reading.estimator, ExtrapolatedReturn):
         return None
-    size, noise = estimator.unrest(reading.track.gamma)
-    # Returns that hardly vary must not pass for regular because the tail's noise hides them.
-    summary = reading.track.log.summary
-    hidden = (
-        summary.squared_skew(DISCOUNTED) > MOST_SKEW and reading.half_width > 4 * summary.standard_error[DISCOUNTED]
-    )
-    changing = ((size - _SIGMAS * noise) * _WEIGHTS > reading.material).any()
-    if estimator.tail.resolved and not changing and not (hidden and estimator.tail.cuts[1]):
+    if not abs(estimator.check.mean[0]) - _SIGMAS * estimator.check.standard_error[0] > reading.material:
         return None
     return Problem(
         interval.SHORT_TIME_LIMIT,
-        "Episodes are cut off while their rewards or their chance of ending are still changing, so the value past the "
-        'limit is a guess. If the limit is part of the task, pass truncation="terminal"; otherwise raise it or lower '
-        "gamma.",
+        "Episodes are cut off while their rewards are still changing, so the value past the limit is a guess. If the "
+        'limit is part of the task, pass truncation="terminal"; otherwise raise it, lower gamma, or pass an id.',
     )
+
+
+def rests_on_extrapolation(reading: Reading) -> bool:
+    """Whether the tail has weight, or would move the estimate by a good part of its width if it were worth nothing."""
+    log, estimator = reading.track.log, reading.estimator
+    if reading.tail_is_measured or log.restarted or not log.truncated:
+        return False
+    weight = log.carried / log.ended
+    # A table that passes its checks has seen what follows each state, in the episodes that were there earlier.
+    if isinstance(estimator, CorrectedTD) and log.truncated < log.ended / 2:
+        return weight > _WEIGHT_THAT_MATTERS
+    late = getattr(getattr(estimator, "tail", estimator), "constant", 0.0)
+    size = max(abs(late), abs(float(reading.found.estimate)))
+    return weight > _WEIGHT_THAT_MATTERS or weight * size > reading.material / 2

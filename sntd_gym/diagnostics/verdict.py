@@ -9,6 +9,8 @@ from sntd_gym.inference.interval import NO_VARIATION, OK, ConfidenceSet, Problem
 
 # The series does not estimate the contrast. These outrank anything that it shows.
 OBSTACLES: list[Check] = [
+    episodes.no_value,
+    episodes.spoiled_steps,
     episodes.final_observation_lost,
     values.never_visited,
     values.few_visits,

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from sntd_gym._support.state import stored
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.inference.interval import Target
-from sntd_gym.inference.tally import Terms
+from sntd_gym.inference.tally import Range, Terms
 from sntd_gym.stream.boundary import Boundary
 from sntd_gym.td.block import Block
 from sntd_gym.td.episodes import EpisodeSums
@@ -38,11 +39,13 @@ class Estimator(ABC):
         target: What that mean is.
         sums: Adds up each episode's terms, if the series has one term an episode.
         method: The name that results give this way of estimating.
+        reads_values: Whether it needs the TD learner.
     """
 
     target: Target
     sums: EpisodeSums | None
     method: ClassVar[str]
+    reads_values: ClassVar[bool] = True
 
     @property
     def unit(self) -> Literal["step", "episode"]:
@@ -63,7 +66,12 @@ class Estimator(ABC):
         shares = shares.reshape(len(block.age), -1)
         if self.sums is None:
             return Terms(shares, block.batch.lane)
-        return Terms(self.sums.add(block.episode, block.batch.ends, shares), None)
+        first = self.sums.released
+        return Terms(self.sums.add(block.episode, block.batch.ends, shares), None, first)
+
+    def beyond(self, block: Block) -> np.ndarray:
+        """For each step, the value that a start value's terms put on what follows a cut there."""
+        return block.fitted.next_values
 
     def overdue(self, track: "Track") -> np.ndarray | None:
         """The term so far of a running episode that is already unusually long."""
@@ -90,14 +98,35 @@ class Estimator(ABC):
         return track.log.summary.constant(DISCOUNTED) and track.log.summary.constant(LENGTH)
 
 
+@stored("unavailable", "target sums status reason")
+@dataclass
+class Unavailable(Estimator):
+    """Stands for a contrast that has no estimate, so that the others can have theirs."""
+
+    status: str
+    reason: str
+    method = "none"
+    reads_values = False
+
+    def terms(self, block: Block) -> Terms:
+        return Terms(np.zeros((0, 1)), None)
+
+
 class Contrast(ABC):
     """A quantity that an evaluation can report. It chooses its own estimator.
 
     Attributes:
         needs_values: Whether it depends on gamma, features and a value function.
+        from_start: Whether it is the mean of what an episode yields from its start.
     """
 
     needs_values: ClassVar[bool] = True
+    from_start: ClassVar[bool] = False
+
+    @property
+    def known_range(self) -> Range | None:
+        """Of each episode's term."""
+        return None
 
     @abstractmethod
     def estimator(self, pilot: "Pilot") -> Estimator:

@@ -1,6 +1,7 @@
 """What the contrasts may know when they choose their estimators."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.survey import Survey
 from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.stream.boundary import Boundary
-from sntd_gym.td.block import Batch
+from sntd_gym.td.block import Batch, Tail
 from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
 
 _Corrected = TypeVar("_Corrected", bound=CorrectedTD)
@@ -26,6 +27,9 @@ class Pilot:
         markov: False if the policy is known to have memory.
         may_restart: Whether every contrast allows us to reset a task that never ends.
         fixed_start: The start observation, as a batch of one, if resets are known always to return it.
+        follows: Whether episodes go on past their time limit.
+        may_control: Whether there can be extra resets for a control variate.
+        tails: The runs past a time limit that have ended.
         peers: The pilots of all policies in the run. Their series must have the same units, to be paired.
         rows: The contrast rows that the recursion is to compute.
     """
@@ -39,12 +43,20 @@ class Pilot:
     markov: bool
     may_restart: bool
     fixed_start: Any
+    follows: bool = False
+    may_control: bool = False
+    tails: Sequence[Tail] = ()
     peers: list["Pilot | None"] = field(default_factory=list)
     rows: list[np.ndarray] = field(default_factory=list)
 
     @functools.cached_property
     def survey(self) -> Survey:
         return Survey(self.batch, self.featurizer, self.boundary, self.n_steps, self.lanes)
+
+    @functools.cached_property
+    def age(self) -> np.ndarray:
+        """The number of steps before each in its episode."""
+        return EpisodeClock.start(self.lanes).tick(self.batch.lane, self.batch.ends)[1]
 
     @property
     def episodic(self) -> bool:

@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.estimators.base import Contrast
+from sntd_gym.estimators import control
+from sntd_gym.estimators.base import Contrast, Estimator, Unavailable
+from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.corrected import CorrectedTD
+from sntd_gym.estimators.following import Following
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.pilot import Pilot
-from sntd_gym.estimators.tail import ExtrapolatedReturn
+from sntd_gym.estimators.returns import ExtrapolatedReturn
 from sntd_gym.estimators.track import Series, Track
 from sntd_gym.estimators.values import Coordinates
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.inference import interval
 from sntd_gym.td.audit import Audit
 from sntd_gym.td.block import Fitted
 from sntd_gym.td.design import Design
 from sntd_gym.td.episodes import EpisodeClock
+from sntd_gym.td.games import GameLog
 from sntd_gym.td.learners import PaperLearner, PilotedLearner
-from sntd_gym.td.logs import EpisodeLog, GameLog
+from sntd_gym.td.logs import EpisodeLog
 from sntd_gym.td.recursion import Recursion
 from sntd_gym.td.rrtd import contrast_rows
 
@@ -45,27 +51,64 @@ def check_contrasts(contrasts: Any) -> dict[str, Contrast]:
     return checked
 
 
+def _estimator(contrast: Contrast, pilot: Pilot) -> Estimator:
+    """One contrast's failure leaves the others."""
+    if contrast.needs_values and pilot.boundary.gamma == 1 and pilot.batch.discounts.all():
+        return Unavailable("value", None, interval.NO_VALUE, endless_reason(len(pilot.batch.rewards)))
+    try:
+        return contrast.estimator(pilot)
+    except np.linalg.LinAlgError as error:
+        reason = f"The TD equations could not be solved ({error}). Rescale the features, or leave them out."
+        return Unavailable("value", None, interval.NO_VALUE, reason)
+
+
+def endless_reason(steps: int) -> str:
+    return (
+        f"gamma=1 needs episodes that terminate, but none did in {steps:,} steps. Use gamma < 1, or "
+        'truncation="terminal" if a time limit ends the task.'
+    )
+
+
+def _learner(pilot: Pilot, audited: bool) -> tuple[PilotedLearner, Fitted]:
+    """The recursion, warm-started, and what its start says of the pilot's own steps."""
+    survey, batch, fit = pilot.survey, pilot.batch, pilot.survey.fit
+    rows, stepsize = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))]), fit.preconditioner.stepsize
+    recursion = Recursion.start(Design(stepsize, initial=fit.theta), stepsize, rows)
+    recursion.scale = float(np.abs([survey.values, survey.next_values, batch.rewards]).max())
+    audit = Audit.start(fit) if audited else None
+    if audit is not None:
+        audit.add(survey.features, batch.rewards, survey.next_features, batch.discounts)
+    x = np.broadcast_to(rows @ fit.theta, (survey.n, len(rows)))
+    fitted = Fitted(survey.features, survey.next_features, survey.values, survey.next_values, survey.errors, x)
+    return PilotedLearner(recursion, fit.preconditioner, audit), fitted
+
+
+def _control(names: list[str], pilot: Pilot) -> Control | None:
+    """If the starts vary, and there may be enough episodes to learn how that matters."""
+    batch, began = pilot.batch, pilot.age == 0
+    if not (names and pilot.may_control) or began.mean() * pilot.n_steps < control.FEWEST_EPISODES:
+        return None
+    starts = batch.rows[batch.origin[began]]
+    if not np.ptp(starts.indices if pilot.featurizer.tabular else starts, axis=0).any():
+        return None
+    return Control(names, None if pilot.featurizer.tabular else SmoothBasis.fitted(batch.rows))
+
+
 def piloted_track(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Track, Series]:
     """Freeze each contrast's estimator. The pilot's own steps count too, at its least-squares solution."""
-    batch, lanes = pilot.batch, pilot.lanes
-    estimators = {name: contrast.estimator(pilot) for name, contrast in contrasts.items()}
-    learner = basis = fitted = None
-    if any(contrast.needs_values for contrast in contrasts.values()):
-        survey = pilot.survey
-        fit, basis = survey.fit, survey.basis
-        rows, stepsize = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))]), fit.preconditioner.stepsize
-        recursion = Recursion.start(Design(stepsize, initial=fit.theta), stepsize, rows)
-        recursion.scale = float(np.abs([survey.values, survey.next_values, batch.rewards]).max())
-        audit = Audit.start(fit) if any(isinstance(each, CorrectedTD) for each in estimators.values()) else None
-        if audit is not None:
-            audit.add(survey.features, batch.rewards, survey.next_features, batch.discounts)
-        learner = PilotedLearner(recursion, fit.preconditioner, audit)
-        x = np.broadcast_to(rows @ fit.theta, (survey.n, len(rows)))
-        fitted = Fitted(survey.features, survey.next_features, survey.values, survey.next_values, survey.errors, x)
-    every = max((each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn)), default=0)
-    logs = EpisodeLog.start(lanes), GameLog.start(lanes)
-    track = Track(pilot.boundary.gamma, estimators, *logs, learner, basis, every, pilot.has_identical_lanes())
-    return track, track.terms(batch, fitted, 0 < every <= np.bincount(batch.lane).max())
+    estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
+    track = Track(pilot.boundary.gamma, estimators, EpisodeLog.start(pilot.lanes), GameLog.start(pilot.lanes), None)
+    track.identical_lanes, fitted = pilot.has_identical_lanes(), None
+    if any(each.reads_values for each in estimators.values()):
+        track.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
+        track.basis = pilot.survey.basis
+    restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn)]
+    track.restart_every = max(restarts, default=0)
+    names = [name for name, each in contrasts.items() if each.from_start and estimators[name].unit == "episode"]
+    track.following = {name: Following(track.gamma) for name in names if pilot.follows and contrasts[name].needs_values}
+    track.control = _control([name for name in names if contrasts[name].known_range is None], pilot)
+    cut = 0 < track.restart_every <= np.bincount(pilot.batch.lane).max()
+    return track, track.terms(pilot.batch, fitted, cut, pilot.tails)
 
 
 def paper_track(

@@ -9,19 +9,22 @@ from sntd_gym.estimators.base import Contrast, Estimator
 from sntd_gym.estimators.corrected import StartTD, TableReturn
 from sntd_gym.estimators.paper import PaperPlan, PaperStart, PaperTD
 from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
 from sntd_gym.estimators.survey import FEWEST_VISITS
-from sntd_gym.estimators.tail import ExtrapolatedReturn
 from sntd_gym.estimators.values import fixed_td
 
 EPISODES_TO_CHOOSE = 20  # With fewer, the pilot cannot tell which of two series by episode varies less.
 _WORTHWHILE = 0.95  # TD's spread over the returns', below which its extra assumptions are worth making.
 _TAIL_AT_RESTART = 0.02  # Small enough that a rough tail does no harm.
-_SHORTEST_STRETCH = 4  # The tail's checks look at quarters.
+_SHORTEST_STRETCH = 4  # The tail's check looks at a quarter.
+NEGLIGIBLE_WEIGHT = 1e-6  # What lies beyond it is far below any sampling error.
 
 
 @dataclass(frozen=True)
 class StartValue(Contrast):
     """The expected discounted return from the env's start, random starts included."""
+
+    from_start = True
 
     def survives_restarts(self, tabular: bool) -> bool:
         return True
@@ -32,7 +35,11 @@ class StartValue(Contrast):
         if pilot.boundary.terminal == "keep":
             row = _start_row(pilot)
             return pilot.corrected(StartTD, row, pilot.survey.fit.adjoint(row)[0], by_episode=True)
-        return _from_table(pilot) or ExtrapolatedReturn.fit(pilot, restart_every(pilot))
+        if table := _from_table(pilot):
+            return table
+        if pilot.follows or (pilot.time_limit and not _has_weighty_cuts(pilot)):
+            return DiscountedReturn.fit(pilot)
+        return ExtrapolatedReturn.fit(pilot, restart_every(pilot))
 
     def paper_estimator(self, plan: PaperPlan) -> Estimator:
         row = plan.featurizer.mean_features(plan.starts)[None]
@@ -49,9 +56,16 @@ def restart_every(pilot: Pilot) -> int:
     return max(_SHORTEST_STRETCH, math.ceil(math.log(_TAIL_AT_RESTART) / math.log(gamma)) if gamma else 0)
 
 
+def _has_weighty_cuts(pilot: Pilot) -> bool:
+    """Whether an episode can be cut off with any weight left, by the limit or as one of the pilot's was."""
+    cut = pilot.batch.ends & (pilot.batch.discounts > 0)
+    age = min(pilot.time_limit or math.inf, pilot.age[cut].min(initial=2**62) + 1)
+    return pilot.boundary.truncation == "bootstrap" and pilot.boundary.gamma**age > NEGLIGIBLE_WEIGHT
+
+
 def _goes_by_step(pilot: Pilot) -> bool:
     """Whether the start value is best read off TD step by step, as the paper does."""
-    if pilot.fixed_start is None or pilot.survey.episodes >= EPISODES_TO_CHOOSE:
+    if pilot.fixed_start is None or pilot.follows or pilot.survey.episodes >= EPISODES_TO_CHOOSE:
         return False
     if pilot.exact:
         return bool(pilot.survey.visits @ pilot.features_of(pilot.fixed_start) >= FEWEST_VISITS)

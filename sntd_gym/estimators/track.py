@@ -1,19 +1,24 @@
 """One policy's estimators, and the state that they share."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from sntd_gym._support.state import stored
 from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.control import Control
+from sntd_gym.estimators.following import Following
 from sntd_gym.features.default import SmoothBasis
+from sntd_gym.inference.moments import Moments
 from sntd_gym.inference.tally import Terms
-from sntd_gym.td.block import Batch, Block, Fitted
+from sntd_gym.td.block import Batch, Block, Fitted, Tail
+from sntd_gym.td.games import GameLog
 from sntd_gym.td.learners import PaperLearner, PilotedLearner
-from sntd_gym.td.logs import EpisodeLog, GameLog
+from sntd_gym.td.logs import EpisodeLog
 
 Series = dict[str, Terms]
 
 
-@stored("track", "gamma estimators log games learner basis restart_every identical_lanes")
+@stored("track", "gamma estimators log games learner basis restart_every identical_lanes following control raw")
 @dataclass
 class Track:
     """All that is known of one policy.
@@ -22,6 +27,8 @@ class Track:
         learner: None if no estimator needs a value function.
         restart_every: If not 0, a task that never ends is reset after this many steps.
         identical_lanes: Whether all lanes took the same trajectory in the pilot.
+        following: For each contrast whose tails are measured.
+        raw: Of each contrast's terms by episode, before pairing or a control variate.
     """
 
     gamma: float
@@ -32,11 +39,18 @@ class Track:
     basis: SmoothBasis | None = None
     restart_every: int = 0
     identical_lanes: bool = False
+    following: dict[str, Following] = field(default_factory=dict)
+    control: Control | None = None
+    raw: dict[str, Moments] = field(default_factory=dict)
 
     @property
     def scale(self) -> float:
         """The size of the rewards and values."""
         return self.log.largest_reward if self.learner is None else self.learner.recursion.scale
+
+    @property
+    def needs_features(self) -> bool:
+        return self.learner is not None or self.control is not None
 
     def rows_before_restart(self) -> int | None:
         """The steps a lane until all lanes are to be reset, if they ever are."""
@@ -46,25 +60,44 @@ class Track:
             self.restart_every - int(self.log.clock.ages.max()) if self.restart_every and not self.log.ended else None
         )
 
-    def consume(self, batch: Batch, restart: bool) -> Series:
+    def consume(self, batch: Batch | None, restart: bool, tails: Sequence[Tail] = ()) -> Series:
         """New terms for each contrast. With `restart`, all lanes are reset after this batch."""
+        if batch is None:
+            return self._noted({name: each.release(tails) for name, each in self.following.items()})
         fitted = None if self.learner is None else self.learner.learn(batch, *batch.features(self.basis))
-        series = self.terms(batch, fitted, restart and self.restart_every > 0)
+        series = self.terms(batch, fitted, restart and self.restart_every > 0, tails)
         if restart and isinstance(self.learner, PaperLearner):
             self.learner.end_warm_start()
             self.drop_running()
         return series
 
-    def terms(self, batch: Batch, fitted: Fitted | None, cut: bool) -> Series:
+    def terms(self, batch: Batch, fitted: Fitted | None, cut: bool, tails: Sequence[Tail] = ()) -> Series:
         """The same from given values: the recursion's, or the pilot's own solution."""
         self.log.count(batch)
         if cut:
             batch.cut()
             self.log.restarted = True
         episode, age = self.log.clock.tick(batch.lane, batch.ends)
-        block = Block(batch, episode, age, self.gamma**age, self.games.add(batch), fitted)
+        block = Block(batch, episode, age, self.gamma**age, *self.games.add(batch), fitted)
         self.log.add(batch, episode, block.discounted)
-        return {name: estimator.terms(block) for name, estimator in self.estimators.items()}
+        self.log.carried += float(block.carry.sum())
+        if self.control is not None:
+            self.control.observe(block)
+        series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}
+        for name, following in self.following.items():
+            following.add(block, self.estimators[name].beyond(block), series[name])
+            series[name] = following.release(tails)
+        return self._noted(series)
+
+    def _noted(self, series: Series) -> Series:
+        for name, terms in series.items():
+            if terms.lane is None and terms.values.shape[1] == 1:
+                self.raw.setdefault(name, Moments.empty(1)).add(terms.values)
+        return series
+
+    def is_deterministic(self, name: str) -> bool:
+        surprised = name in self.following and self.following[name].surprised
+        return self.estimators[name].is_deterministic(self) and not surprised
 
     def drop_running(self) -> None:
         """The lanes have been reset, so their episodes will not finish."""
@@ -72,5 +105,7 @@ class Track:
         self.games.drop_running()
         for estimator in self.estimators.values():
             estimator.drop_running()
+        for following in self.following.values():
+            following.drop_running()
         if self.learner is not None and self.learner.recursion.traces is not None:
             self.learner.recursion.traces.clear()

@@ -15,6 +15,7 @@ from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.identity import describe
 from sntd_gym.evaluation.run import Run
 from sntd_gym.evaluation.runner import Runner
+from sntd_gym.evaluation.settings import Settings
 from sntd_gym.features import observations
 from sntd_gym.results.result import Result
 from sntd_gym.stream.randomness import Stream, derive
@@ -25,18 +26,24 @@ _KIND, _VERSION = "sntd-gym-checkpoint", 2
 def _identity(feeds: Sequence[Feed]) -> dict[str, Any]:
     settings, sources = feeds[0].settings, [feed.source for feed in feeds]
     names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
+    success = "success_rate" if settings.default_contrasts else None  # Format 1 knew the defaults without it.
     identity = {
         **vars(settings.boundary),
         **{name: getattr(settings, name) for name in names},
+        "contrasts": {name: each for name, each in settings.contrasts.items() if name != success},
         "env": [source.spec for source in sources],
         "time limit": [source.time_limit for source in sources],
         "observation shapes": [observations.shapes(source.observation_space) for source in sources],
         "n_envs": [source.n_lanes for source in sources],
         "policy": [source.fingerprint() for source in sources],
     }
-    if feeds[0].needs_features:
+    if settings.needs_values or settings.design is not None:
         identity["n_features"] = [feed.featurizer.map.n_features for feed in feeds]
-    return describe(identity)
+    identity |= {name: getattr(settings, name) for name in ("n_episodes", "unseen_failure", "reset_options")}
+    return describe(
+        identity
+        | {"env details": [source.details for source in sources], "weights": [source.weights() for source in sources]}
+    )
 
 
 def save(path: Path, run: Run) -> None:
@@ -53,7 +60,7 @@ def save(path: Path, run: Run) -> None:
     document = {
         "format": _KIND,
         "version": _VERSION,
-        "identity": {**_identity(feeds), "seed": run.seed},
+        "identity": {**_identity(feeds), "seed": run.seed, "n_envs asked": feeds[0].settings.n_envs},
         "path": [look.to_dict() for look in run.path],
         "state": state_dict(state, arrays),
     }
@@ -74,10 +81,20 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return document, arrays
 
 
+def saved_lanes(settings: Settings) -> list[int] | None:
+    """Each policy's lanes in the run that is to be resumed, if there is one and the same were asked for."""
+    if settings.checkpoint is None or not settings.checkpoint.exists():
+        return None
+    identity = _read(settings.checkpoint)[0]["identity"]
+    return identity["n_envs"] if settings.n_envs in (None, identity.get("n_envs asked"), *identity["n_envs"]) else None
+
+
 def _check_identity(path: Path, saved: dict[str, Any], feeds: Sequence[Feed]) -> None:
     settings = feeds[0].settings
     for name, value in {**_identity(feeds), "seed": settings.seed if settings.seeded else saved["seed"]}.items():
-        if json.dumps(saved[name], sort_keys=True) != json.dumps(value, sort_keys=True):  # NaN equals itself.
+        if name in saved and json.dumps(saved[name], sort_keys=True) != json.dumps(
+            value, sort_keys=True
+        ):  # NaN equals itself.
             raise ValueError(
                 f"checkpoint={str(path)!r} belongs to a run with {name}={saved[name]}, but this one has {value}. "
                 "Repeat that run's arguments, or use another path."
@@ -95,13 +112,21 @@ def load(path: Path, feeds: Sequence[Feed]) -> Run | None:
     else:
         identity, looks, state = document["identity"], document["path"], from_state_dict(document["state"], arrays)
     _check_identity(path, identity, feeds)
+    if document["version"] == 1 and feeds[0].settings.default_contrasts:
+        checkpoint_v1.add_success_rate(state)
     for feed, spent in zip(feeds, state["spent"], strict=True):
         feed.spent = spent
     runners = [Runner(feed, track) for feed, track in zip(feeds, state["tracks"], strict=True)]
     results = [Result.from_dict(look) for look in looks]
     run = Run(runners, state["tallies"], results, identity["seed"], state["first_look"], state["band_from"])
+    if document["version"] == 1:
+        checkpoint_v1.conclude(run, state["unrest"])
+    if all(feed.finished for feed in feeds):
+        return run
     run.resumes, run.tallies = state["resumes"] + 1, run.closed_tallies()
     for runner in runners:
         runner.track.drop_running()
-        runner.feed.source.start(derive(run.seed, Stream.RESUME, run.resumes), paired=runner.feed.paired)
+        # Only those count that are in the tallies, which in a comparison means paired.
+        runner.feed.spent.games = min(each.track.games.summary.count for each in runners)
+        runner.feed.begin(derive(run.seed, Stream.RESUME, run.resumes))
     return run

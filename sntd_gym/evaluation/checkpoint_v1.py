@@ -1,12 +1,20 @@
 """Opens checkpoints of format 1, which named release 0.1.0's classes and fields. Nothing else knows those names."""
 
+import copy
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sntd_gym._support.state import build, from_state_dict
+from sntd_gym.estimators.episode_mean import SuccessRate
+from sntd_gym.estimators.returns import ExtrapolatedReturn
+from sntd_gym.evaluation.run import Run
+from sntd_gym.inference import interval
+from sntd_gym.inference.tally import Range, Tally
+from sntd_gym.td.games import COLUMNS
 
 Record = dict[str, Any]
 
@@ -24,7 +32,6 @@ _KINDS = {
     "Traces": "traces",
     "Moments": "moments",
     "EpisodeSums": "episode-sums",
-    "Tail": "tail",
 }
 # One table held the sums of each episode: these columns, and then those of the contrasts.
 _DISCOUNTED, _LENGTH, _UNDISCOUNTED, _CHECK, _SECOND_CHECK, _LANE, _FIRST_CONTRAST = range(7)
@@ -77,10 +84,37 @@ def _paper_estimator(old: Record, channel: Record, shared: Record) -> Any:
 
 
 def _extrapolated(old: Record, channel: Record, column: int) -> Any:
-    checks = [_CHECK, _SECOND_CHECK]
-    state = {"target": channel["target"], "sums": _sums(old["log"], [column, *checks]), "tail": old["tail"]}
+    tail = {key: old["tail"][key] for key in ("constant", "low", "high")}
+    tail |= {key: old["tail"][key][:2] for key in ("windows", "weights")}
+    state = {
+        "target": channel["target"],
+        "sums": _sums(old["log"], [column, _CHECK]),
+        "tail": build("extrapolation", tail),
+    }
     own = {"restart_every": old["restart_every"], "endless": bool(channel["status"])}
-    return build("extrapolated-return", {**state, **own, "checks": _summary(old["log"], checks)})
+    return build("extrapolated-return", {**state, **own, "check": _summary(old["log"], [_CHECK])})
+
+
+def _unrest(old: Record) -> np.ndarray:
+    """The sizes and standard errors of two more checks of the tail: trends in the TD errors and in terminations."""
+    if old.get("tail") is None:
+        return np.zeros((2, 2))
+    errors, terminations = _summary(old["log"], [_SECOND_CHECK]), (0.0, 0.0)
+    (steps, stops, rewards, leaks), (episodes, carried, tail) = old["tail"]["seen"][[1, 3]].T, old["tail"]["cuts"]
+    if carried and steps.all() and stops.any():
+        slowest = max(1 - old["gamma"], leaks[0] / steps[0] / 4) or 1 / steps[0]
+        stake = abs(tail - carried * rewards[0] / max(steps[0] - stops[0], 1) / slowest) / episodes
+        rates, noise = stops / steps, np.sqrt((stops.sum() / steps.sum() / steps).sum())
+        terminations = stake * abs(rates[0] - rates[1]) / rates.sum(), stake * noise / rates.sum()
+    return np.array([[abs(errors.mean[0]), errors.standard_error[0]], terminations]).T
+
+
+def _carried(old: Record) -> float:
+    """Format 1 summed the weight beyond the cuts only for an extrapolated tail."""
+    if old.get("tail") is not None:
+        return float(old["tail"]["cuts"][1])
+    log = old["log"]
+    return float(log["truncated"] * old["gamma"] ** max(log["summary"].high[_LENGTH], 0))
 
 
 def _estimator(old: Record, channel: Record, column: int) -> Any:
@@ -107,7 +141,10 @@ def _track(old: Record) -> Any:
     for name, channel in old["channels"].items():
         estimators[name] = _estimator(old, channel, column)
         column += channel["q"] * channel["by_episode"]
-    seen, scored = [_DISCOUNTED, _LENGTH], [_UNDISCOUNTED, _LENGTH]
+    seen, scored = [_DISCOUNTED, _LENGTH], [_UNDISCOUNTED, _LENGTH, _LENGTH]
+    running, summary = _sums(log, scored[:2]), _summary(log, scored)
+    running.totals = np.pad(running.totals, [(0, 0), (0, COLUMNS - 2)])
+    summary.origin[2] = summary.sums[:, 2] = summary.low[2] = summary.high[2] = 0  # No success was recorded.
     clock = {key: np.copy(getattr(log["clock"], key)) for key in ("running", "ages")}
     games = {"clock": build("episode-clock", {**clock, "started": log["clock"].started})}
     if "burn_in" in old:
@@ -122,8 +159,10 @@ def _track(old: Record) -> Any:
     state = {
         "gamma": old["gamma"],
         "estimators": estimators,
-        "log": build("episode-log", {**log, **episodes, "largest_reward": old["recursion"].scale}),
-        "games": build("game-log", {**games, "sums": _sums(log, scored), "summary": _summary(log, scored)}),
+        "log": build(
+            "episode-log", {**log, **episodes, "largest_reward": old["recursion"].scale, "carried": _carried(old)}
+        ),
+        "games": build("game-log", {**games, "sums": running, "summary": summary}),
         "learner": learner,
         "basis": old.get("basis"),
         "restart_every": old.get("restart_every", 0),
@@ -135,11 +174,37 @@ def _track(old: Record) -> Any:
 def migrate(document: Record, arrays: Mapping[str, np.ndarray]) -> tuple[Record, list[Record], Record]:
     """The identity, the looks and the state, as format 2 has them."""
     run, *sides = _decode(document["run"], arrays)
-    identity = {**document["identity"], "seed": run["seed"]}
+    identity = {**document["identity"], "seed": run["seed"], "n_episodes": None, "reset_options": None}
     spent_keys = ("steps", "pilot_steps", "can_end", "lost_final_observation")
     state = {
         **{key: run[key] for key in ("tallies", "first_look", "band_from", "resumes")},
+        "unrest": [_unrest(side[0]) for side in sides],
         "tracks": [_track(side[0]) for side in sides],
         "spent": [build("spent", dict(zip(spent_keys, side[1:], strict=True))) for side in sides],
     }
     return identity, run["path"], state
+
+
+def add_success_rate(state: Record) -> None:
+    """A default contrast that came later. It counts the episodes from here on."""
+    for track in state["tracks"]:
+        track.estimators["success_rate"] = SuccessRate().estimator(None)
+    known = SuccessRate().known_range
+    state["tallies"]["success_rate"] = Tally.for_episodes(known if len(state["tracks"]) == 1 else Range(-1.0, 1.0))
+
+
+def conclude(run: Run, unrest: list[np.ndarray]) -> None:
+    """A finished run gets its last look, which was not stored. An unfinished one goes on by today's rules."""
+    if all(runner.feed.finished for runner in run.runners) and not (run.path and run.path[-1].n_steps == run.steps):
+        look, (size, noise) = run.look(), np.swapaxes(unrest, 0, 1)
+        for name, found in look.items():
+            found = replace(found, target="value") if found.target == "extrapolated" else found
+            if isinstance(run.runners[0].track.estimators[name], ExtrapolatedReturn):
+                found = interval.widened(found, np.maximum(size**2 - noise**2, 0).sum(keepdims=True))  # type: ignore[assignment]
+            look.intervals[name] = found
+        run.path.append(look)
+    for name, tally in run.tallies.items():
+        if tally.by_episode and len(tally.moments.origin) == 1:
+            tally.bridges = None
+            if len(run.runners) == 1:
+                run.runners[0].track.raw[name] = copy.deepcopy(tally.moments)

@@ -1,32 +1,33 @@
 """`evaluate_value` and `compare_policies`."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from sntd_gym.evaluation import checkpoint
 from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.loop import evaluate
 from sntd_gym.evaluation.progress import progress_bar
 from sntd_gym.evaluation.runner import Recording
-from sntd_gym.evaluation.settings import Settings, make_settings
+from sntd_gym.evaluation.settings import DEFAULT_STEPS, Settings, make_settings
 from sntd_gym.results.result import Result, warn_about
-from sntd_gym.stream.opening import independent_pair, open_source
-from sntd_gym.stream.source import Source
+from sntd_gym.stream.opening import open_source, second_env
+from sntd_gym.stream.snapshot import is_env
 from sntd_gym.td.design import Design
 
 
-@contextlib.contextmanager
-def opened(env: Any, policy: Any, settings: Settings, lanes: int | None = None) -> Iterator[Source]:
-    choose = settings.choose_lanes if lanes is None else lambda time_limit: lanes
-    options = {"deterministic": settings.deterministic, "n_envs": settings.n_envs, "seed": settings.seed}
-    with contextlib.closing(open_source(env, policy, choose_lanes=choose, **options)) as source:  # type: ignore[arg-type]
-        yield source
+def opened(env: Any, policy: Any, settings: Settings, side: int = 0, lanes: int | None = None) -> Any:
+    """A context for the source of a run's first or second policy."""
+    saved = checkpoint.saved_lanes(settings)
+    request = settings.request(lanes) if saved is None else settings.request(saved[min(side, len(saved) - 1)], True)
+    return contextlib.closing(open_source(env, policy, request))
 
 
 def run_quietly(feeds: Sequence[Feed], recorded: Recording | None = None) -> Result:
     settings = feeds[0].settings
-    with progress_bar(settings.n_steps * (len(feeds) + (recorded is not None)), settings.progress_bar) as progress:
+    total = None if settings.n_episodes else settings.n_steps * (len(feeds) + (recorded is not None))
+    with progress_bar(total, settings.progress_bar) as progress:
         result = evaluate(feeds, progress, recorded)
         progress(result.n_steps, result)
     return result
@@ -37,7 +38,8 @@ def evaluate_value(
     policy: Any,
     *,
     gamma: float | None = None,
-    n_steps: int = 100_000,
+    n_steps: int = DEFAULT_STEPS,
+    n_episodes: int | None = None,
     features: Any = None,
     contrasts: Mapping[str, Any] | None = None,
     confidence_level: float = 0.95,
@@ -51,6 +53,9 @@ def evaluate_value(
     seed: int | None = None,
     progress_bar: bool = False,
     checkpoint: str | Path | None = None,
+    n_jobs: int = 1,
+    unseen_failure: bool = True,
+    reset_options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Estimate what a policy is worth, with confidence intervals.
 
@@ -59,14 +64,15 @@ def evaluate_value(
 
     Args:
         env: An id, a function that makes an env, an env, a Gymnasium vector env or an SB3 `VecEnv`.
-        policy: A function of one observation, an array of actions `(S,)` or of probabilities `(S, A)`, or
-            anything with SB3's `predict`.
+        policy: A function of one observation, a `BatchPolicy`, a `torch.nn.Module`, anything with `predict`, or an
+            array of actions `(S,)` or of probabilities `(S, A)`.
         gamma: The discount. Default: the policy's own.
         n_steps: The whole budget of transitions, over all lanes and the pilot.
+        n_episodes: A budget in its place: exactly this many whole episodes, and no other step or reset.
         features: A `FeatureMap`, a function of one observation, or a table `(S, d)`. Default: from the space.
         contrasts: Names mapped to `StartValue()`, `StateValue(obs)`, `ValueDifference(a, b)`, `MeanValue()`,
-            `EpisodeReturn()`, a vector, or a `(q, d)` matrix for a joint region. Default: "start" and, where
-            episodes end, "episode_return".
+            `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, a vector, or a `(q, d)` matrix for a joint region.
+            Default: "start", "episode_return" where episodes end, and "success_rate" where the env reports it.
         confidence_level: The chance that an interval covers its target.
         n_envs: The number of lanes: copies of the env that are stepped together. Default: from the budget.
         terminal: "zero": nothing follows a terminal state. "keep": its features stay in the update.
@@ -78,6 +84,9 @@ def evaluate_value(
         seed: Seeds the envs and the policy.
         progress_bar: Show the current interval while running.
         checkpoint: A file to which the run is saved, and from which it resumes if the file exists.
+        n_jobs: The processes that step the envs, or -1 for one a core. The result does not depend on it.
+        unseen_failure: Widen intervals that are made of episodes for a failure that has not happened yet.
+        reset_options: Passed to every `env.reset`.
 
     Returns:
         A `Result`, which maps each contrast's name to its `Interval`.
@@ -100,8 +109,8 @@ def evaluate_value(
 def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> Result:
     """Estimate the value of `policy_a` minus that of `policy_b`, with the options of `evaluate_value`.
 
-    Each policy gets half of `n_steps`, and their episodes share random numbers. `env` may also be a pair of
-    envs, one for each policy.
+    Each policy gets half of `n_steps`, or all of `n_episodes`, and their episodes share random numbers. `env` may
+    also be a pair of envs, one for each policy.
     """
     if options.get("gamma") is None:
         gammas = {getattr(policy, "gamma", None) for policy in (policy_a, policy_b)} - {None}
@@ -109,17 +118,22 @@ def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> 
             raise ValueError(f"The policies have different discounts, {gammas}. Pass gamma= to compare them on one.")
         options["gamma"] = gammas.pop() if gammas else None
     settings = make_settings(policy_a, 2, **options)
-    envs = independent_pair(env, settings.seed)
-    if envs is None and settings.checkpoint is not None:
-        raise ValueError(
-            "checkpoint needs two copies of env, and this one cannot be copied. Pass a function that makes it."
-        )
-    env_a, env_b = envs or (env[0] if isinstance(env, tuple) else env,) * 2
-    with opened(env_a, policy_a, settings) as a, opened(env_b, policy_b, settings, a.n_lanes) as b:
-        if a.n_lanes != b.n_lanes:
-            raise ValueError(f"The two envs have {a.n_lanes} and {b.n_lanes} lanes. Give them the same number.")
-        first = Feed(a, settings, paired=True)
-        if envs:
+    env_a, env_b = second_env(env, settings.seed)
+    with contextlib.ExitStack() as sources:
+        a = sources.enter_context(opened(env_a, policy_a, settings))
+        first, is_paired = Feed(a, settings, paired=True), isinstance(env, tuple) and env_a is not env_b
+        is_one_env = env_a is env_b and is_env(env_a) and not hasattr(type(env_a), "open_source")
+        # Otherwise the policies take turns, which is safe with any env, but cannot be saved or stopped part way.
+        wants_both = a.independent or settings.checkpoint is not None or settings.band
+        if is_paired or (wants_both and not (a.exclusive or is_one_env)):
+            b = sources.enter_context(opened(env_b, policy_b, settings, 1, a.n_lanes))
+            if not (a.can_pause and b.can_pause) and a.n_lanes != b.n_lanes:
+                raise ValueError(f"The two envs have {a.n_lanes} and {b.n_lanes} lanes. Give them the same number.")
             return warn_about(run_quietly([first, Feed(b, settings, paired=True)]))
+        if settings.checkpoint is not None:
+            raise ValueError(
+                "checkpoint needs two copies of env, and this one cannot be copied. Pass a function that makes it."
+            )
         recorded = Recording(first)
+    with opened(env_b, policy_b, settings, 1, a.n_lanes) as b:
         return warn_about(run_quietly([Feed(b, settings, paired=True)], recorded))

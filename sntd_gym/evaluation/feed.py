@@ -1,7 +1,9 @@
 """One policy's steps, from its source to batches of features, within its budget."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +12,17 @@ from sntd_gym._support import checks
 from sntd_gym._support.state import stored
 from sntd_gym.estimators.base import FixedContrast
 from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.planning import endless_reason
 from sntd_gym.estimators.start import EPISODES_TO_CHOOSE, StartValue
+from sntd_gym.estimators.track import Track
 from sntd_gym.estimators.values import Coordinates
 from sntd_gym.evaluation.settings import PILOT_CAP, Settings
 from sntd_gym.features import encoding, observations
 from sntd_gym.features.featurizer import Featurizer
-from sntd_gym.stream.source import Source, Steps
-from sntd_gym.td.block import Batch
+from sntd_gym.inference.moments import Moments
+from sntd_gym.stream.source import Schedule, Source, Steps
+from sntd_gym.td.block import Batch, Tail
+from sntd_gym.td.games import game_ends
 from sntd_gym.td.recursion import Matrix
 from sntd_gym.td.rrtd import check_contrast_size
 
@@ -26,19 +32,42 @@ _PILOT_STEPS_A_FEATURE = 50
 _PILOT_ENTRIES, _PILOT_SPARSE_ENTRIES = 2**25, 2**20  # They keep the pilot to a few hundred MB.
 
 
+_LONGEST_EPISODE = 10**6  # Ten times Atari's. A budget in episodes gives up on one that lasts longer.
+_WIDEST_CONTROL = 128  # A regression on more coordinates of the start has no hope of paying.
+_ROWS_TO_SEE_TAILS = 2  # An env that cannot go past its limit shows it at once.
+
+
 class EndlessTaskError(ValueError):
     """With gamma = 1, a policy that never terminates has no value."""
 
 
-@stored("spent", "steps pilot_steps can_end lost_final_observation")
+@stored("spent", "steps pilot_steps can_end lost_final_observation games tail_steps idle problem")
 @dataclass
 class Spent:
-    """What a feed has done so far. `can_end` is whether any step had nothing following it."""
+    """What a feed has done so far.
+
+    Attributes:
+        can_end: Whether any step had nothing following it.
+        games: Those that have ended.
+        idle: The steps since the last of them.
+        problem: The status and the reason of one that spoils all steps.
+    """
 
     steps: int = 0
     pilot_steps: int = 0
     can_end: bool = False
     lost_final_observation: bool = False
+    games: int = 0
+    tail_steps: int = 0
+    idle: int = 0
+    problem: list[str] | None = None
+
+
+class Collected(NamedTuple):
+    """`batch` is None if all steps went to resets, or past time limits."""
+
+    batch: Batch | None
+    tails: Sequence[Tail]
 
 
 class Feed:
@@ -47,33 +76,57 @@ class Feed:
     Attributes:
         starts: A sample of first observations.
         fixed_start: The first observation, as a batch of one, if it was the same in all that sample.
+        cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
+        critic: Of the agent's own values of the starts that were played, if `wants_critic`.
     """
 
-    def __init__(self, source: Source, settings: Settings, paired: bool = False) -> None:
-        self.source, self.settings, self.paired, self.spent = source, settings, paired, Spent()
+    starts: Any
+
+    def __init__(self, source: Source, settings: Settings, paired: bool = False, wants_critic: bool = False) -> None:
+        self.source, self.settings, self.paired, self.spent = source, settings, paired, Spent(source.probe_steps)
+        self.wants_critic, self.critic = wants_critic, Moments.empty(1)
+        self._probed, source.probe_steps = source.probe_steps, 0
         settings.check_budget(source.n_lanes)
-        asked = settings.contrasts.values()
+        asked, space = settings.contrasts.values(), source.observation_space
+        self.needs_features = settings.needs_values or settings.design is not None
         self.featurizer = featurizer = Featurizer(
-            settings.features,
-            source.observation_space,
+            settings.features if self.needs_features or encoding.encodable(space) else _no_features,
+            space,
             may_rescale=settings.design is None and not any(isinstance(each, Coordinates) for each in asked),
             may_replace=settings.boundary.terminal == "zero",
         )
-        self.needs_features = settings.needs_values or settings.design is not None
         self.may_restart = settings.may_restart(featurizer.tabular)
-        self.starts = source.start(settings.seed, paired=paired)
+        self.follows, self._cut = (
+            settings.tails(source.time_limit, featurizer.tabular) if source.can_follow else (False, None)
+        )
+        self.cuts_episodes = self._cut is not None
+        self.drains, self.budget = settings.is_from_start, settings.n_steps - settings.n_steps % source.n_lanes
+        self.begin(settings.seed)
+        narrow = featurizer.tabular or (featurizer.adaptive and len(encoding.box(space)[0]) <= _WIDEST_CONTROL)
+        has_own_steps = settings.n_episodes is None and settings.design is None and not paired
+        self.may_control = narrow and has_own_steps and source.can_sample_starts
+        self.needs_features |= self.may_control
         example = featurizer.rows(self.starts) if self.needs_features else np.zeros((1, 1))
         rows = self._check_contrasts()
-        self._pilot: list[Batch] = []
+        self._pilot: list[Collected] = []
+        self._unended = np.ones(source.n_lanes, bool)
         self._pilot_cap = _pilot_cap(example)
-        self._pilot_rows = settings.pilot_rows(source.n_lanes, source.time_limit, self._pilot_cap)
+        self._pilot_rows = settings.pilot_rows(source.n_lanes, self._cut or source.time_limit, self._pilot_cap)
         width = example.shape[1] if isinstance(example, np.ndarray) else 1
-        size = max(observations.size(source.observation_space), 8 * width, 8 * rows)
+        size = max(observations.size(space), 8 * width, 8 * rows)
         self._block_rows = max(1, min(_BLOCK_STEPS, _BLOCK_BYTES // size) // source.n_lanes)
         self.fixed_start = None
         if self._needs_start_samples():
-            self.starts, self.fixed_start = self._sample_starts()
-            source.start(settings.seed, paired=paired)
+            starts, self.fixed_start = self._sample_starts()
+            self.begin(settings.seed)
+            self.starts = starts
+
+    def begin(self, seed: int) -> None:
+        """Start new episodes, for what is left of the budget."""
+        games = (self.settings.n_episodes or math.inf) - self.spent.games
+        gamma = self.settings.boundary.gamma if self.follows else None
+        schedule = Schedule(self.budget - self.spent.steps, games, self.drains, gamma, self._cut)
+        self.starts = self.source.start(seed, paired=self.paired, schedule=schedule)
 
     def _check_contrasts(self) -> int:
         """Returns the number of fixed rows."""
@@ -94,6 +147,8 @@ class Feed:
     def _needs_start_samples(self) -> bool:
         if not any(isinstance(each, StartValue) for each in self.settings.contrasts.values()):
             return False
+        if self.settings.design is None and (self.follows or self.settings.n_episodes or self.source.remembers):
+            return False
         limit = self.source.time_limit
         sure_episodes = 0 if limit is None else self._pilot_rows // limit * self.source.n_lanes
         may_go_by_step = (self.featurizer.tabular or not self.may_restart) and sure_episodes < 2 * EPISODES_TO_CHOOSE
@@ -110,7 +165,20 @@ class Feed:
 
     @property
     def finished(self) -> bool:
-        return self.settings.n_steps - self.spent.steps < self.source.n_lanes
+        source, spent = self.source, self.spent
+        if self.settings.n_episodes is not None:
+            return (
+                spent.games >= self.settings.n_episodes
+                or spent.idle > max(_LONGEST_EPISODE, source.time_limit or 0) * source.n_lanes
+            )
+        return self.budget - spent.steps < (1 if source.can_pause else source.n_lanes)
+
+    @property
+    def horizon(self) -> int:
+        """The steps of the whole run: an estimate, if the budget is in episodes."""
+        if self.settings.n_episodes is None:
+            return self.settings.n_steps
+        return self.spent.steps * self.settings.n_episodes // max(self.spent.games, 1)
 
     @property
     def _has_no_value_yet(self) -> bool:
@@ -118,24 +186,48 @@ class Feed:
 
     def rows_toward(self, steps: int) -> int:
         """The steps a lane of the next block, on the way to a total of `steps`."""
-        left = min(steps, self.settings.n_steps) - self.spent.steps
-        return min(self._block_rows, max(1, left // self.source.n_lanes))
+        left, lanes = min(steps, self.budget) - self.spent.steps, self.source.n_lanes
+        return min(self._block_rows, max(1, -(-left // lanes) if self.source.can_pause else left // lanes))
 
-    def collect(self, rows: int, *, with_places: bool = False, for_pilot: bool = False) -> Batch | None:
+    def collect(self, rows: int, *, with_places: bool = False, for_pilot: bool = False) -> Collected:
         """Step every lane `rows` times. This is where the time goes."""
-        spent, steps = self.spent, self.source.collect(rows)
-        if not len(steps.rewards):  # Every lane spent the step on a reset.
+        spent, source, steps = self.spent, self.source, self.source.collect(rows)
+        batch = self._as_batch(steps, with_places, for_pilot) if len(steps.rewards) else None
+        spent.steps += len(steps.rewards) + steps.tail_steps
+        spent.tail_steps += steps.tail_steps
+        spent.lost_final_observation = spent.lost_final_observation or source.loses_final_observation
+        spent.problem = spent.problem or (source.problem and list(source.problem))
+        if batch is not None:
+            ended = int(game_ends(batch).sum())
+            spent.games, spent.idle = spent.games + ended, 0 if ended else spent.idle + len(batch.rewards)
+            spent.can_end = spent.can_end or not batch.discounts.all()
+        if (
+            self._has_no_value_yet
+            and (self.finished or spent.steps >= self._pilot_cap)
+            and not self._has_other_contrasts
+        ):
+            raise EndlessTaskError(endless_reason(spent.steps))
+        return Collected(batch, steps.tails)
+
+    @property
+    def _has_other_contrasts(self) -> bool:
+        """Whether a run without a discounted value has something to report. The paper's iterates would blow up."""
+        has_episodes = bool(self.spent.games or self.source.time_limit) and self.settings.design is None
+        return has_episodes and not all(each.needs_values for each in self.settings.contrasts.values())
+
+    def _critic(self, steps: Steps) -> np.ndarray | None:
+        if steps.firsts is None or not (self.wants_critic or self.may_control):
             return None
-        batch = self._as_batch(steps, with_places, for_pilot)
-        spent.steps += len(batch.rewards)
-        spent.can_end = spent.can_end or not batch.discounts.all()
-        spent.lost_final_observation = spent.lost_final_observation or self.source.loses_final_observation
-        if self._has_no_value_yet and (self.finished or spent.steps >= self._pilot_cap):
-            raise EndlessTaskError(
-                f"gamma=1 needs episodes that terminate, but none did in {spent.steps:,} steps. Use gamma < 1, or "
-                'truncation="terminal" if a time limit ends the task.'
-            )
-        return batch
+        firsts = steps.origin[steps.firsts]
+        values = self.source.critic(observations.take(steps.observations, firsts)) if len(firsts) else np.zeros(0)
+        if values is not None:
+            self.critic.add(values[:, None])
+        return values
+
+    def extra_starts(self, count: int) -> tuple[Matrix, np.ndarray | None] | None:
+        """For a control variate: the features' rows and the critic's values at extra resets."""
+        starts = self.source.sample_starts(count)
+        return None if starts is None else (self.featurizer.rows(starts), self.source.critic(starts))
 
     def _as_batch(self, steps: Steps, with_places: bool, for_pilot: bool) -> Batch:
         discounts = self.settings.boundary.discounts(steps.terminated, steps.truncated)
@@ -157,23 +249,42 @@ class Feed:
             steps.terminated | steps.truncated,
             steps.lane,
             encoding.checksums(self.source.observation_space, seen)[origin] if for_pilot else None,
+            steps.reports,
+            steps.followed,
+            self._critic(steps),
         )
+
+    def _pilot_rows_left(self) -> int:
+        settings, spent, lanes = self.settings, self.spent, self.source.n_lanes
+        taken, limit = (spent.steps - self._probed) // lanes, self._cut or self.source.time_limit
+        if self._has_no_value_yet:
+            return (self._pilot_cap - spent.steps) // lanes + (spent.steps < self._pilot_cap)
+        if settings.n_episodes is not None:  # A little at a time, so as to stop near the episodes wanted.
+            return min(self._pilot_rows - taken, 1 + taken // 4) if spent.games < settings.pilot_episodes else 0
+        rows = self._pilot_rows
+        # What follows a limit can be judged only once episodes have reached it.
+        if (
+            limit
+            and self._unended.any()
+            and limit * lanes <= 2 * self._pilot_cap
+            and self.drains
+            and not self.featurizer.tabular
+        ):
+            rows = max(rows, limit)
+        return rows + self.follows * _ROWS_TO_SEE_TAILS - taken
 
     def extend_pilot(self) -> bool:
         """Take a block of the pilot's steps. Returns whether more are needed."""
         if self.source.interrupted:
             raise KeyboardInterrupt
-        if self.settings.design is not None:
+        if self.settings.design is not None or self.finished or (rows := self._pilot_rows_left()) <= 0:
             return False
-        lanes, asked = self.source.n_lanes, self.settings.contrasts.values()
-        rows = self._pilot_rows - self.spent.steps // lanes
-        if rows <= 0:
-            if not self._has_no_value_yet or self.finished:
-                return False
-            rows = (self.settings.n_steps - self.spent.steps) // lanes
+        asked = self.settings.contrasts.values()
         with_places = self.fixed_start is not None or any(isinstance(each, FixedContrast) for each in asked)
-        if batch := self.collect(min(rows, max(1, self._block_rows // 2)), with_places=with_places, for_pilot=True):
-            self._pilot.append(batch)
+        rows = min(rows, self.rows_toward(self.budget), max(1, self._block_rows // 2))
+        self._pilot.append(collected := self.collect(rows, with_places=with_places, for_pilot=True))
+        if collected.batch is not None:
+            self._unended[collected.batch.lane[collected.batch.ends]] = False
         return True
 
     @property
@@ -181,10 +292,25 @@ class Feed:
         return bool(self._pilot)
 
     def end_pilot(self) -> Pilot:
-        settings, source = self.settings, self.source
-        batch, self._pilot, self.spent.pilot_steps = Batch.join(self._pilot), [], self.spent.steps
+        settings, source, parts = self.settings, self.source, self._pilot
+        self._pilot, self.spent.pilot_steps = [], self.spent.steps
+        self.follows &= source.can_follow
+        batch = Batch.join([part.batch for part in parts if part.batch is not None])
         circumstances = source.n_lanes, source.time_limit, source.markov, self.may_restart, self.fixed_start
-        return Pilot(batch, self.featurizer, settings.boundary, settings.n_steps, *circumstances)
+        more = self.follows, self.may_control, [tail for part in parts for tail in part.tails]
+        return Pilot(batch, self.featurizer, settings.boundary, self.horizon, *circumstances, *more)
+
+    def serve(self, track: Track) -> None:
+        """From now on, do only what this track's estimators need."""
+        self.needs_features, self.may_control = track.needs_features, track.control is not None
+        self.drains &= not track.restart_every and all(each.unit == "episode" for each in track.estimators.values())
+        self.follows = bool(track.following) and self.source.can_follow
+        for following in track.following.values():
+            following.failed |= not self.follows
+        schedule = self.source.schedule
+        schedule.drain = self.drains
+        if not self.follows:
+            schedule.gamma = schedule.cut = self._cut = None
 
 
 def _pilot_cap(example: Matrix) -> int:
@@ -193,3 +319,7 @@ def _pilot_cap(example: Matrix) -> int:
     if sparse.issparse(example):
         return min(max(PILOT_CAP, _PILOT_STEPS_A_FEATURE * d), _PILOT_SPARSE_ENTRIES // max(1, example.nnz // n))
     return min(PILOT_CAP, _PILOT_ENTRIES // d)
+
+
+def _no_features(observation: Any) -> list[float]:
+    return [1.0]

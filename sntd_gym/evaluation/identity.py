@@ -9,8 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym.estimators.values import Coordinates
-from sntd_gym.stream import adapters
-from sntd_gym.stream.opening import time_limit_of
+from sntd_gym.stream import adapters, profile, tensors
+from sntd_gym.stream.copies import time_limit_of
+from sntd_gym.stream.vector import VectorLanes
 
 _LONGEST_SHOWN = 64  # A larger array is hashed.
 
@@ -33,6 +34,9 @@ def describe(value: Any) -> Any:
         return describe([value.func, value.args, value.keywords])
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
+        for field in dataclasses.fields(value):
+            if field.metadata.get("added") and fields[field.name] is None:  # Older files do not have it.
+                del fields[field.name]
         return [type(value).__name__, describe(fields)]
     return describe([getattr(value, "__qualname__", type(value).__qualname__), *_identity_parts(value)])
 
@@ -46,3 +50,14 @@ def _identity_parts(value: Any) -> list[Any]:
     if isinstance(value, gym.Env):
         return [value.spec]
     return [adapters.ask("fingerprint", value)] if hasattr(value, "predict") else []
+
+
+def details(value: Any) -> Any:
+    """What `describe` leaves out for the sake of older files: the envs inside a vector env, and a network's weights."""
+    if isinstance(value, gym.Env) and not hasattr(type(value), "_identity_parts"):
+        return profile.details(value)
+    lanes = VectorLanes(value) if isinstance(value, gym.vector.VectorEnv) else adapters.ask("as_lanes", value)
+    if lanes is None:
+        return tensors.weights_hash(value)
+    with lanes.cleanup:
+        return lanes.visit(profile.details, range(lanes.count))

@@ -18,7 +18,7 @@ Progress = Callable[[int, Result | None], None]  # Steps so far, and the latest 
 
 _MOST_LOOKS = 100
 # From look to look. A rule overshoots by as much, while without a band looks only fill the path.
-_LEAST_GROWTH, _LEAST_GROWTH_IN_BAND = 1.1, 1.05
+_LEAST_GROWTH, _LEAST_GROWTH_IN_BAND = 1.2, 1.05
 _SAVE_EVERY_SECONDS = 30.0
 _INTERRUPTED = interval.Problem(
     interval.INTERRUPTED,
@@ -58,6 +58,7 @@ def _final(run: Run, result: Result, *, stopped: bool = False, interrupted: bool
             n: interval.flagged(f, _INTERRUPTED) if f.status == interval.OK else f for n, f in result.intervals.items()
         }
         result = replace(result, intervals=marked)
+    result = replace(result, episodes=run.episodes())
     path = [*(look for look in run.path if look.n_steps < result.n_steps), result]
     return replace(result, path=path, stopped_early=stopped, interrupted=interrupted)
 
@@ -93,7 +94,7 @@ class _Loop:
         """Returns whether the stopping rule ended the run."""
         settings, run = self._settings, self._run
         least = _LEAST_GROWTH_IN_BAND if settings.band else _LEAST_GROWTH
-        growth = max(least, (settings.n_steps / run.first_look) ** (1 / _MOST_LOOKS))
+        growth = max(least, (run.runners[0].feed.horizon / run.first_look) ** (1 / _MOST_LOOKS))
         due = max(run.first_look, run.runners[0].feed.spent.steps)
         while True:
             for index in range(len(run.runners)):

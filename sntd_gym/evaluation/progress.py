@@ -15,7 +15,7 @@ def headline(result: Result | None) -> str:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, enabled: bool) -> Iterator[Progress]:
+def progress_bar(total: int | None, enabled: bool) -> Iterator[Progress]:
     if not enabled:
         yield lambda steps, result: None
         return

@@ -1,20 +1,37 @@
 """A run's state, and the result that it gives at any moment."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sntd_gym.diagnostics import links
 from sntd_gym.diagnostics.reading import Reading
+from sntd_gym.diagnostics.time_limit import rests_on_extrapolation
 from sntd_gym.diagnostics.verdict import judge
+from sntd_gym.estimators.episode_mean import SuccessRate
+from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.track import Series
 from sntd_gym.evaluation.pairing import Pairing
 from sntd_gym.evaluation.runner import Runner
 from sntd_gym.inference import interval
-from sntd_gym.inference.tally import Tally
-from sntd_gym.results.result import Result, RunDesign
+from sntd_gym.inference.tally import Range, Tally
+from sntd_gym.results.result import Episodes, Result, RunDesign
 
 _FIRST_LOOK_SHARE = 10  # Without a pilot, the first look comes after this fraction of the steps that count.
+
+
+def _tally(name: str, runners: Sequence[Runner], share: float) -> Tally:
+    settings, estimator = runners[0].feed.settings, runners[0].track.estimators[name]
+    if estimator.unit == "step":
+        lanes = min(runner.feed.source.n_lanes for runner in runners)
+        return Tally.for_steps(estimator.q, lanes, refined=settings.design is None)
+    if estimator.q > 1:
+        episodes = min(runner.track.log.summary.count for runner in runners)
+        return Tally.for_region(estimator.q, episodes, episodes / (1 if settings.band else share))
+    known = settings.contrasts[name].known_range
+    return Tally.for_episodes(Range(known.low - known.high, known.high - known.low) if known and runners[1:] else known)
 
 
 @dataclass
@@ -43,15 +60,9 @@ class Run:
         feed = runners[0].feed
         settings, design, lanes = feed.settings, feed.settings.design, feed.source.n_lanes
         skipped = 0 if design is None else lanes * (design.burn_in + design.warm_start)
-        first_look = feed.spent.steps or skipped + max(lanes, (settings.n_steps - skipped) // _FIRST_LOOK_SHARE)
-        share = (first_look - skipped) / (settings.n_steps - skipped)
-        episodes = min(runner.track.log.summary.count for runner in runners)
-        tallies = {
-            name: Tally.for_episodes(each.q, episodes, episodes / (1 if settings.band else share))
-            if each.unit == "episode"
-            else Tally.for_steps(each.q, lanes, refined=design is None)
-            for name, each in runners[0].track.estimators.items()
-        }
+        first_look = feed.spent.pilot_steps or skipped + max(lanes, (feed.horizon - skipped) // _FIRST_LOOK_SHARE)
+        share = (first_look - skipped) / (feed.horizon - skipped)
+        tallies = {name: _tally(name, runners, share) for name in settings.contrasts}
         run = cls(runners, tallies, [], settings.seed, first_look, share if settings.band and share < 1 else None)
         for index, (_, series) in enumerate(planned):
             run.add(index, series)
@@ -62,7 +73,9 @@ class Run:
         return sum(runner.feed.spent.steps for runner in self.runners)
 
     def add(self, index: int, series: Series) -> None:
-        for name, terms in series.items():
+        series, anew = self.runners[index].controlled(series)
+        self.tallies.update((name, Tally.for_episodes()) for name in anew)
+        for name, terms in (series | anew).items():
             self.tallies[name].add(self._pairing.add(index, name, terms) if len(self.runners) > 1 else terms)
 
     def closed_tallies(self) -> dict[str, Tally]:
@@ -72,29 +85,55 @@ class Run:
         track = self.runners[0].track
         return {name: tally.including(track.estimators[name].overdue(track)) for name, tally in self.tallies.items()}
 
-    def look(self) -> Result:
+    def _applies(self, name: str) -> bool:
+        """The default contrasts are left out where the task has no episodes, or no successes."""
         settings = self.runners[0].feed.settings
-        has_episodes = all(
+        if not settings.default_contrasts or settings.contrasts[name].needs_values:
+            return True
+        if isinstance(settings.contrasts[name], SuccessRate):
+            return all(runner.track.games.reports_success for runner in self.runners)
+        return settings.n_episodes is not None or all(
             (runner.feed.source.time_limit or runner.track.log.ended) and not runner.track.log.restarted
             for runner in self.runners
         )
+
+    def look(self) -> Result:
+        repeats = max(links.repeats(each.track.games) if each.feed.source.may_be_linked else 1 for each in self.runners)
         with np.errstate(all="ignore"):
-            intervals = {
-                name: self._judged(name, tally)
-                for name, tally in self.closed_tallies().items()
-                if has_episodes or not settings.default_contrasts or settings.contrasts[name].needs_values
-            }
+            tallies = self.closed_tallies().items()
+            intervals = {name: self._judged(name, tally, repeats) for name, tally in tallies if self._applies(name)}
         return Result(intervals, self.steps, self._design(list(intervals)))
 
-    def _judged(self, name: str, tally: Tally) -> interval.ConfidenceSet:
+    def episodes(self) -> Episodes | None:
+        logs = [runner.track.games for runner in self.runners]
+        count, kept = min(log.summary.count for log in logs), min(len(log.kept) for log in logs)
+        if any(runner.track.log.restarted or runner.feed.cuts_episodes for runner in self.runners):
+            count = kept = 0  # We ended them ourselves.
+        if count and not kept:
+            return None
+        returns, lengths, successes, _ = (logs[0].kept[:kept] - sum(log.kept[:kept] for log in logs[1:])).T
+        return Episodes(count, returns, lengths, successes if logs[0].reports_success and not logs[1:] else None)
+
+    def _stakes(self, name: str) -> tuple[float, float]:
+        """A difference falls if the first policy does worse than it has shown, or the second better."""
+        raw = [runner.track.raw.get(name) for runner in self.runners]
+        if not self.runners[0].feed.settings.unseen_failure:
+            return 0.0, 0.0
+        (fall, rise), (other_fall, other_rise), *_ = [
+            each.stakes() if each and each.count else (0, 0) for each in [*raw, None]
+        ]
+        return math.hypot(fall, other_rise), math.hypot(rise, other_fall)
+
+    def _judged(self, name: str, tally: Tally, repeats: float) -> interval.ConfidenceSet:
         settings = self.runners[0].feed.settings
         parts = [(runner.track.estimators[name], runner.track) for runner in self.runners]
         target = interval.weakest(estimator.current_target(track, settings.boundary) for estimator, track in parts)
         resolution = max(estimator.resolution(track) for estimator, track in parts)
         errors, variances = np.nan_to_num(np.swapaxes([estimator.allowance(track) for estimator, track in parts], 0, 1))
         error = errors[0] - errors[1:].sum(axis=0)
-        found = tally.report(settings.confidence_level, target, self.band_from, resolution)
-        deterministic = all(estimator.is_deterministic(track) for estimator, track in parts)
+        found = tally.report(settings.confidence_level, target, self.band_from, resolution, self._stakes(name))
+        if repeats > 1 and found._evidence is not None:
+            found = interval.revised(found, found._evidence.thinned(repeats))
         readings = [
             Reading(
                 found=found,
@@ -103,22 +142,36 @@ class Run:
                 track=track,
                 boundary=settings.boundary,
                 steps=self.steps,
-                budget=settings.n_steps,
+                budget=runner.feed.horizon,
                 error=np.abs(error).max(),
-                deterministic=deterministic,
+                deterministic=all(each.is_deterministic(name) for _, each in parts),
                 lost_final_observation=runner.feed.spent.lost_final_observation,
+                tail_is_measured=name in track.following and not track.following[name].failed,
+                problem=interval.Problem(*runner.feed.spent.problem) if runner.feed.spent.problem else None,
+                linked=repeats > 1,
             )
             for (estimator, track), runner in zip(parts, self.runners, strict=True)
         ]
         found, is_meaningful = judge(readings)
-        return (
-            interval.widened(found, np.outer(error, error) + np.diag(variances.sum(axis=0))) if is_meaningful else found
-        )
+        if not is_meaningful:
+            return found
+        is_start = isinstance(settings.contrasts[name], StartValue) and found.target == "value"
+        if is_start and any(rests_on_extrapolation(reading) for reading in readings):
+            found = replace(found, target="extrapolated")
+        return interval.widened(found, np.outer(error, error) + np.diag(variances.sum(axis=0)))
+
+    def _method(self, name: str) -> str:
+        track = self.runners[0].track
+        is_controlled = track.control is not None and track.control.functions and name in track.control.names
+        extras = ["measured tails"] * (name in track.following) + ["a control variate"] * bool(is_controlled)
+        estimator = track.estimators[name]
+        return f"{estimator.method}{' with ' * bool(extras)}{' and '.join(extras)}, by {estimator.unit}"
 
     def _design(self, names: list[str]) -> RunDesign:
         feed, track = self.runners[0].feed, self.runners[0].track
         design = feed.settings.design
         nodes = (1.0, 2.0) if design is None else tuple(map(float, design.nodes))
+        digests = [runner.digest for runner in self.runners]
         return RunDesign(
             **vars(feed.settings.boundary),
             n_envs=feed.source.n_lanes,
@@ -131,6 +184,10 @@ class Run:
             restart_every=track.restart_every,
             band_from=self.band_from,
             seed=self.seed,
-            methods={name: f"{track.estimators[name].method}, by {track.estimators[name].unit}" for name in names},
+            methods={name: self._method(name) for name in names},
             units={name: track.estimators[name].unit for name in names},
+            tail_steps=sum(runner.feed.spent.tail_steps for runner in self.runners),
+            extra_resets=0 if track.control is None else track.control.taken,
+            env=feed.source.env_id,
+            policy=" ".join(filter(None, digests)) if all(digests) else None,
         )

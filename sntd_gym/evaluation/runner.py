@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from sntd_gym.estimators.control import ENOUGH_EPISODES, ENOUGH_STEPS
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.planning import paper_track, piloted_track
@@ -17,6 +18,8 @@ class Runner:
 
     def __init__(self, feed: Feed, track: Track, restart_due: bool = False) -> None:
         self.feed, self.track, self._restart_due = feed, track, restart_due
+        self.digest = feed.source.digest()
+        feed.serve(track)
         probes = [probe for each in track.estimators.values() if isinstance(each, CorrectedTD) for probe in each.probes]
         self._needs_places = any(probe.neighbourhoods for probe in probes)
 
@@ -30,13 +33,30 @@ class Runner:
             self._restart_due = False
         rows, before_restart = self.feed.rows_toward(until_steps), self.track.rows_before_restart()
         rows = rows if before_restart is None else max(1, min(rows, before_restart))
-        batch = self.feed.collect(rows, with_places=self._needs_places)
-        is_whole = batch is not None and not source.interrupted
+        collected = self.feed.collect(rows, with_places=self._needs_places)
+        is_whole = collected.batch is not None and not source.interrupted
         self._restart_due = is_whole and before_restart is not None and before_restart <= rows
-        return batch
+        return collected
 
     def consume(self, block: Any) -> Series:
-        return {} if block is None else self.track.consume(block, self._restart_due)
+        return self.track.consume(block.batch, self._restart_due, block.tails)
+
+    def controlled(self, series: Series) -> tuple[Series, Series]:
+        """The terms with their control variate and, when that has just been fitted, all terms so far anew."""
+        track, feed, control = self.track, self.feed, self.track.control
+        if control is None:
+            return series, {}
+        series, anew = control.adjust(series, feed.extra_starts), {}
+        has_enough = track.log.clock.started >= ENOUGH_EPISODES or feed.spent.steps >= ENOUGH_STEPS
+        if track.games.has_lives:  # Games and starts are then not one to one.
+            control.names = []
+        # The looks of a band must be of one series.
+        if not control.functions and (feed.finished or has_enough or feed.settings.band):
+            anew = control.fit(track.log.steps / track.log.clock.started, feed.extra_starts)
+        if not control.names:
+            track.control = None
+            feed.serve(track)
+        return series, anew
 
 
 class Recording(Runner):

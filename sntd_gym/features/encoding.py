@@ -16,10 +16,16 @@ from sntd_gym.features.observations import ARRAY_SPACES, leaves
 _LEAF_WIDTH = 256
 _TOTAL_WIDTH = 512
 _LARGEST_CATEGORY = 32
+_HASH_BITS = 8
 
 
 def encodable(space: spaces.Space) -> bool:
-    return all(isinstance(leaf, ARRAY_SPACES) for leaf, _ in leaves(space))
+    """Parts that are not numbers, such as MiniGrid's mission, are told apart by a hash."""
+    return any(isinstance(leaf, ARRAY_SPACES) for leaf, _ in leaves(space))
+
+
+def _hashes(batch: np.ndarray) -> np.ndarray:
+    return np.array([zlib.crc32(repr(each).encode()) for each in batch], np.int64)
 
 
 def _ranges(leaf: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +39,7 @@ def _ranges(leaf: Any) -> tuple[np.ndarray, np.ndarray]:
 def count_states(space: spaces.Space) -> float:
     """The number of members of the space: infinite if it has a part that is not discrete."""
     parts = [leaf for leaf, _ in leaves(space)]
-    if not encodable(space) or any(isinstance(leaf, spaces.Box) for leaf in parts):
+    if any(isinstance(leaf, spaces.Box) or not isinstance(leaf, ARRAY_SPACES) for leaf in parts):
         return math.inf
     return math.prod(int(count) for leaf in parts for count in _ranges(leaf)[1])
 
@@ -79,6 +85,8 @@ def _narrow(x: np.ndarray, width: int) -> np.ndarray:
 def _coordinates(leaf: Any, batch: np.ndarray) -> np.ndarray:
     if isinstance(leaf, spaces.Box | spaces.MultiBinary):
         return batch.reshape(len(batch), -1)
+    if not isinstance(leaf, ARRAY_SPACES):
+        return (_hashes(batch)[:, None] >> np.arange(_HASH_BITS)) & 1
     digits, counts = _digits(leaf, batch)
     columns = [
         column[:, None] == np.arange(count) if count <= _LARGEST_CATEGORY else column[:, None] / count
@@ -106,7 +114,7 @@ def box(space: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
             open_ended = (np.abs(low) > 1e30) | (np.abs(high) > 1e30) | (low == high)
             low, high = np.where(open_ended, -1, low), np.where(open_ended, 1, high)
         else:
-            member = np.zeros(leaf.shape, np.int64) + getattr(leaf, "start", 0)
+            member = np.zeros(leaf.shape or (), np.int64) + getattr(leaf, "start", 0)
             high = np.ones(_coordinates(leaf, member[None]).shape[1])
             low = 0 * high
         low, high = _narrow_bounds(low, high, _LEAF_WIDTH)
@@ -133,5 +141,5 @@ def checksums(space: spaces.Space, batch: Any) -> np.ndarray:
             flat = flat[:, :: -(-flat.shape[1] // _LEAF_WIDTH)]
             total += np.nan_to_num(flat @ np.cos(np.arange(flat.shape[1])), posinf=0, neginf=0)
         else:
-            total += [zlib.crc32(repr(each).encode()) for each in part]
+            total += _hashes(part)
     return total

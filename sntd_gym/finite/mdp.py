@@ -9,12 +9,19 @@ import numpy as np
 from sntd_gym._support import checks
 from sntd_gym.finite.chain import Chain
 from sntd_gym.finite.sampler import Sampler
-from sntd_gym.stream.copies import layers
-from sntd_gym.stream.opening import make, time_limit_of
+from sntd_gym.stream.copies import layers, time_limit_of
+from sntd_gym.stream.making import make
 from sntd_gym.stream.policies import action_probabilities
 
 # Wrappers that leave observations, actions and rewards as the table has them.
-_TRANSPARENT = {"TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Monitor", "RecordEpisodeStatistics"}
+_TRANSPARENT = {
+    "TimeLimit",
+    "PatchedTimeLimit",
+    "OrderEnforcing",
+    "PassiveEnvChecker",
+    "Monitor",
+    "RecordEpisodeStatistics",
+}
 
 
 class FiniteMDP(gym.Env):

@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from sntd_gym._support import checks, files
-from sntd_gym.evaluation.identity import describe
+from sntd_gym.evaluation import identity
 from sntd_gym.inference.interval import warn
+from sntd_gym.stream.shipping import Shipped
 
 _KIND, _VERSION = "sntd-gym-study", 2
 
 
-def _numbered(function: Callable[..., Any], index: int, arguments: Sequence[Any]) -> tuple[int, Any]:
-    return index, function(*arguments)
+def _numbered(function: Callable[..., Any], index: int, arguments: Sequence[Shipped]) -> tuple[int, Any]:
+    return index, function(*(each.contents for each in arguments))
 
 
-def _keys(label: str, jobs: Sequence[Sequence[Any]]) -> list[str]:
+def _keys(label: str, jobs: Sequence[Sequence[Any]], describe: Callable[[Any], Any]) -> list[str]:
     distinct = {id(argument): argument for job in jobs for argument in job}  # Jobs share their envs and models.
     texts = {key: json.dumps(describe(argument), sort_keys=True) for key, argument in distinct.items()}
     lines = ([label, *(texts[id(argument)] for argument in job)] for job in jobs)
@@ -43,21 +44,29 @@ def replicate(
         raise ValueError("n_jobs must not be 0. Pass -1 for all cores, or a number of workers.")
     done: dict[int, Any] = {}
     path = None if checkpoint is None else Path(checkpoint)
-    keys = _keys(label, jobs) if path else []
+    keys, details = (_keys(label, jobs, each) if path else [] for each in (identity.describe, identity.details))
     if path is not None and path.exists():
         for number, record in files.read_records(path, _KIND, _VERSION, warn):
             if record["index"] < len(jobs):
-                if record["key"] != keys[record["index"]]:
+                key, detail = keys[record["index"]], details[record["index"]]
+                if (record["key"], record.get("details", detail)) != (key, detail):  # Format 1 has no details.
                     raise ValueError(
                         f"checkpoint={str(path)!r}, line {number}, belongs to a study with other arguments. Repeat "
                         "those, or use another path."
                     )
                 done[record["index"]] = record["value"]
-    pending = (joblib.delayed(_numbered)(function, i, job) for i, job in enumerate(jobs) if i not in done)
+    shipped = {id(argument): Shipped(argument) for job in jobs for argument in job}
+    left = ((i, [shipped[id(argument)] for argument in job]) for i, job in enumerate(jobs) if i not in done)
+    pending = (joblib.delayed(_numbered)(function, *job) for job in left)
     with tqdm(total=len(jobs), initial=len(done), unit="job", disable=not progress_bar) as bar:
         for index, value in joblib.Parallel(n_jobs=n_jobs, return_as="generator_unordered")(pending):
             done[index] = value
             if path is not None:
-                files.append_record(path, _KIND, _VERSION, {"index": index, "key": keys[index], "value": value})
+                files.append_record(
+                    path,
+                    _KIND,
+                    _VERSION,
+                    {"index": index, "key": keys[index], "details": details[index], "value": value},
+                )
             bar.update()
     return [done[index] for index in range(len(jobs))]

@@ -1,6 +1,7 @@
 """A compiled sampler of a finite chain."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -8,10 +9,12 @@ from gymnasium import spaces
 from sntd_gym._support.jit import kernel
 from sntd_gym.finite.chain import Chain
 from sntd_gym.stream.randomness import Stream, derive
-from sntd_gym.stream.source import Source, Steps
+from sntd_gym.stream.source import Schedule, Source, Steps
+from sntd_gym.td.block import Tail
 
 # SplitMix64 (Steele, Lea and Flood, 2014): one word of state, so that every episode can have its own stream.
 _GOLDEN, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+_CUT, _FOLLOWED, _PAST, _LAST_PAST = 1, 2, 3, 4  # Kinds of step, other than the plain one.
 
 
 @kernel
@@ -37,25 +40,35 @@ def _begin(
 
 @kernel
 def _walk(
-    rows: int, limit: int, table: tuple, episodes: np.ndarray, streams: np.ndarray, states: np.ndarray, ages: np.ndarray
+    rows: int, limit: int, table: tuple, share: float, gamma: float, owed: np.ndarray, left: np.ndarray, state: tuple
 ) -> tuple:
+    """Each step's outcome and kind. A `share` of the episodes that are cut off go on, for the steps in `left`."""
     firsts, cumulative, guide, reached, terminated, start = table
+    episodes, streams, states, ages = state
     lanes = len(states)
-    outcomes, truncated = np.empty(rows * lanes, np.int64), np.zeros(rows * lanes, np.bool_)
-    for row in range(rows):
-        for lane in range(lanes):
-            streams[lane] += _GOLDEN
-            u, first = _uniform(streams[lane]), firsts[states[lane]]
-            outcome = guide[first + int(u * (firsts[states[lane] + 1] - first))]
-            while cumulative[outcome] <= u:
-                outcome += 1
-            outcomes[row * lanes + lane] = outcome
-            states[lane] = reached[outcome]
-            ages[lane] += 1
-            if terminated[outcome] or ages[lane] == limit:
-                truncated[row * lanes + lane] = ages[lane] == limit
-                _begin(lane, start, episodes, streams, states, ages)
-    return outcomes, truncated
+    outcomes, kinds = np.empty(rows * lanes, np.int64), np.zeros(rows * lanes, np.int8)
+    for t in range(rows * lanes):
+        lane = t % lanes
+        streams[lane] += _GOLDEN
+        u, first = _uniform(streams[lane]), firsts[states[lane]]
+        outcome = guide[first + int(u * (firsts[states[lane] + 1] - first))]
+        while cumulative[outcome] <= u:
+            outcome += 1
+        outcomes[t], states[lane] = outcome, reached[outcome]
+        ages[lane] += 1
+        if left[lane]:
+            left[lane] = 0 if terminated[outcome] else left[lane] - 1
+            kinds[t] = _PAST if left[lane] else _LAST_PAST
+        elif ages[lane] == limit:
+            kinds[t] = _CUT
+            owed[0] += 0.0 if terminated[outcome] else share
+            if owed[0] >= 1:
+                owed[0] -= 1
+                streams[lane] += _GOLDEN
+                kinds[t], left[lane] = _FOLLOWED, 1 + int(np.log1p(-_uniform(streams[lane])) / np.log(gamma))
+        if not left[lane] and (terminated[outcome] or kinds[t]):
+            _begin(lane, start, episodes, streams, states, ages)
+    return outcomes, kinds
 
 
 def _cumulative(probabilities: np.ndarray) -> np.ndarray:
@@ -70,6 +83,7 @@ class Sampler(Source):
         self, chain: Chain, lanes: int = 1, time_limit: int | None = None, *, stationary: bool = False
     ) -> None:
         self._chain, self.n_lanes, self.time_limit = chain, lanes, time_limit
+        self.can_follow, self.independent = time_limit is not None, True
         self.observation_space = spaces.Discrete(chain.n_states)
         firsts = np.searchsorted(chain.state, np.arange(chain.n_states + 1))
         sums = [_cumulative(part) for part in np.split(chain.probability, firsts[1:-1])]
@@ -82,25 +96,63 @@ class Sampler(Source):
         self._table = (firsts, np.concatenate(sums), np.concatenate(guide), chain.reached, chain.terminated, start)
         self._first = _cumulative(chain.stationary()) if stationary else start
 
-    def start(self, seed: int, *, paired: bool = False) -> np.ndarray:
+    def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> np.ndarray:
         lanes = self.n_lanes
         episodes = np.array([derive(seed, Stream.LANES)], np.uint64)
         self._state = (episodes, np.zeros(lanes, np.uint64), np.zeros(lanes, np.int64), np.zeros(lanes, np.int64))
+        self.schedule, self._spare = schedule or Schedule(), np.random.default_rng(derive(seed, Stream.STARTS))
+        self._owed = np.random.default_rng(derive(seed, Stream.TAILS)).random(1)
         return self.restart()
 
     def restart(self) -> np.ndarray:
+        self._left, self._tails = np.zeros(self.n_lanes, np.int64), dict[int, Tail]()
         for lane in range(self.n_lanes):
             _begin(lane, self._first, *self._state)
         return self._state[2].copy()
 
     def outcomes(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each step's index into the chain's outcomes, and whether the time limit came with it."""
-        return _walk(rows, self.time_limit or -1, self._table, *self._state)
+        """Each step's index into the chain's outcomes, and its kind."""
+        following = self.schedule.share(self.time_limit or 0), self.schedule.gamma or 0.0, self._owed, self._left
+        return _walk(rows, self.time_limit or -1, self._table, *following, self._state)
+
+    def _ended_tails(self, outcomes: np.ndarray, kinds: np.ndarray, lanes: np.ndarray) -> list[Tail]:
+        ended = []
+        for lane in np.unique(lanes).tolist():
+            own, lasts = outcomes[lanes == lane], np.flatnonzero(kinds[lanes == lane] == _LAST_PAST)
+            for index, part in enumerate(np.split(own, lasts + 1)):
+                tail = self._tails.setdefault(lane, Tail(lane))
+                tail.paid, tail.steps = tail.paid + float(self._chain.reward[part].sum()), tail.steps + len(part)
+                if index < len(lasts):
+                    tail.terminated = bool(self._chain.terminated[part[-1]])
+                    ended.append(self._tails.pop(lane))
+        if self.schedule.steps < self.n_lanes:
+            ended += [self._tails.get(lane, Tail(lane)) for lane in np.flatnonzero(self._left).tolist()]
+        return ended
 
     def collect(self, rows: int) -> Steps:
-        chain, (outcomes, truncated) = self._chain, self.outcomes(rows)
+        chain, (outcomes, kinds), lanes = self._chain, self.outcomes(rows), np.tile(np.arange(self.n_lanes), rows)
+        self.schedule.steps -= len(lanes)
+        extras: dict[str, Any] = {}
+        if share := self.schedule.share(self.time_limit or 0):
+            past = kinds >= _PAST
+            extras = {
+                "tails": self._ended_tails(outcomes[past], kinds[past], lanes[past]),
+                "tail_steps": int(past.sum()),
+            }
+            outcomes, kinds, lanes = outcomes[~past], kinds[~past], lanes[~past]
+            extras["followed"] = (kinds == _FOLLOWED) / share
         moves = (chain.state[outcomes], chain.reached[outcomes], chain.reward[outcomes], chain.terminated[outcomes])
-        return Steps(np.arange(chain.n_states), *moves, truncated, np.tile(np.arange(self.n_lanes), rows))
+        return Steps(np.arange(chain.n_states), *moves, kinds > 0, lanes, **extras)
+
+    @property
+    def can_sample_starts(self) -> bool:
+        return True
+
+    def sample_starts(self, count: int) -> np.ndarray:
+        return self._table[-1].searchsorted(self._spare.random(count), side="right")
+
+    def digest(self) -> str:
+        return f"chain:{self.fingerprint()[:16]}"
 
     def fingerprint(self) -> str:
         return hashlib.sha256(b"".join(array.tobytes() for array in vars(self._chain).values())).hexdigest()

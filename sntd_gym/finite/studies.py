@@ -114,9 +114,8 @@ def coverage_study(
         for name, value in case.truth.items():
             checks.choice("each name in truth", name, names)
             checks.finite(f"truth[{name!r}]", value)
-    jobs = [
-        (c.env, c.policy, dict(c.options), derive(seed, i, run)) for run in range(n_runs) for i, c in enumerate(cases)
-    ]
+    shared = [(case.env, case.policy, dict(case.options)) for case in cases]
+    jobs = [(*each, derive(seed, i, run)) for run in range(n_runs) for i, each in enumerate(shared)]
     results = replicate(
         _evaluate, jobs, label=_JOURNAL_LABEL, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar
     )

@@ -14,7 +14,7 @@ from sntd_gym.finite import stability
 from sntd_gym.finite.chain import Chain, solve
 from sntd_gym.finite.mdp import FiniteMDP
 from sntd_gym.stream.boundary import Boundary
-from sntd_gym.stream.opening import make
+from sntd_gym.stream.making import make
 from sntd_gym.stream.policies import TableActor, as_actor, resolve_gamma
 from sntd_gym.td.design import rr_weights
 from sntd_gym.td.recursion import dense

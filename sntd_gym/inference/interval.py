@@ -1,19 +1,20 @@
 """Intervals, joint regions and tests, from the summary of a series."""
 
+import contextlib
+import contextvars
 import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import numpy as np
-from scipy import linalg, special
 
 from sntd_gym._support import checks
-from sntd_gym.inference import critical
+from sntd_gym.inference.evidence import Bounded, Evidence, Normalized, NullTest
 
 OK = "ok"
 NO_VARIATION = "no variation"
@@ -31,16 +32,21 @@ IDENTICAL_LANES = "identical lanes"
 DEPENDENT_EPISODES = "episodes not independent"
 FINAL_OBSERVATION_LOST = "final observation lost"
 INTERRUPTED = "interrupted"
+NO_VALUE = "no value"
+POLICY_MEMORY = "policy has memory"
+TOO_FEW_SEEDS = "too few seeds"
 
 STATUSES = (
     *(OK, NO_VARIATION, TOO_FEW_EPISODES, TOO_FEW_STEPS, TOO_FEW_VISITS, NEVER_VISITED, RARE_EVENTS, DRIFTING),
     *(DIVERGED, RANK_FAILED, POOR_FEATURES, SHORT_TIME_LIMIT, IDENTICAL_LANES, DEPENDENT_EPISODES),
-    *(FINAL_OBSERVATION_LOST, INTERRUPTED),
+    *(FINAL_OBSERVATION_LOST, INTERRUPTED, NO_VALUE, POLICY_MEMORY, TOO_FEW_SEEDS),
 )
-Target = Literal["value", "projected", "stationary"]
+# These speak of the width alone. The estimate is as good as any.
+UNBIASED = (OK, NO_VARIATION, RARE_EVENTS, TOO_FEW_EPISODES)
+Target = Literal["value", "extrapolated", "projected", "stationary"]
 TARGETS: tuple[Target, ...] = get_args(Target)  # From the strongest claim to the weakest.
 
-_NO_ESTIMATE = {NEVER_VISITED, DIVERGED}
+_NO_ESTIMATE = {NEVER_VISITED, DIVERGED, NO_VALUE}
 _NO_BOUNDS = {NO_VARIATION, RANK_FAILED, IDENTICAL_LANES, *_NO_ESTIMATE}
 RANK_TOLERANCE = 1e-10  # For the smallest eigenvalue of a correlation matrix. Below it, solves lose their digits.
 
@@ -49,8 +55,23 @@ class EvaluationWarning(UserWarning):
     """An interval cannot be trusted, or does not mean what it seems to."""
 
 
+_QUIET = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Silence our own warnings in this thread. Python's filters belong to the whole process."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
+    if _QUIET.get():
+        return
     root = str(Path(__file__).parents[1]) + os.sep
     frame, depth = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(root):
@@ -66,56 +87,6 @@ def weakest(targets: Iterable[Target]) -> Target:
 class Problem(NamedTuple):
     status: str
     reason: str
-
-
-class NullTest(NamedTuple):
-    """A test of one value of the target.
-
-    Attributes:
-        statistic: The squared self-normalized statistic (the paper's equation 23).
-        p_value: Two-sided. It is below 1 - level exactly where the interval of that level excludes the value.
-    """
-
-    statistic: float
-    p_value: float
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What it takes to compute a confidence set at any level, or to pool it with another.
-
-    `matrix` is the mean self-normalizer of `lanes` series with `count` terms in all. `skew` is the squared
-    skewness of the estimate, or zero where no allowance is made for it.
-    """
-
-    count: int
-    lanes: int
-    matrix: tuple[tuple[float, ...], ...]
-    skew: float = 0.0
-    band_from: float | None = None
-
-    def threshold(self, risk: float) -> float:
-        """The value that the statistic exceeds with probability `risk`."""
-        q = len(self.matrix)
-        risk = critical.tail_per_look(risk, q, self.lanes, self.band_from)
-        z2 = special.ndtri(risk / 2) ** 2
-        # The skewness term of the Edgeworth expansion of a two-sided studentized interval.
-        widening = 1 + self.skew * max(0.0, z2 * z2 + 2 * z2 - 3) / 18
-        return float(critical.quantile(risk, q, self.lanes) * widening**2)
-
-    def half_width(self, risk: float) -> float:
-        """Of the set that misses with probability `risk`, along its widest coordinate (the paper's equation 26)."""
-        return math.sqrt(self.threshold(risk) * np.diag(self.matrix).max() / self.count)
-
-    def test(self, difference: np.ndarray) -> NullTest:
-        matrix = np.array(self.matrix)
-        scale = np.sqrt(np.diag(matrix))
-        factor = linalg.cholesky(matrix / np.outer(scale, scale), lower=True)
-        whitened = linalg.solve_triangular(factor, difference / scale, lower=True)
-        statistic = float(self.count * whitened @ whitened)
-        if self.skew == 0 and self.band_from is None:
-            return NullTest(statistic, critical.tail_probability(statistic, len(matrix), self.lanes))
-        return NullTest(statistic, critical.bisect(lambda risk: self.threshold(risk) < statistic, 1e-30, 1.0))
 
 
 @dataclass(frozen=True)
@@ -143,6 +114,7 @@ class Interval:
 
     @property
     def half_width(self) -> float:
+        """Half the distance between the bounds. The estimate need not lie midway."""
         return (self.high - self.low) / 2
 
     def contains(self, point: float) -> bool:
@@ -154,15 +126,26 @@ class Interval:
         null = checks.real("null", null)
         if self._evidence is None or math.isnan(self.low):
             return NullTest(math.nan, math.nan)
-        return self._evidence.test(np.array([self.estimate - null]))
+        return self._evidence.test(self.estimate, null)
 
     def at_level(self, confidence_level: float) -> "Interval":
         """The same data at another confidence level."""
         confidence_level = checks.level(confidence_level)
         if self._evidence is None or math.isnan(self.low):
             return replace(self, confidence_level=confidence_level)
-        half = self._evidence.half_width(1 - confidence_level)
-        return replace(self, low=self.estimate - half, high=self.estimate + half, confidence_level=confidence_level)
+        return replace(self, **_bounds(self.estimate, self._evidence, confidence_level))
+
+
+def _bounds(estimate: float, evidence: Evidence, confidence_level: float) -> dict[str, Any]:
+    down, up = evidence.arms(estimate, 1 - confidence_level)
+    low, high = estimate - down, estimate + up
+    if isinstance(evidence, Bounded):  # Against rounding.
+        low, high = max(low, evidence.low), min(high, evidence.high)
+    return {"low": low, "high": high, "confidence_level": confidence_level}
+
+
+def interval_from(estimate: float, evidence: Evidence, confidence_level: float, target: Target) -> Interval:
+    return Interval(estimate, target=target, _evidence=evidence, **_bounds(estimate, evidence, confidence_level))
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +162,7 @@ class Region:
     target: Target
     status: str = OK
     reason: str = ""
-    _evidence: Evidence | None = field(default=None, repr=False)
+    _evidence: Normalized | None = field(default=None, repr=False)
 
     def contains(self, point: Any) -> bool:
         """Whether `point` lies inside. False where there is no region."""
@@ -192,7 +175,7 @@ class Region:
         checks.shaped("the point", null, self.estimate.shape, "one number for each row of the contrast")
         if self._evidence is None:
             return NullTest(math.nan, math.nan)
-        return self._evidence.test(self.estimate - null)
+        return self._evidence.test(self.estimate, null)
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -218,13 +201,17 @@ def flagged(found: _Set, problem: Problem | None) -> _Set:
     return replace(found, **changes)  # type: ignore[return-value]
 
 
-def widened(found: ConfidenceSet, covariance: np.ndarray) -> ConfidenceSet:
-    """Add to the estimate's covariance, which is about 6 * matrix / count."""
-    if (evidence := found._evidence) is None or not covariance.any():
-        return found
-    matrix = np.array(evidence.matrix) + covariance * evidence.count / 6
-    found = replace(found, _evidence=replace(evidence, matrix=tuple(map(tuple, matrix.tolist()))))
+def revised(found: ConfidenceSet, evidence: Any) -> ConfidenceSet:
+    """The same estimate and status, on other evidence."""
+    found = replace(found, _evidence=evidence)
     return found.at_level(found.confidence_level) if isinstance(found, Interval) else found
+
+
+def widened(found: ConfidenceSet, covariance: np.ndarray) -> ConfidenceSet:
+    """Add to the estimate's covariance."""
+    if found._evidence is None or not covariance.any():
+        return found
+    return revised(found, found._evidence.widened(covariance))
 
 
 def unavailable(mean: np.ndarray, confidence_level: float, target: Target, problem: Problem) -> ConfidenceSet:
@@ -237,7 +224,9 @@ def confidence_set(
     mean: np.ndarray, evidence: Evidence, confidence_level: float, target: Target, *, resolution: float = 0.0
 ) -> ConfidenceSet:
     """An interval for one number, or a region for several. Variation below `resolution` is rounding error."""
-    matrix = np.array(evidence.matrix)
+    if isinstance(evidence, Bounded):
+        return interval_from(float(mean[0]), evidence, confidence_level, target)
+    matrix = np.array(evidence.matrix if isinstance(evidence, Normalized) else [[evidence.variance * evidence.count]])
     if not (np.isfinite(mean).all() and np.isfinite(matrix).all()):
         problem = Problem(DIVERGED, "The series overflowed. Use a smaller stepsize, or rescale the data.")
         return unavailable(mean, confidence_level, target, problem)
@@ -246,9 +235,8 @@ def confidence_set(
     if flat.all():
         found = unavailable(mean, confidence_level, target, no_variation())
         return replace(found, _evidence=evidence) if isinstance(found, Interval) else found
-    if len(mean) == 1:
-        estimate, half = float(mean[0]), evidence.half_width(1 - confidence_level)
-        return Interval(estimate, estimate - half, estimate + half, confidence_level, target, _evidence=evidence)
+    if len(mean) == 1 or not isinstance(evidence, Normalized):
+        return interval_from(float(mean[0]), evidence, confidence_level, target)
     if flat.any() or np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] <= RANK_TOLERANCE:
         reason = "Some combination of the rows does not vary. Drop redundant rows, or run more steps."
         return unavailable(mean, confidence_level, target, Problem(RANK_FAILED, reason))

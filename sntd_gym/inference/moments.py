@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.state import stored
+from sntd_gym.inference.evidence import Sample, stakes
 
 
 @stored("moments", "origin unit sums low high count")
@@ -50,11 +51,24 @@ class Moments:
         """Of the mean, for independent terms."""
         return np.sqrt(self.variance / max(self.count - 1, 1))
 
-    def squared_skew(self, column: int) -> float:
-        """The squared skewness of the mean: about 1/k where k rare terms make the variance."""
+    def skew(self, column: int) -> float:
+        """The skewness of the mean."""
         first, second, third = self.sums[:, column] / max(self.count, 1)
         cubed = (second - first**2) ** 3
-        return float((third - 3 * first * second + 2 * first**3) ** 2 / (cubed * self.count)) if cubed > 0 else 0.0
+        return float((third - 3 * first * second + 2 * first**3) / (cubed * self.count) ** 0.5) if cubed > 0 else 0.0
+
+    def squared_skew(self, column: int) -> float:
+        """About 1/k where k rare terms make the variance."""
+        return self.skew(column) ** 2
+
+    def stakes(self) -> tuple[float, float]:
+        """How far an unseen outcome could move the first column's mean, down and up."""
+        return stakes(self.count, float(self.mean[0]), float(self.low[0]), float(self.high[0]))
+
+    def sample(self) -> Sample:
+        """The first column, without an allowance for what it has not shown."""
+        variance = 0.0 if self.constant(0) else float(self.standard_error[0] ** 2)
+        return Sample(self.count, variance, self.count - 1.0, self.skew(0))
 
     def constant(self, column: int) -> bool:
         low, high = self.low[column], self.high[column]

@@ -8,10 +8,10 @@ import numpy as np
 from sntd_gym._support import checks
 from sntd_gym._support.jit import kernel
 from sntd_gym._support.state import stored
+from sntd_gym.inference.evidence import Normalized
 from sntd_gym.inference.interval import (
     TOO_FEW_STEPS,
     ConfidenceSet,
-    Evidence,
     Problem,
     Target,
     confidence_set,
@@ -106,7 +106,7 @@ class Bridges:
             return np.full(len(self.origin), np.nan)
         return self.origin + self.counts @ self.means / self.count
 
-    def evidence(self, *, unbiased: bool = False, skew: float = 0.0, band_from: float | None = None) -> Evidence:
+    def evidence(self, *, unbiased: bool = False, skew: float = 0.0, band_from: float | None = None) -> Normalized:
         """Pool the lanes. `unbiased` allows for short ones.
 
         A normalizer of n independent terms is too small by the factor 1 - 1/n**2, and has the share
@@ -119,7 +119,7 @@ class Bridges:
         rows = tuple(map(tuple, ((matrix + matrix.T) / 2).tolist()))
         squares = self.counts[used] ** 2
         lanes = ((squares - 1) / (squares + 3.5)).sum() if unbiased else used.sum()
-        return Evidence(self.count, max(1, round(lanes)), rows, skew, band_from)
+        return Normalized(self.count, max(1, round(lanes)), rows, skew, band_from)
 
     def interval(self, confidence_level: float, target: Target) -> ConfidenceSet:
         if self.count < 2:

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import urllib.parse
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -16,6 +17,13 @@ _FILE_NAME = "evaluations.jsonl"
 
 def _file(path: Path) -> Path:
     return path if path.suffix == ".jsonl" or path.is_file() else path / _FILE_NAME
+
+
+def file_of(path: Path, name: str | None) -> Path:
+    """In a folder, each named callback has its own."""
+    if name is None or _file(path) == path:
+        return _file(path)
+    return path / f"evaluations-{urllib.parse.quote(name, safe='')}.jsonl"
 
 
 def append(path: Path, result: Result) -> None:

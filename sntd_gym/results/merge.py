@@ -2,14 +2,66 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.inference import interval
-from sntd_gym.inference.interval import ConfidenceSet, Evidence, Problem
+from sntd_gym.inference.evidence import Bounded, Evidence, Normalized, Sample, stakes
+from sntd_gym.inference.interval import ConfidenceSet, Problem
 from sntd_gym.inference.tally import MOST_SKEW
-from sntd_gym.results.result import Result, warn_about
+from sntd_gym.results.result import Episodes, Result, warn_about
+from sntd_gym.td.games import MOST_KEPT
+
+_SURE = 1 - 1e-4  # Shared by all runs: the level at which two of their intervals must still meet.
+
+
+def _pool_normalized(found: list[Normalized]) -> Normalized:
+    counts, lanes = np.array([[each.count, each.lanes] for each in found]).T
+    matrices = np.array([each.matrix for each in found])
+    matrix = tuple(map(tuple, np.average(matrices, axis=0, weights=lanes).tolist()))
+    # Third moments add. Taking them all with one sign errs toward a wider interval.
+    spreads = counts * matrices[:, 0, 0]
+    skew = (np.sqrt([each.skew for each in found]) @ (spreads / (spreads.sum() or 1)) ** 1.5) ** 2
+    return Normalized(int(counts.sum()), int(min(lanes.sum(), checks.MAX_LANES)), matrix, float(skew))
+
+
+def _as_sample(evidence: Any, estimate: float) -> Sample:
+    """Release 0.1 kept a normalizer of the episodes, which is about a sixth of their variance."""
+    if isinstance(evidence, Sample):
+        return evidence
+    n = evidence.count
+    return Sample(n, 6 * evidence.matrix[0][0] / n, n - 1.0, 0.0, *stakes(n, estimate, estimate, estimate))
+
+
+def _pool_samples(found: list[Sample], estimates: np.ndarray) -> Sample:
+    counts, variances, skews, falls, rises = np.array([[e.count, e.variance, e.skew, e.fall, e.rise] for e in found]).T
+    n = int(counts.sum())
+    shifts, squares = estimates - counts @ estimates / n, variances * counts * (counts - 1)
+    second = float(squares.sum() + counts @ shifts**2)
+    third = skews @ squares**1.5 + 3 * shifts @ squares + counts @ shifts**3
+    # The farthest outcomes that any run allowed for, seen from the pooled mean.
+    allowed = (falls + rises).any()
+    fall, rise = (
+        allowed * float((each * (counts + 1) + sign * shifts).max()) / (n + 1)
+        for each, sign in ((falls, -1), (rises, 1))
+    )
+    return Sample(n, second / n / (n - 1), n - 1.0, float(third / (second or 1) ** 1.5), float(fall), float(rise))
+
+
+def _pool_bounded(found: list[Bounded]) -> Bounded:
+    points, position = np.unique(np.concatenate([each.points for each in found]), return_inverse=True)
+    weights = np.bincount(position, np.concatenate([each.weights for each in found]))
+    return replace(found[0], points=tuple(points.tolist()), weights=tuple(weights.tolist()))
+
+
+def _pool(found: list[Any], estimates: np.ndarray) -> Evidence:
+    if isinstance(found[0], Bounded):
+        return _pool_bounded(found)
+    if all(isinstance(each, Normalized) for each in found):
+        return _pool_normalized(found)
+    return _pool_samples(list(map(_as_sample, found, estimates[:, 0])), estimates[:, 0])
 
 
 def _merge_sets(parts: Sequence[ConfidenceSet]) -> ConfidenceSet:
@@ -19,28 +71,48 @@ def _merge_sets(parts: Sequence[ConfidenceSet]) -> ConfidenceSet:
     problems = [Problem(part.status, part.reason) for part in parts if part.status != interval.OK]
     if len(found) < len(parts):
         return interval.unavailable(estimates.mean(axis=0), level, target, problems[0])
-    counts, lanes = np.array([[each.count, each.lanes] for each in found]).T
-    matrices = np.array([each.matrix for each in found])
-    matrix = np.average(matrices, axis=0, weights=lanes)
-    # Third moments add. Taking them all with one sign errs toward a wider interval.
-    spreads = counts * matrices[:, 0, 0]
-    skew = (np.sqrt([each.skew for each in found]) @ (spreads / (spreads.sum() or 1)) ** 1.5) ** 2
-    evidence = Evidence(
-        int(counts.sum()), int(min(lanes.sum(), checks.MAX_LANES)), tuple(map(tuple, matrix.tolist())), float(skew)
-    )
-    merged = interval.confidence_set(counts @ estimates / counts.sum(), evidence, level, target)
+    evidence, counts = _pool(found, estimates), np.array([each.count for each in found])
+    merged = interval.confidence_set(np.average(estimates, axis=0, weights=counts), evidence, level, target)
     cured = {
         interval.NO_VARIATION: any(part.status == interval.OK for part in parts),
-        interval.RARE_EVENTS: 0 < skew <= MOST_SKEW,
+        interval.RARE_EVENTS: isinstance(evidence, Normalized) and 0 < evidence.skew <= MOST_SKEW,
     }
     return interval.flagged(merged, next((problem for problem in problems if not cured.get(problem.status)), None))
+
+
+def _check_one_policy(results: list[Result]) -> None:
+    advice = "merge_results pools runs of one policy on one task. For the mean over training seeds, use across_seeds."
+    digests = {result.design.policy for result in results if result.design.policy}
+    if len({digest.partition(":")[0] for digest in digests}) < len(digests):
+        raise ValueError(f"results are of different policies. {advice}")
+    for name in results[0]:
+        found = [result[name] for result in results if isinstance(result[name], interval.Interval)]
+        wide = [each.at_level(1 - (1 - _SURE) / len(found)) for each in found if each.status == interval.OK]
+        if (
+            wide
+            and (high := max(wide, key=lambda each: each.low)).low > (low := min(wide, key=lambda each: each.high)).high
+        ):
+            raise ValueError(
+                f"results disagree on {name!r} by far more than chance: {low.estimate:.4g} and "
+                f"{high.estimate:.4g}. {advice}"
+            )
+
+
+def _merge_episodes(parts: list[Any]) -> Episodes | None:
+    if any(part is None for part in parts):
+        return None
+    columns = [[getattr(part, name) for part in parts] for name in ("returns", "lengths", "successes")]
+    arrays = [
+        None if any(each is None for each in column) else np.concatenate(column)[:MOST_KEPT] for column in columns
+    ]
+    return Episodes(sum(part.count for part in parts), *arrays)  # type: ignore[arg-type]
 
 
 def merge_results(results: Iterable[Result]) -> Result:
     """Pool runs of the same env, policy and options that differ only in their seed.
 
-    That the env and the policy were the same is the caller's to ensure. A problem in one run stays in the pooled
-    status unless more data cure it.
+    Runs that are seen to be of different policies are refused. A problem in one run stays in the pooled status unless
+    more data cure it.
     """
     results = list(results)
     if not results or not all(isinstance(result, Result) for result in results):
@@ -59,6 +131,7 @@ def merge_results(results: Iterable[Result]) -> Result:
         shared = {name: getattr(design, name) for name in ("gamma", "terminal", "truncation", "features", "n_features")}
         return shared | {
             "contrasts": design.units,
+            "bounds": {n: (e.low, e.high) for n, f in result.items() if isinstance(e := f._evidence, Bounded)},
             "confidence_level": [found.confidence_level for found in result.values()],
             "design": (design.stepsize, design.nodes) if stationary else None,
         }
@@ -67,6 +140,10 @@ def merge_results(results: Iterable[Result]) -> Result:
         for name, value in traits(result).items():
             if value != traits(first)[name]:
                 raise ValueError(f"results differ in {name}: {traits(first)[name]} and {value}. Use the same options.")
+    _check_one_policy(results)
     merged = {name: _merge_sets([result[name] for result in results]) for name in first}
-    design = replace(first.design, n_envs=sum(result.design.n_envs for result in results))
-    return warn_about(Result(merged, sum(result.n_steps for result in results), design))
+    totals: dict[str, Any] = {
+        name: sum(getattr(each.design, name) for each in results) for name in ("n_envs", "tail_steps", "extra_resets")
+    }
+    episodes, design = _merge_episodes([result.episodes for result in results]), replace(first.design, **totals)
+    return warn_about(Result(merged, sum(result.n_steps for result in results), design, episodes=episodes))

@@ -10,12 +10,19 @@ from sntd_gym._support import checks
 from sntd_gym.inference.interval import NO_VARIATION, OK, Interval
 from sntd_gym.results.history import as_history
 from sntd_gym.results.result import Result
+from sntd_gym.results.seeds import SeedSummary
 from sntd_gym.results.table import printable
 
-_COLOUR, _WARNING = "#1f66b3", "#c8501e"
+_COLOUR, _WARNING, _SECOND = "#1f66b3", "#c8501e", "#2a8a4a"
+_MEANINGS = {
+    "start": "discounted return",
+    "episode_return": "return of an episode",
+    "episode_length": "steps",
+    "success_rate": "share of episodes",
+}
 
 
-def _names(results: Sequence[Result], names: str | Sequence[str] | None) -> list[str]:
+def _names(results: Sequence[Any], names: str | Sequence[str] | None) -> list[str]:
     known = list(
         dict.fromkeys(name for result in results for name, found in result.items() if isinstance(found, Interval))
     )
@@ -62,32 +69,60 @@ def _finish(ax: Any, x: np.ndarray, y: np.ndarray, found: Sequence[Interval]) ->
             ms=5,
             label=printable(status),
         )
-    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+    # Above the axes, where its markers cannot pass for data.
+    entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    where = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 3, "borderaxespad": 0.1, "columnspacing": 1}
+    for text in ax.legend(entries.values(), entries, fontsize="small", edgecolor="0.8", **where).get_texts():
         text.set_parse_math(False)
     ax.grid(alpha=0.25)
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _over_time(results: Sequence[Result], times: Sequence[int], label: str, names: Any, ax: Any) -> Any:
+def _single_runs(panel: Any, name: str, points: Sequence[SeedSummary], colour: str) -> None:
+    for label in dict.fromkeys(label for point in points for label in point.scores.get(name, {})):
+        own = [(point.timesteps, point.scores[name][label]) for point in points if label in point.scores.get(name, {})]
+        panel.plot(*zip(*own, strict=True), color=colour, alpha=0.3, lw=0.7, zorder=1)
+
+
+def _over_time(
+    results: Sequence[Any], times: Sequence[int], label: str, names: Any, ax: Any, colour: str = _COLOUR, line: str = ""
+) -> Any:
     names = _names(results, names)
-    panels = _axes(ax, len(names), 2.3)
+    panels, is_curve = _axes(ax, len(names), 2.4), isinstance(results[-1], SeedSummary)
     for name, panel in zip(names, panels, strict=True):
         x = np.array([time for time, result in zip(times, results, strict=True) if name in result], float)
         found = [result[name] for result in results if name in result]
         estimate, low, high = _unpack(found)
-        kind = "interval" if results[-1].design.band_from is None or label == "timesteps" else "band"
+        kind = "band" if label == "evaluation steps" and results[-1].design.band_from is not None else "interval"
+        legend = "estimate"
+        if is_curve:
+            _single_runs(panel, name, results, colour)
+            counts = sorted({len(point.scores[name]) for point in results if name in point})
+            legend = f"{line or 'mean'} of {counts[0]}{f' to {counts[-1]}' * (len(counts) > 1)} seeds"
         # A run that was started again from zero is not joined to the one before it.
-        for i, part in enumerate(np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) <= 0) + 1)):
-            legend = f"{100 * found[0].confidence_level:g}% {kind}" if i == 0 else None
-            panel.fill_between(x[part], low[part], high[part], color=_COLOUR, alpha=0.22, lw=0, label=legend)
-            panel.plot(x[part], estimate[part], ".-", color=_COLOUR, ms=4, label="estimate" if i == 0 else None)
-        panel.vlines(x, low, high, color=_COLOUR, alpha=0.3, lw=1)
+        for part in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) <= 0) + 1):
+            level = f"{100 * found[0].confidence_level:g}% {kind}"
+            panel.fill_between(x[part], low[part], high[part], color=colour, alpha=0.22, lw=0, label=level)
+            panel.plot(x[part], estimate[part], color=colour, label=legend)
+        panel.vlines(x, low, high, color=colour, alpha=0.5, lw=1)
+        panel.plot(x, estimate, ".", color=colour, ms=4)
         target = "" if found[-1].target == "value" else f" ({found[-1].target})"
         panel.set_title(printable(name + target), loc="left", parse_math=False)
+        panel.set_ylabel(_MEANINGS.get(name, "value"))
         panel.xaxis.set_major_formatter("{x:,.0f}")
         _finish(panel, x, estimate, found)
     panels[-1].set_xlabel(label)
     return panels[0].figure
+
+
+def plot_curves(curve: list[SeedSummary], baseline: list[SeedSummary] | None, names: Sequence[str] | None) -> Any:
+    """A learning curve, and a baseline's on the same axes."""
+    shared = [name for name in _names(curve, names) if baseline is None or any(name in point for point in baseline)]
+    figure = plot_history(curve, shared)
+    if baseline is not None:
+        times = [point.timesteps or 0 for point in baseline]
+        _over_time(baseline, times, "timesteps", shared, figure.axes, _SECOND, "baseline")
+    return figure
 
 
 def _check_result(result: Any) -> None:
@@ -103,10 +138,12 @@ def plot_path(result: Result, names: str | Sequence[str] | None = None, *, ax: A
 
 
 def plot_history(
-    history: str | Path | Iterable[Result], names: str | Sequence[str] | None = None, *, ax: Any = None
+    history: str | Path | Iterable[Any], names: str | Sequence[str] | None = None, *, ax: Any = None
 ) -> Any:
-    """The intervals against training timesteps, from `callback.history` or its `log_path`."""
-    results = as_history(history)
+    """The intervals against training timesteps, from `callback.history`, its `log_path`, or a `learning_curve`."""
+    results: Any = history
+    if not (isinstance(history, list) and history and all(isinstance(each, SeedSummary) for each in history)):
+        results = as_history(history)
     if all(result.timesteps is not None for result in results):
         return _over_time(results, [result.timesteps or 0 for result in results], "timesteps", names, ax)
     return _over_time(results, range(len(results)), "evaluation", names, ax)
@@ -123,7 +160,7 @@ def plot_values(result: Result, names: Sequence[str] | None = None, *, ax: Any =
     panel.errorbar(
         estimate[trusted],
         rows[trusted],
-        xerr=(high - low)[trusted] / 2,
+        xerr=[(estimate - low)[trusted], (high - estimate)[trusted]],
         fmt="o",
         color=_COLOUR,
         ms=4,

@@ -9,7 +9,8 @@ from typing import Any, cast
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference.interval import STATUSES, TARGETS, ConfidenceSet, Evidence, Interval, Region, Target, warn
+from sntd_gym.inference.evidence import KINDS, Evidence
+from sntd_gym.inference.interval import STATUSES, TARGETS, ConfidenceSet, Interval, Region, Target, warn
 from sntd_gym.results import table
 
 
@@ -30,6 +31,10 @@ class RunDesign:
         band_from: The share of the budget from which all looks hold at once, or None without a band.
         methods: For each contrast, how it was estimated, in words.
         units: For each contrast, whether its series had a term a "step" or an "episode".
+        tail_steps: The steps that were taken past time limits, which count in `n_steps`.
+        extra_resets: The resets that were made for a control variate.
+        policy: A hash of the policy, where it is a table or an SB3 model.
+        env: Its Gymnasium id, where it has one.
     """
 
     gamma: float
@@ -47,6 +52,38 @@ class RunDesign:
     seed: int
     methods: dict[str, str]
     units: dict[str, str]
+    tail_steps: int = 0
+    extra_resets: int = 0
+    policy: str | None = None
+    env: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """The whole episodes of a run, in the order of their start. A comparison holds the differences of its pairs.
+
+    Attributes:
+        count: Their number. The arrays hold the first 10,000.
+        returns: Undiscounted, and the `Monitor`'s where there is one.
+        lengths: Likewise.
+        successes: Whether each ended with a true `info["is_success"]`, or None if the env does not say.
+    """
+
+    count: int
+    returns: np.ndarray
+    lengths: np.ndarray
+    successes: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "returns", np.array(self.returns, float))
+        object.__setattr__(self, "lengths", np.array(self.lengths, np.int64))
+        object.__setattr__(self, "successes", None if self.successes is None else np.array(self.successes, bool))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in vars(self).items()}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Episodes) and self.to_dict() == other.to_dict()
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +98,7 @@ class Result(Mapping[str, Interval]):
         stopped_early: Whether `until` ended the run.
         interrupted: Whether Ctrl-C did.
         timesteps: The age of the model, where a callback made the result.
+        episodes: Each episode's outcome. None at earlier looks, and in results that release 0.1 stored.
     """
 
     intervals: dict[str, ConfidenceSet]
@@ -70,6 +108,7 @@ class Result(Mapping[str, Interval]):
     stopped_early: bool = False
     interrupted: bool = False
     timesteps: int | None = None
+    episodes: Episodes | None = None
 
     def __getitem__(self, name: str) -> Interval:  # A matrix contrast gives a `Region`, which lacks the bounds.
         if name not in self.intervals:
@@ -104,12 +143,13 @@ class Result(Mapping[str, Interval]):
     def to_dict(self) -> dict[str, Any]:
         """The result without its path, as data that JSON can hold. NaN becomes None."""
         return {
-            "intervals": {name: _set_to_dict(found) for name, found in self.intervals.items()},
+            "intervals": {name: set_to_dict(found) for name, found in self.intervals.items()},
             "n_steps": self.n_steps,
             "design": {**dataclasses.asdict(self.design), "nodes": list(self.design.nodes)},
             "stopped_early": self.stopped_early,
             "interrupted": self.interrupted,
             "timesteps": self.timesteps,
+            "episodes": self.episodes and self.episodes.to_dict(),
         }
 
     @classmethod
@@ -119,9 +159,9 @@ class Result(Mapping[str, Interval]):
         design = RunDesign(
             **{**_design_of_format_1(data["design"]), **data["design"], "nodes": tuple(data["design"]["nodes"])}
         )
-        return cls(
-            intervals, data["n_steps"], design, [], data["stopped_early"], data["interrupted"], data["timesteps"]
-        )
+        episodes = Episodes(**data["episodes"]) if data.get("episodes") else None
+        ending = data["stopped_early"], data["interrupted"], data["timesteps"]
+        return cls(intervals, data["n_steps"], design, [], *ending, episodes)
 
 
 def warn_about(result: Result) -> Result:
@@ -137,7 +177,8 @@ def _design_of_format_1(design: Mapping[str, Any]) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Evidence):
-        return {key: _plain(each) for key, each in vars(value).items()}
+        kind = next(name for name, cls in KINDS.items() if isinstance(value, cls))
+        return {"kind": kind, **{key: _plain(each) for key, each in vars(value).items()}}
     if isinstance(value, np.ndarray | tuple):
         return [_plain(each) for each in value]
     if isinstance(value, float):
@@ -145,14 +186,19 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _set_to_dict(found: ConfidenceSet) -> dict[str, Any]:
+def set_to_dict(found: ConfidenceSet) -> dict[str, Any]:
     return {key.lstrip("_"): _plain(value) for key, value in vars(found).items()}
+
+
+def _tupled(value: Any) -> Any:
+    return tuple(math.nan if each is None else _tupled(each) for each in value) if isinstance(value, list) else value
 
 
 def _set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
     evidence = data["evidence"]
     if evidence is not None:
-        evidence = Evidence(**{**evidence, "matrix": tuple(map(tuple, np.array(evidence["matrix"], float).tolist()))})
+        fields = {key: _tupled(each) for key, each in evidence.items() if key != "kind"}
+        evidence = KINDS[evidence.get("kind", "normalized")](**fields)
     target = cast(Target, checks.choice("target", data["target"], TARGETS))
     status = checks.choice("status", data["status"], STATUSES)
     rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence

@@ -15,19 +15,22 @@ from sntd_gym.estimators.episode_mean import EpisodeReturn
 from sntd_gym.inference import interval
 from sntd_gym.results.result import Result
 
-# Ranking claims no confidence, and a nearly solved task must not lose to a worse policy with more failures.
-_RANKED = (interval.OK, interval.NO_VARIATION, interval.RARE_EVENTS, interval.TOO_FEW_EPISODES)
-
 
 class Ranking:
     """Scores results by a lower bound, or by the estimate where there is no variation."""
 
-    def __init__(self, contrasts: Mapping[str, Any], best_by: str | None) -> None:
+    def __init__(self, contrasts: Mapping[str, Any], best_by: str | None, are_defaults: bool) -> None:
+        self._was_chosen = best_by is not None or not are_defaults
         returns = [name for name, each in contrasts.items() if isinstance(each, EpisodeReturn)]
         default = [*returns[:1], next(iter(contrasts))]
         self._preferred = default if best_by is None else [checks.choice("best_by", best_by, list(contrasts))]
         self._name: str | None = None
         self.best = self.last = -math.inf
+
+    @property
+    def stands_in(self) -> bool:
+        """Whether, for want of episodes, models are ranked by something that the user would take for their return."""
+        return self._name not in (None, self._preferred[0]) and not self._was_chosen
 
     def add(self, result: Result) -> bool:
         """Whether this result is the best so far. Scores of different contrasts are never compared."""
@@ -39,7 +42,7 @@ class Ranking:
             self.best = -math.inf
         self._name, self.last = name, found.estimate
         score = found.estimate if found.status == interval.NO_VARIATION else found.low
-        if found.status not in _RANKED or not score > self.best:
+        if found.status not in interval.UNBIASED or not score > self.best:  # Ranking claims no confidence.
             return False
         self.best = score
         return True

@@ -1,15 +1,14 @@
 """`SNInferenceCallback`."""
 
 import contextlib
+import functools
 import math
-import warnings
+import weakref
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from numpy.linalg import LinAlgError
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EventCallback, ProgressBarCallback
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
 
 from sntd_gym._support import checks
 from sntd_gym.estimators.start import StartValue
@@ -17,32 +16,37 @@ from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.feed import EndlessTaskError, Feed
 from sntd_gym.evaluation.loop import Progress, evaluate
 from sntd_gym.evaluation.progress import headline, progress_bar
-from sntd_gym.evaluation.settings import FEWEST_STEPS, Settings, make_settings
+from sntd_gym.evaluation.settings import FEWEST_STEPS, Settings, Unset, make_settings
 from sntd_gym.inference import interval
-from sntd_gym.inference.interval import EvaluationWarning, warn
+from sntd_gym.inference.interval import warn
 from sntd_gym.results import history, table
 from sntd_gym.results.result import Result
 from sntd_gym.sb3 import best, critic, logs, setup
-from sntd_gym.sb3.actor import ModelActor
-from sntd_gym.stream.opening import make
+from sntd_gym.sb3.reporting import Reporting
+from sntd_gym.stream.making import close_unless_lent, is_id, make
 from sntd_gym.stream.randomness import PrivateGlobals, derive, fresh_seed
-from sntd_gym.stream.source import Rollout
+from sntd_gym.stream.snapshot import Snapshot
+from sntd_gym.stream.source import Source
+
+_DEFAULT_STEPS = Unset(20_000)
 
 
-class SNInferenceCallback(EventCallback):
-    """Evaluate the policy during training, with confidence intervals. It can replace `EvalCallback`.
+class SNInferenceCallback(Reporting):
+    """Evaluate the policy during training, with confidence intervals, on envs and a budget of its own.
 
     Args:
         eval_env: An env of its own, in any form that `evaluate_value` takes.
         eval_freq: Evaluate at every this many calls of the callback, which is one call a step of the VecEnv.
         n_eval_steps: The budget of each evaluation.
+        n_eval_episodes: A budget in its place: exactly this many whole episodes.
+        name: Keeps this callback's keys, charts and history apart from another's: `value/<name>/start`.
         log_path: A folder in which each result is appended to `evaluations.jsonl`.
         best_model_save_path: A folder for `best_model.zip`.
         callback_on_new_best: Called after each new best model.
         callback_after_eval: Called after each evaluation.
         best_by: The contrast whose lower bound ranks models. Default: the episode return if there is one,
             otherwise the first contrast.
-        check_wrappers: Refuse an `eval_env` whose wrappers differ from the training env's.
+        check_wrappers: Compare `eval_env` with the training env. False takes it as it is.
         deterministic: Evaluate the greedy policy.
         verbose: 1 prints each result.
         **options: Those of `evaluate_value`. `gamma` and `seed` default to the model's.
@@ -57,7 +61,9 @@ class SNInferenceCallback(EventCallback):
         eval_env: Any,
         *,
         eval_freq: int = 10_000,
-        n_eval_steps: int = 20_000,
+        n_eval_steps: int = _DEFAULT_STEPS,
+        n_eval_episodes: int | None = None,
+        name: str | None = None,
         log_path: str | Path | None = None,
         best_model_save_path: str | Path | None = None,
         callback_on_new_best: BaseCallback | None = None,
@@ -68,19 +74,28 @@ class SNInferenceCallback(EventCallback):
         verbose: int = 1,
         **options: Any,
     ) -> None:
-        for name, child in (
+        for label, child in (
             ("callback_on_new_best", callback_on_new_best),
             ("callback_after_eval", callback_after_eval),
         ):
             if child is not None and not isinstance(child, BaseCallback):
-                raise TypeError(f"{name} must be an SB3 callback, got {checks.show(child)}.")
-        for name in {"n_steps", "n_eval_episodes", "checkpoint"} & set(options):
+                raise TypeError(f"{label} must be an SB3 callback, got {checks.show(child)}.")
+        for label in {"n_steps", "n_episodes", "checkpoint"} & set(options):
             raise TypeError(
-                f"{name} is not an option of the callback. Each evaluation is a fresh run of n_eval_steps steps."
+                f"{label} is not an option of the callback. Each evaluation is a fresh run of n_eval_steps steps, or "
+                "of n_eval_episodes episodes."
             )
+        if n_eval_episodes is not None and not isinstance(n_eval_steps, Unset):
+            raise ValueError(
+                f"n_eval_steps={n_eval_steps} and n_eval_episodes={n_eval_episodes} are two budgets. Pass one."
+            )
+        if name is not None and not (isinstance(name, str) and name):
+            raise TypeError(f'name must be a non-empty string, like "hard", got {checks.show(name)}.')
         super().__init__(callback_after_eval, verbose=verbose)
         self.eval_env, self.eval_freq = eval_env, checks.integer("eval_freq", eval_freq, -1)
         self.n_eval_steps = checks.integer("n_eval_steps", n_eval_steps, FEWEST_STEPS)
+        self.n_eval_episodes = None if n_eval_episodes is None else checks.integer("n_eval_episodes", n_eval_episodes)
+        self._name = name
         self.log_path, self.best_model_save_path = log_path, best_model_save_path
         self.callback_on_new_best, self.deterministic = callback_on_new_best, deterministic
         if callback_on_new_best is not None:
@@ -89,15 +104,16 @@ class SNInferenceCallback(EventCallback):
         gamma = options.get("gamma")
         self.contrasts = self._settings(gamma=0.0 if gamma is None else gamma).contrasts  # Mistakes fail here.
         logs.check_names(self.contrasts)
-        self._ranking = best.Ranking(self.contrasts, best_by)
-        self.history: list[Result] = []
-        self.n_evaluations = 0
-        self._warned: set[Any] = set()
+        self._ranking = best.Ranking(self.contrasts, best_by, options.get("contrasts") is None)
+        self._start_reporting()
+        self._kept: tuple[Source, Snapshot] | None = None
+        self._closing = contextlib.ExitStack()
+        weakref.finalize(self, self._closing.close)  # SB3 does not tell a nested callback that training has ended.
 
     @property
     def best_mean_reward(self) -> float:
         """The best model's score, under the name that SB3's stop callbacks read."""
-        return self._ranking.best
+        return -math.inf if self._ranking.stands_in else self._ranking.best
 
     @best_mean_reward.setter
     def best_mean_reward(self, score: float) -> None:
@@ -106,41 +122,74 @@ class SNInferenceCallback(EventCallback):
     @property
     def last_mean_reward(self) -> float:
         """The latest estimate of the contrast that ranks models."""
-        return self._ranking.last
+        return -math.inf if self._ranking.stands_in else self._ranking.last
 
     def _settings(self, **changes: Any) -> Settings:
-        fixed = {"n_steps": self.n_eval_steps, "deterministic": self.deterministic}
+        budget = (
+            {"n_steps": self.n_eval_steps} if self.n_eval_episodes is None else {"n_episodes": self.n_eval_episodes}
+        )
+        fixed = {**budget, "deterministic": self.deterministic}
         return make_settings(getattr(self, "model", None), **{**self._options, **fixed, **changes})
 
     @contextlib.contextmanager
-    def _side(self, settings: Settings) -> Iterator[Feed]:
-        def prepared() -> Any:
-            env = make(self.eval_env)[0]
-            setup.check_separate(env, self.training_env)
-            setup.sync_statistics(env, self.training_env)
-            return env
+    def _source(self, settings: Settings) -> Iterator[Source]:
+        """Envs that we made are kept, for as long as new ones would be the same."""
+        given = self._adopted or self.eval_env
+        if self._kept is not None and Snapshot(given, settings.n_steps, settings.n_episodes).differences(self._kept[1]):
+            self._release()
+        try:
+            if self._kept is None:
+                statistics = setup.Statistics.of(self.training_env)
+                env = (
+                    given
+                    if is_id(given)
+                    else functools.partial(statistics.made, given)
+                    if callable(given)
+                    else statistics.applied(given)
+                )
+                source = self._closing.enter_context(opened(env, self.model, settings))
+                if source.independent and (is_id(given) or (callable(given) and not statistics.inner)):
+                    self._kept = source, Snapshot(given, settings.n_steps, settings.n_episodes)
+            yield source if self._kept is None else self._kept[0]
+        except BaseException:
+            self._release()
+            raise
+        if self._kept is None or self._kept[0].interrupted:
+            self._release()
 
-        env = self.eval_env if isinstance(self.eval_env, str) else prepared if callable(self.eval_env) else prepared()
-        with opened(env, self.model, settings) as source:
-            yield Feed(source, settings)
+    def _release(self) -> None:
+        self._kept = None
+        self._closing.close()
+
+    @contextlib.contextmanager
+    def _side(self, settings: Settings) -> Iterator[Feed]:
+        with self._source(settings) as source:
+            yield Feed(
+                source, settings, wants_critic=any(isinstance(each, StartValue) for each in self.contrasts.values())
+            )
 
     def _init_callback(self) -> None:
+        self._release()
         settings = self._settings()
         self._seed = settings.seed if settings.seeded else fresh_seed() if self.model.seed is None else self.model.seed
         self._check_env()
         with self._side(settings) as side:
-            side.source.collect(1)
+            if self.n_eval_episodes is None:  # A budget in episodes allows no other step.
+                side.source.collect(1)
         if settings.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
         if self.best_model_save_path is not None:
             Path(self.best_model_save_path).mkdir(parents=True, exist_ok=True)
-        if self.log_path is not None and not self.n_evaluations:
-            self._resume(history.prepare(Path(self.log_path)), settings)
+        if self.log_path is not None:
+            self._history_path = history.file_of(Path(self.log_path), self._name)
+            if not self.n_evaluations:
+                self._resume(history.prepare(self._history_path), settings)
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.init_callback(self.model)
 
     def _check_env(self) -> None:
-        with PrivateGlobals(self._seed).active():
+        self._adopted, self._is_same_env = None, True
+        with PrivateGlobals(self._seed).active(), contextlib.ExitStack() as closing:
             env, maker = make(self.eval_env)
             if not hasattr(env, "unwrapped"):
                 raise TypeError(
@@ -149,12 +198,22 @@ class SNInferenceCallback(EventCallback):
             setup.check_separate(env, self.training_env)
             if maker is None:
                 self.eval_env = env
-            try:
-                if self._check_wrappers:
-                    setup.check_alike(env, self.training_env, isinstance(self.eval_env, str))
-            finally:
-                if maker is not None:
-                    env.close()
+            else:
+                closing.callback(close_unless_lent, env, Snapshot(self.eval_env))
+            if self._check_wrappers and isinstance(self.eval_env, str):
+                self._adopted = setup.as_in_training(self.eval_env, env, self.training_env)
+                env = env if self._adopted is None else closing.enter_context(make(self._adopted)[0])
+            grave, others = setup.differences(env, self.training_env, is_id(self.eval_env))
+        self._is_same_env, way_out = not (grave or others), "pass check_wrappers=False if the difference is meant"
+        if grave and self._check_wrappers:
+            raise ValueError(
+                f"eval_env must be wrapped like the training env, but {', and '.join(grave)}. "
+                f"Wrap them alike, or {way_out}."
+            )
+        if others and self._check_wrappers:
+            self._warn_once(
+                "alike", f"eval_env differs from the training env: {'; '.join(others)}. To silence this, {way_out}."
+            )
 
     def _resume(self, earlier: list[Result], settings: Settings) -> None:
         self.n_evaluations = len(earlier)
@@ -173,16 +232,20 @@ class SNInferenceCallback(EventCallback):
         super()._on_training_start()
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)
-        self._has_layout = False
+        logs.board_of(self.model).claim(self._name, self)  # So that names go by the order of the callbacks.
+
+    def _on_training_end(self) -> None:
+        self._release()
+
+    def update_child_locals(self, locals_: dict[str, Any]) -> None:
+        super().update_child_locals(locals_)
+        if self.callback_on_new_best is not None:
+            self.callback_on_new_best.update_locals(locals_)
 
     def _on_step(self) -> bool:
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq or (result := self._evaluate()) is None:
             return True
-        self.history.append(result)
-        self.n_evaluations += 1
-        if self.log_path is not None:
-            history.append(Path(self.log_path), result)
-        if result.interrupted:
+        if (result := self._keep(result)).interrupted:
             raise KeyboardInterrupt
         is_best = self._ranking.add(result)
         if is_best and self.best_model_save_path is not None:
@@ -193,22 +256,22 @@ class SNInferenceCallback(EventCallback):
 
     def _evaluate(self) -> Result | None:
         settings = self._settings(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EvaluationWarning)  # Those about the set-up came before training.
-            with self._side(settings) as side, self._progress(settings) as progress:
-                try:
-                    result = evaluate([side], progress)
-                except (EndlessTaskError, LinAlgError) as error:
-                    failure = str(error)
-                else:
-                    if not result.interrupted:
-                        self._record_critic(side, settings)
-                    return replace(result, timesteps=self.num_timesteps)
+        # The warnings about the set-up came before training.
+        with interval.quiet(), self._side(settings) as side, self._progress(settings) as progress:
+            try:
+                result = evaluate([side], progress)
+            except EndlessTaskError as error:
+                failure = str(error)
+            else:
+                self._record_critic(side)
+                return result
         self._warn_once("endless", f"An evaluation was skipped. {failure}")
         missing = interval.Interval(
             math.nan, math.nan, math.nan, settings.confidence_level, "value", interval.TOO_FEW_EPISODES
         )
-        logs.record(self.logger, dict.fromkeys(self.contrasts, missing), self.num_timesteps)
+        names = [name for name in self.contrasts if name != "success_rate" or not settings.default_contrasts]
+        logs.record(self.model, dict.fromkeys(names, missing), self._logged_name)
+        logs.dump(self.model)
         return None
 
     @contextlib.contextmanager
@@ -217,47 +280,39 @@ class SNInferenceCallback(EventCallback):
         running = self.locals.get("callback")
         bars = [each.pbar for each in getattr(running, "callbacks", []) if isinstance(each, ProgressBarCallback)]
         if not (settings.progress_bar and isinstance(running, CallbackList) and bars):
-            with progress_bar(settings.n_steps, settings.progress_bar) as progress:
+            with progress_bar(None if settings.n_episodes else settings.n_steps, settings.progress_bar) as progress:
                 yield progress
             return
         from rich.markup import escape
 
         try:
             yield lambda steps, result: bars[0].set_description_str(
-                escape(f"eval {steps / settings.n_steps:.0%}: {headline(result)} |")
+                escape(f"eval{'' if settings.n_episodes else f' {steps / settings.n_steps:.0%}'}: {headline(result)} |")
             )
         finally:
             bars[0].set_description_str("")
 
-    def _record_critic(self, side: Feed, settings: Settings) -> None:
-        source = side.source
-        wanted = any(isinstance(each, StartValue) for each in self.contrasts.values())
-        if not (wanted and isinstance(source, Rollout) and isinstance(source.actor, ModelActor)):
-            return
-        values = [critic.critic_value(source.actor, source.restart()) for _ in range(-(-32 // source.n_lanes))]
-        if None not in values:
-            reasons = critic.incomparable(self.model, settings.boundary, self.deterministic)
-            self.logger.record("critic/start", sum(filter(None, values)) / len(values))
-            self.logger.record("critic/comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
+    def _record_critic(self, side: Feed) -> None:
+        if side.wants_critic and side.critic.count:
+            reasons = critic.incomparable(self.model, side.settings.boundary, self.deterministic, self._is_same_env)
+            section = logs.section(self._logged_name, "critic")
+            self.logger.record(f"{section}start", float(side.critic.mean[0]))
+            self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
 
     def _report(self, result: Result, is_best: bool) -> None:
         if self.verbose >= 1:
-            summaries = (table.summary(name, found) for name, found in result.items())
-            print(f"Eval num_timesteps={self.num_timesteps}: {', '.join(summaries)}{'. New best!' if is_best else ''}")
+            name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
+            ending = ". New best!" if is_best else ""
+            print(f"Eval num_timesteps={self.num_timesteps}{name}: {self._summary(result)}{ending}")
+        budget = "n_eval_steps" if self.n_eval_episodes is None else "n_eval_episodes"
         for name, found in result.items():
             if found.status != interval.OK:
-                self._warn_once(
-                    found.status, f"{table.reasons({name: found})[0]} The budget is n_eval_steps. (Said once.)"
-                )
-        if not self._has_layout:
-            logs.add_layout(
-                self.logger, [name for name, found in result.items() if isinstance(found, interval.Interval)]
+                self._warn_once(found.status, f"{table.reasons({name: found})[0]} The budget is {budget}. (Said once.)")
+        if self._ranking.stands_in and (self.callback or self.callback_on_new_best):
+            self._warn_once(
+                "stands in",
+                'No episode ended, so there is no mean reward for other callbacks to read. Pass best_by="start" to '
+                "give them the discounted value, or use n_eval_episodes.",
             )
-            self._has_layout = True
-        logs.record(self.logger, result, self.num_timesteps)
-
-    def _warn_once(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
-            with contextlib.suppress(EvaluationWarning):  # Even where warnings are errors, training goes on.
-                warn(message)
+        logs.record(self.model, result, self._logged_name)
+        logs.dump(self.model)

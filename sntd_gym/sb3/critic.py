@@ -12,9 +12,9 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from sntd_gym._support import checks
 from sntd_gym.features import observations
 from sntd_gym.features.maps import FeatureMap
-from sntd_gym.sb3.actor import ModelActor
-from sntd_gym.sb3.lanes import outer_normalizer
+from sntd_gym.sb3.lanes import outer_normalizer, visit
 from sntd_gym.stream.boundary import Boundary
+from sntd_gym.stream.making import misleading_wrappers
 
 
 def _critic(policy: Any, batch: Any) -> tuple[torch.Tensor, torch.nn.Module] | None:
@@ -35,14 +35,21 @@ def _critic(policy: Any, batch: Any) -> tuple[torch.Tensor, torch.nn.Module] | N
     return None
 
 
-def critic_value(actor: ModelActor, starts: Any) -> float | None:
-    """The critic's mean value over a batch of start observations, if the agent has a critic that we know."""
-    with actor.active():
-        found = _critic(actor.policy, actor.preprocess(starts))
-    return None if found is None else float(found[0].mean())
+def values(policy: Any, batch: Any) -> np.ndarray | None:
+    """At the start of an episode, if the agent has a critic that we know."""
+    try:
+        found = _critic(policy, batch)
+    except (AttributeError, TypeError, ValueError, RuntimeError):  # A custom policy that only looks like one we know.
+        return None
+    numbers = None if found is None else found[0].cpu().numpy().astype(np.float64).ravel()
+    return (
+        numbers
+        if numbers is not None and len(numbers) == observations.count(batch) and np.isfinite(numbers).all()
+        else None
+    )
 
 
-def incomparable(model: Any, boundary: Boundary, deterministic: bool) -> list[str]:
+def incomparable(model: Any, boundary: Boundary, deterministic: bool, same_env: bool) -> list[str]:
     """The reasons why the critic and the evaluation estimate different things."""
     normalizer = model.get_vec_normalize_env()
     # Off-policy critics without an entropy bonus learn the greedy policy's value. Others learn the sampled one's.
@@ -50,8 +57,12 @@ def incomparable(model: Any, boundary: Boundary, deterministic: bool) -> list[st
     learns_greedy = hasattr(model, "replay_buffer") and not has_bonus
     explores = getattr(model, "exploration_rate", 0) > 0 and not deterministic
     smoothed = min(getattr(model, "target_policy_noise", 0), getattr(model, "target_noise_clip", 0)) > 0
+    wrappers = visit(model.get_env(), misleading_wrappers, [0])[0] or []
+    bootstraps = getattr(getattr(model, "replay_buffer", None), "handle_timeout_termination", True)
     reasons = {
-        "normalized rewards": normalizer is not None and normalizer.norm_reward,
+        "normalized rewards": (normalizer is not None and normalizer.norm_reward) or "NormalizeReward" in wrappers,
+        "another env": not same_env,
+        "time limits taken as ends": not bootstraps,
         "entropy bonus": has_bonus,
         "another policy": (explores or smoothed) if learns_greedy else deterministic,
         "another gamma": boundary.gamma != getattr(model, "gamma", None),

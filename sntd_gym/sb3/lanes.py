@@ -1,16 +1,27 @@
 """Lanes from an SB3 `VecEnv`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecFrameStack, VecNormalize, VecTransposeImage
+from stable_baselines3.common.vec_env import (
+    SubprocVecEnv,
+    VecEnv,
+    VecEnvWrapper,
+    VecFrameStack,
+    VecNormalize,
+    VecTransposeImage,
+)
 
 from sntd_gym.features import observations
+from sntd_gym.stream import visits
+from sntd_gym.stream.bank import End, end_game, is_monitored
 from sntd_gym.stream.boundary import as_rewards
+from sntd_gym.stream.copies import RECORDERS, is_a
 from sntd_gym.stream.lanes import LaneStep
-from sntd_gym.stream.vector import AutoresetLanes, vector_seed
+from sntd_gym.stream.vector import AutoresetLanes, vector_seed, visit_local
 
 # Wrappers that may stand outside a VecNormalize without hiding it: they leave normalized values as they are.
 _PASSIVE = ("VecMonitor", "VecCheckNan", "VecTransposeImage")
@@ -30,6 +41,15 @@ def outer_normalizer(env: Any) -> VecNormalize | None:
     return outer if isinstance(outer, VecNormalize) else None
 
 
+def visit(env: Any, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
+    """What a picklable function returns for some of a VecEnv's envs. None where there is no such env."""
+    base = list(vec_layers(env))[-1]
+    if not isinstance(base, SubprocVecEnv):
+        return [None] * len(which) if base is None else visit_local(base, function, which)
+    base.set_attr(visits.NAME, visits.Visit(function), list(which))
+    return base.env_method(visits.NAME, indices=list(which))
+
+
 class VecEnvLanes(AutoresetLanes):
     """Rewards are raw and statistics stay frozen.
 
@@ -37,33 +57,41 @@ class VecEnvLanes(AutoresetLanes):
     observations, which keep their meaning while training moves the statistics.
     """
 
-    def __init__(self, env: VecEnv, owned: bool) -> None:
-        self.env, self._owned, self.count = env, owned, env.num_envs
-        self.normalizer = outer_normalizer(env)
+    def __init__(self, env: VecEnv) -> None:
+        self.env, self.normalizer = env, outer_normalizer(env)
         self._stepped = env if self.normalizer is None else self.normalizer.venv
-        self.observation_space, self.action_space = self._stepped.observation_space, env.action_space
-        inner = [layer for layer in vec_layers(self._stepped) if isinstance(layer, VecNormalize)]
-        self._borrowed = [(layer, layer.training, layer.norm_reward) for layer in inner]
-        for layer in inner:
-            layer.training = layer.norm_reward = False
+        super().__init__(env.num_envs, self._stepped.observation_space, env.action_space)
+        for layer in vec_layers(self._stepped):
+            if isinstance(layer, VecNormalize):
+                self.cleanup.callback(vars(layer).update, training=layer.training, norm_reward=layer.norm_reward)
+                layer.training = layer.norm_reward = False
+        recorded = any(is_a(layer, RECORDERS) for layer in vec_layers(self._stepped))
+        self.monitored = recorded or bool(self.visit(is_monitored, [0])[0])
 
-    def reset(self, seed: int | None) -> Any:
+    def reset(self, seed: int | None, which: Sequence[int]) -> Any:
+        self.visit(end_game, range(self.count))
         if seed is not None:
-            self._stepped.seed(vector_seed(seed))
-        return observations.snapshot(self._stepped.reset())
+            base = list(vec_layers(self._stepped))[-1]
+            if isinstance(base, VecEnv):
+                self._stepped.seed(vector_seed(seed))
+            else:  # SuperSuit wraps a vector env that has Gymnasium's reset, and no seed().
+                base.reset(seed=vector_seed(seed))
+        current = observations.snapshot(self._stepped.reset())
+        if seed is not None:
+            self._watch_finals()
+        return current
 
-    def step(self, actions: Any) -> LaneStep:
+    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
         batched = isinstance(self.action_space, observations.ARRAY_SPACES)
         raw, rewards, dones, infos = self._stepped.step(actions if batched else observations.unstack(actions))  # type: ignore[arg-type]
-        reached = current = observations.snapshot(raw)
-        rewards, dones = as_rewards(rewards, self.count, self.steps), np.array(dones, bool)
-        self.steps += self.count
-        cut = np.zeros(self.count, bool)
-        if dones.any():
-            ended = np.flatnonzero(dones).tolist()
-            cut[ended] = [bool(infos[i].get("TimeLimit.truncated")) for i in ended]
-            reached = self._with_finals(current, {i: infos[i].get("terminal_observation") for i in ended}, cut)
-        return LaneStep(reached, rewards, dones & ~cut, cut, current, dones)
+        reached = self._current = observations.snapshot(raw)
+        rewards = as_rewards(rewards, self.count, self._steps)
+        self._steps += self.count
+        if not (ended := np.flatnonzero(dones).tolist()):
+            return LaneStep(reached, rewards, [])
+        cut = np.array([bool(info.get("TimeLimit.truncated")) for info in infos])
+        reached = self._with_finals(reached, {lane: infos[lane].get("terminal_observation") for lane in ended}, cut)
+        return LaneStep(reached, rewards, [End.of(lane, not cut[lane], infos[lane], self.monitored) for lane in ended])
 
     def _newest(self, observation: Any) -> Any:
         transposed = False
@@ -73,18 +101,21 @@ class VecEnvLanes(AutoresetLanes):
                 return _last_frame(layer.stacked_obs, observation, transposed)
         return observation
 
-    def has(self, name: str) -> bool:
-        return self._stepped.has_attr(name)
+    def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
+        return visit(self._stepped, function, which)
 
-    def read(self, name: str) -> Sequence[Any]:
-        is_method = name in ("__str__", "action_masks")
-        return self._stepped.env_method(name) if is_method else self._stepped.get_attr(name)
+    def has_masks(self) -> bool:
+        return has_masks(self._stepped)
 
-    def close(self) -> None:
-        for layer, training, norm_reward in self._borrowed:
-            layer.training, layer.norm_reward = training, norm_reward
-        if self._owned:
-            self.env.close()
+    def masks(self, which: Sequence[int]) -> np.ndarray:
+        return np.stack(self._stepped.env_method("action_masks"))
+
+
+def has_masks(env: VecEnv) -> bool:
+    try:
+        return env.has_attr("action_masks")
+    except (AttributeError, NotImplementedError):  # A natively vectorized env may answer no such question.
+        return False
 
 
 def _last_frame(stack: Any, observation: Any, transposed: bool) -> Any:

@@ -1,9 +1,14 @@
 """Results go to SB3's logger: the console, CSV and JSON, and TensorBoard's shaded charts."""
 
+import itertools
 import math
 import re
+import weakref
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from sntd_gym.inference.interval import OK, ConfidenceSet, Interval
@@ -12,39 +17,72 @@ _CONSOLE, _FILES = ("stdout", "log"), ("tensorboard", "csv", "json")
 _SUFFIXES = ("", "_low", "_high", "_status")
 # SB3's console cuts keys at 36 characters, three of them indentation, and raises if two then coincide.
 _LONGEST_ON_CONSOLE = 33 - len("_status")
+_BOARDS: "weakref.WeakKeyDictionary[Logger, Board]" = weakref.WeakKeyDictionary()
 
 
-def _key(name: str) -> str:
+def _plain(name: str) -> str:
     """SB3 writes CSV headers unquoted."""
-    return "value/" + re.sub(r'[,"\x00-\x1f\x7f]', "_", name)
+    return re.sub(r'[,"\x00-\x1f\x7f]', "_", name)
+
+
+def section(name: str | None, kind: str = "value") -> str:
+    """What a callback's keys begin with."""
+    return f"{kind}/" if name is None else f"{kind}/{_plain(name)}/"
 
 
 def check_names(names: Iterable[str]) -> None:
     owners: dict[str, str] = {}
     for name in names:
-        for key in (_key(name) + suffix for suffix in _SUFFIXES):
+        for key in (section(None) + _plain(name) + suffix for suffix in _SUFFIXES):
             if owners.setdefault(key, name) != name:
                 raise ValueError(f"The contrasts {owners[key]!r} and {name!r} would both log {key!r}. Rename one.")
+
+
+@dataclass
+class Board:
+    """What the callbacks of one `learn` share: the names that are taken, and the charts."""
+
+    learning: Any
+    names: dict[str | None, int] = field(default_factory=dict)
+    charts: dict[str, Any] = field(default_factory=dict)
+
+    def claim(self, name: str | None, owner: object) -> str | None:
+        """The name, or a numbered one if another callback has it."""
+        others = (f"{name}_{number}" if name else str(number) for number in itertools.count(2))
+        return next(
+            each for each in itertools.chain([name], others) if self.names.setdefault(each, id(owner)) == id(owner)
+        )
+
+
+def board_of(model: BaseAlgorithm) -> Board:
+    """A logger can outlive a `learn`, so the board is told by the time at which that began."""
+    if model.logger not in _BOARDS or _BOARDS[model.logger].learning != model.start_time:
+        _BOARDS[model.logger] = Board(model.start_time)
+    return _BOARDS[model.logger]
 
 
 def _writers(logger: Logger) -> list:
     return [each.writer for each in logger.output_formats if isinstance(each, TensorBoardOutputFormat)]
 
 
-def add_layout(logger: Logger, names: Iterable[str]) -> None:
-    """Tell TensorBoard's Custom Scalars tab to draw each value inside its band."""
-    charts = {_key(name): ["Margin", [_key(name) + suffix for suffix in _SUFFIXES[:3]]] for name in names}
-    for writer in _writers(logger):
-        writer.add_custom_scalars({"Value, with its confidence interval": charts})
+def add_charts(model: BaseAlgorithm, keys: Iterable[str]) -> None:
+    """Tell TensorBoard's Custom Scalars tab to draw each value inside its band. It shows only the last layout."""
+    charts = board_of(model).charts
+    if new := [key for key in keys if key not in charts]:
+        charts.update({key: ["Margin", [key + suffix for suffix in _SUFFIXES[:3]]] for key in new})
+        for writer in _writers(model.logger):
+            writer.add_custom_scalars({"Value, with its confidence interval": charts})
 
 
-def record(logger: Logger, intervals: Mapping[str, ConfidenceSet], timesteps: int) -> None:
-    for index, (name, found) in enumerate(intervals.items()):
-        if not isinstance(found, Interval):
-            continue
-        key, label = _key(name), _key(name).removeprefix("value/")
-        short = label if len(label) <= _LONGEST_ON_CONSOLE else f"{label[: _LONGEST_ON_CONSOLE - 6]}~{index}"
-        short = "value/" + short
+def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callback: str | None) -> None:
+    """Until the logger's next dump."""
+    logger, timesteps = model.logger, model.num_timesteps
+    scalars = {section(callback) + _plain(name): each for name, each in intervals.items() if isinstance(each, Interval)}
+    add_charts(model, scalars)
+    for key, found in scalars.items():
+        short, label = key, key.removeprefix("value/")
+        if len(label) > _LONGEST_ON_CONSOLE:
+            short = f"value/{label[: _LONGEST_ON_CONSOLE - 6]}~{list(board_of(model).charts).index(key)}"
         for suffix, value in zip(_SUFFIXES, (found.estimate, found.low, found.high, found.status), strict=True):
             excluded: tuple[str, ...] = () if short == key else _CONSOLE
             if suffix in ("_low", "_high") and found.status != OK:
@@ -55,5 +93,8 @@ def record(logger: Logger, intervals: Mapping[str, ConfidenceSet], timesteps: in
             logger.record(key + suffix, value, exclude=excluded or None)
             if short != key:
                 logger.record(short + suffix, value, exclude=_FILES)
-    logger.record("time/total_timesteps", timesteps, exclude="tensorboard")
-    logger.dump(timesteps)
+
+
+def dump(model: BaseAlgorithm) -> None:
+    model.logger.record("time/total_timesteps", model.num_timesteps, exclude="tensorboard")
+    model.logger.dump(model.num_timesteps)

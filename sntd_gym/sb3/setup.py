@@ -1,23 +1,22 @@
-"""Checks that an evaluation env is separate from the training env, and like it."""
+"""An evaluation env is separate from the training env, is the same task, and has its statistics."""
 
-import contextlib
 import copy
+import functools
+import pickle
 from collections import Counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
-from sntd_gym.sb3.lanes import outer_normalizer, vec_layers
+from sntd_gym.sb3.lanes import outer_normalizer, vec_layers, visit
 from sntd_gym.stream.copies import layers
-from sntd_gym.stream.opening import wrapper_names
+from sntd_gym.stream.making import make_id
+from sntd_gym.stream.profile import Layer, Profile, profile, settings_of
+from sntd_gym.stream.vector import VectorLanes
 
 _UNSEEN_BY_POLICY = {"VecMonitor", "VecCheckNan", "VecTransposeImage", "VecVideoRecorder"}
-# These change what the policy sees or does, without being an ObservationWrapper or an ActionWrapper.
-_SEEN_BY_POLICY = {
-    *("AtariPreprocessing", "FrameStackObservation", "MaxAndSkipEnv", "MaxAndSkipObservation", "StickyActionEnv"),
-    *("ActionRepeat", "ActionSmoothingWrapper", "FrameSkip", "HistoryWrapper", "TimeFeatureWrapper"),
-}
+_OBSERVATION_WRAPPERS = (gym.vector.VectorObservationWrapper, gym.vector.VectorActionWrapper)
 
 
 def _bases(env: Any) -> list[Any]:
@@ -26,72 +25,149 @@ def _bases(env: Any) -> list[Any]:
     return [base, *(each.unwrapped for each in vars(base).get("envs", []) if isinstance(each, gym.Env))]
 
 
+def is_separate(eval_env: Any, training_env: VecEnv) -> bool:
+    return {*map(id, _bases(eval_env))}.isdisjoint(map(id, _bases(training_env)))
+
+
 def check_separate(eval_env: Any, training_env: VecEnv) -> None:
-    if {*map(id, _bases(eval_env))} & {*map(id, _bases(training_env))}:
+    if not is_separate(eval_env, training_env):
         raise ValueError(
             "eval_env is the training env, or wraps it, so evaluating would disturb training. Pass the env's id, "
             "or make a second env."
         )
 
 
-def _descendants(base: Any) -> set[str]:
-    return {name for child in base.__subclasses__() for name in (child.__name__, *_descendants(child))}
+def _visit(env: Any, function: Any, every: bool = False) -> list[Any]:
+    if isinstance(env, gym.Env):
+        return [function(env)]
+    which = range(env.num_envs if every else 1)
+    return visit(env, function, which) if isinstance(env, VecEnv) else VectorLanes(env).visit(function, which)
 
 
-def _wrappers(env: Any) -> Counter:
-    """The wrappers that affect the policy, with the settings that do."""
-    names, description = [], ""
-    if isinstance(env, VecEnv):
-        for layer in list(vec_layers(env))[:-1]:
-            if isinstance(layer, VecFrameStack):
-                names.append(f"VecFrameStack(n_stack={layer.stacked_obs.n_stack})")
-            elif isinstance(layer, VecNormalize):
-                names += ["VecNormalize"] * layer.norm_obs
-            elif type(layer).__name__ not in _UNSEEN_BY_POLICY:
-                names.append(type(layer).__name__)
-        with contextlib.suppress(AttributeError, NotImplementedError):
-            description = str(env.env_method("__str__", indices=[0])[0])
-    elif isinstance(env, gym.Env):
-        description = str(env)
-    elif hasattr(env.unwrapped, "call"):
-        description = env.unwrapped.call("__str__")[0]
-    inner = wrapper_names(description) + [
-        type(each).__name__ for each in layers(env) if isinstance(each, gym.vector.VectorWrapper)
+def _outer_layers(env: Any) -> list[Layer]:
+    """The wrappers of a vector env as a whole."""
+    if not isinstance(env, VecEnv):
+        wrappers = [each for each in layers(env) if isinstance(each, gym.vector.VectorWrapper)]
+        return [Layer(type(each).__name__, {}, True) for each in wrappers if isinstance(each, _OBSERVATION_WRAPPERS)]
+    found = []
+    for layer in list(vec_layers(env))[:-1]:
+        if isinstance(layer, VecFrameStack):
+            found.append(Layer(f"VecFrameStack(n_stack={layer.stacked_obs.n_stack})", {}, True))
+        elif isinstance(layer, VecNormalize):
+            found += [Layer("VecNormalize", {}, True)] * layer.norm_obs
+        elif type(layer).__name__ not in _UNSEEN_BY_POLICY:
+            found.append(Layer(type(layer).__name__, settings_of(layer, {}), True))
+    return found
+
+
+class Differences(NamedTuple):
+    """`grave` ones change what the policy sees or does. The `others` may well be meant."""
+
+    grave: list[str]
+    others: list[str]
+
+
+def _settings(ours: Layer, theirs: Layer) -> list[str]:
+    names = [
+        name for name in theirs.settings if ours.settings.get(name, theirs.settings[name]) != theirs.settings[name]
     ]
-    relevant = _SEEN_BY_POLICY | _descendants(gym.ObservationWrapper) | _descendants(gym.ActionWrapper)
-    return Counter(names + [name for name in inner if name in relevant])
-
-
-def check_alike(eval_env: Any, training_env: VecEnv, from_id: bool) -> None:
-    ours, theirs = _wrappers(eval_env), _wrappers(training_env)
-    if from_id and outer_normalizer(training_env) is not None:
-        theirs -= Counter(["VecNormalize"])  # Training's own is applied.
-    differences = [
-        f"only {owner} has {', '.join(extra)}"
-        for owner, extra in (("the training env", theirs - ours), ("eval_env", ours - theirs))
-        if extra
+    return [
+        f"{theirs.name} has {name}={theirs.settings[name]} in training and {name}={ours.settings[name]} in eval_env"
+        for name in names
     ]
-    if differences:
-        raise ValueError(
-            f"eval_env must be wrapped like the training env, but {', and '.join(differences)}. Wrap them alike, or "
-            "pass check_wrappers=False if the difference is meant."
-        )
 
 
-def sync_statistics(eval_env: Any, training_env: VecEnv) -> None:
-    """Give the evaluation env's normalizing wrappers the statistics that training has now."""
-    ours, theirs = (
-        [each for each in vec_layers(env) if isinstance(each, VecNormalize) and each.norm_obs]
-        for env in (eval_env, training_env)
+def _is_same_kind(ours: Profile, theirs: Profile) -> bool:
+    """By id, or by class where one was made without."""
+    return ours.base.name == theirs.base.name or ours.base.name == theirs.kind or ours.kind == theirs.base.name
+
+
+def _tasks(ours: Profile, theirs: Profile) -> list[str]:
+    is_other = not _is_same_kind(ours, theirs)
+    found = (
+        [f"training is on {theirs.base.name} and eval_env is {ours.base.name}"]
+        if is_other
+        else _settings(ours.base, theirs.base)
     )
-    for target, source in zip(ours, theirs, strict=False):
-        target.obs_rms = copy.deepcopy(source.obs_rms)
-        target.clip_obs, target.epsilon, target.norm_obs_keys = (source.clip_obs, source.epsilon, source.norm_obs_keys)
-    for trained in _gym_normalizers(training_env)[:1]:
-        for wrapper in _gym_normalizers(eval_env):
-            wrapper.obs_rms, wrapper.update_running_mean = copy.deepcopy(trained.obs_rms), False
+    if ours.time_limit != theirs.time_limit:
+        found.append(
+            f"the time limit (max_episode_steps) is {theirs.time_limit} in training and {ours.time_limit} in eval_env"
+        )
+    return found
 
 
-def _gym_normalizers(env: Any) -> list[gym.wrappers.NormalizeObservation]:
-    envs = [env] if isinstance(env, gym.Env) else vars(_bases(env)[0]).get("envs", [])
-    return [layer for each in envs for layer in layers(each) if isinstance(layer, gym.wrappers.NormalizeObservation)]
+def differences(eval_env: Any, training_env: VecEnv, from_id: bool = False) -> Differences:
+    (own,), (trained,) = _visit(eval_env, profile), _visit(training_env, profile)
+    ours, theirs, found = _outer_layers(eval_env), _outer_layers(training_env), Differences([], [])
+    if from_id and outer_normalizer(training_env) is not None:  # Training's own is applied.
+        theirs = [layer for layer in theirs if layer.name != "VecNormalize"]
+    if own is not None and trained is not None:
+        ours, theirs = ours + own.wrappers, theirs + trained.wrappers
+        found.others.extend(_tasks(own, trained))
+    for owner, has, lacks in (("the training env", theirs, ours), ("eval_env", ours, theirs)):
+        extra = Counter(layer.name for layer in has) - Counter(layer.name for layer in lacks)
+        for steers, notes in ((True, found.grave), (False, found.others)):
+            if names := {layer.name: None for layer in has if layer.name in extra and layer.steers == steers}:
+                notes.append(f"only {owner} has {', '.join(names)}")
+    for name in dict.fromkeys(layer.name for layer in theirs):
+        for pair in zip(*([layer for layer in each if layer.name == name] for each in (ours, theirs)), strict=False):
+            found.others.extend(_settings(*pair))
+    return found
+
+
+def as_in_training(env_id: str, made: gym.Env, training_env: VecEnv) -> Any:
+    """An id that names the training env stands for that env. Returns its spec, if that is not the id's own."""
+    own, (trained,) = profile(made), _visit(training_env, profile)
+    if trained is None or not _is_same_kind(own, trained) or not _tasks(own, trained):
+        return None
+    spec = copy.deepcopy(gym.spec(own.base.name))
+    spec.kwargs = spec.kwargs if trained.arguments is None else pickle.loads(trained.arguments)
+    spec.max_episode_steps = trained.time_limit
+    # Settings that were made after gymnasium.make, or without it, cannot be repeated.
+    with make_id(spec) as again:
+        if changes := _tasks(profile(again), trained):
+            raise ValueError(
+                f"eval_env={env_id!r} is another task: {'; '.join(changes)}. Pass a function that makes the "
+                "env, or check_wrappers=False if that is meant."
+            )
+    return spec
+
+
+def _normalizers(env: gym.Env) -> list[gym.wrappers.NormalizeObservation]:
+    return [layer for layer in layers(env) if isinstance(layer, gym.wrappers.NormalizeObservation)]
+
+
+def _statistics(env: gym.Env) -> list[Any]:
+    return [layer.obs_rms for layer in _normalizers(env)]
+
+
+def _freeze_at(statistics: list[Any], env: gym.Env) -> None:
+    for layer, each in zip(_normalizers(env), statistics, strict=False):
+        layer.obs_rms, layer.update_running_mean = copy.deepcopy(each), False
+
+
+def _vec_normalizers(env: Any) -> list[VecNormalize]:
+    return [each for each in vec_layers(env) if isinstance(each, VecNormalize) and each.norm_obs]
+
+
+class Statistics(NamedTuple):
+    """Those that training has now: of its `VecNormalize` wrappers, and of Gymnasium's inside its first env."""
+
+    outer: list[dict[str, Any]]
+    inner: list[Any]
+
+    @classmethod
+    def of(cls, training_env: VecEnv) -> "Statistics":
+        names = ("obs_rms", "clip_obs", "epsilon", "norm_obs_keys")
+        outer = [{name: getattr(each, name) for name in names} for each in _vec_normalizers(training_env)]
+        return cls(outer, _visit(training_env, _statistics)[0] or [])
+
+    def applied(self, env: Any) -> Any:
+        for target, source in zip(_vec_normalizers(env), self.outer, strict=False):
+            vars(target).update(copy.deepcopy(source))
+        if self.inner:
+            _visit(env, functools.partial(_freeze_at, self.inner), every=True)
+        return env
+
+    def made(self, maker: Any) -> Any:
+        return self.applied(maker())

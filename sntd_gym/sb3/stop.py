@@ -4,7 +4,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from sntd_gym._support import checks
 from sntd_gym.inference import interval
-from sntd_gym.sb3.callback import SNInferenceCallback
+from sntd_gym.sb3.reporting import Reporting
 
 _PATIENCE = 10
 
@@ -15,17 +15,19 @@ def error_share(evaluation: int) -> float:
 
 
 class StopTrainingOnValueThreshold(BaseCallback):
-    """Stop once a value is confidently above `threshold`. Pass it to `SNInferenceCallback(callback_after_eval=)`.
+    """Stop once a value is confidently above `threshold`. It is either callback's `callback_after_eval`.
 
     Over all evaluations together, it stops on a policy whose value is not above the threshold with probability
     at most `error_rate`.
 
     Args:
         threshold: The value to clear.
-        contrast: The contrast to watch. Default: the first, which is the discounted "start".
+        contrast: The contrast to watch. Default: the first, which is the discounted "start" for
+            `SNInferenceCallback` and "episode_return" for `EvalCallback`.
         error_rate: The chance of a wrong stop over the whole training run.
         worst_case: The lowest return that an episode can have. Episodes that are all alike say nothing about
-            how bad a rare failure is, so without this a task with no variation never stops training.
+            how bad a rare failure is, so without this or `EpisodeReturn(bounds=)` a task with no variation never stops
+            training.
         verbose: 1 says why training stopped.
     """
 
@@ -45,16 +47,29 @@ class StopTrainingOnValueThreshold(BaseCallback):
         self._hinted = False
 
     def _init_callback(self) -> None:
-        if not isinstance(self.parent, SNInferenceCallback):
+        if self.parent is not None:  # A `CallbackList` passes its own on only after this.
+            self._watched()
+
+    def _on_training_start(self) -> None:
+        self._watched()
+
+    def _watched(self) -> tuple[Reporting, str]:
+        parent = self.parent
+        while parent is not None and not isinstance(parent, Reporting):
+            parent = parent.parent
+        if parent is None:
             raise TypeError(
-                "StopTrainingOnValueThreshold needs a parent: pass it as SNInferenceCallback(callback_after_eval=...)."
+                "StopTrainingOnValueThreshold needs a parent: pass it as the callback_after_eval of sntd_gym's "
+                "EvalCallback or SNInferenceCallback."
             )
-        self._evaluator, names = self.parent, list(self.parent.contrasts)
-        self._name = names[0] if self.contrast is None else checks.choice("contrast", self.contrast, names)
+        names = list(parent.contrasts)
+        return parent, names[0] if self.contrast is None else checks.choice("contrast", self.contrast, names)
 
     def _on_step(self) -> bool:
-        history = self._evaluator.history
-        found, risk = history[-1].get(self._name), self.error_rate * error_share(self._evaluator.n_evaluations)
+        parent, self._name = self._watched()
+        if (result := parent._latest) is None:
+            return True
+        found, risk = result.get(self._name), self.error_rate * error_share(parent.n_evaluations)
         if not isinstance(found, interval.Interval):
             return True
         if found.status == interval.OK:
@@ -62,7 +77,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
             bound = found.at_level(1 - risk).low
         elif found.status != interval.NO_VARIATION or found.estimate <= self.threshold:
             return True
-        elif self.worst_case is None or found._evidence is None or history[-1].design.units[self._name] != "episode":
+        elif self.worst_case is None or found._evidence is None or result.design.units[self._name] != "episode":
             if not self._hinted:
                 self._hinted = True
                 interval.warn(

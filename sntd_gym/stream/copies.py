@@ -1,9 +1,7 @@
-"""Independent copies of an env instance, with its wrappers and settings."""
+"""The layers of an env, and copies of an instance with its wrappers and settings."""
 
-import contextlib
 import copy
 import random
-import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym.stream.randomness import derive
+from sntd_gym.stream.snapshot import Snapshot
+
+RECORDERS = {"Monitor", "RecordEpisodeStatistics", "VecMonitor"}
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -21,48 +22,58 @@ def layers(env: Any) -> Iterator[Any]:
         yield env
 
 
-def refers_to(function: Any, env: Any) -> bool:
-    """Whether a function holds the env, or one that the env wraps, in its closure, defaults or globals."""
-    if not isinstance(function, types.FunctionType):
-        return False
-    held = [*(function.__defaults__ or ()), *map(function.__globals__.get, function.__code__.co_names)]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # Not yet assigned.
-            held.append(cell.cell_contents)
-    return bool({*map(id, held)} & {*map(id, layers(env))})
+def is_a(layer: Any, names: set[str]) -> bool:
+    """By the name of any of its classes: the RL Zoo, for one, replaces Gymnasium's `TimeLimit` with a subclass."""
+    return any(base.__name__ in names for base in type(layer).__mro__)
+
+
+def time_limit_of(env: Any) -> int | None:
+    limits = [vars(layer).get("_max_episode_steps") or vars(layer).get("max_episode_steps") for layer in layers(env)]
+    return min((int(limit) for limit in limits if isinstance(limit, int | np.integer)), default=None)
+
+
+def state_of(env: gym.Env) -> Snapshot:
+    """Without the records that are kept of its episodes."""
+    return Snapshot(*(layer for layer in layers(env) if not is_a(layer, RECORDERS)))
+
+
+def holds(snapshot: Snapshot, env: Any) -> bool:
+    """Whether the env, or one that it wraps, is among those that the snapshot met."""
+    return any(getattr(each, "unwrapped", each) is getattr(env, "unwrapped", env) for each in snapshot.envs)
+
+
+def check_copyable(env: gym.Env) -> None:
+    """Raises if a copy would not be faithful, or could harm the original."""
+    if env.render_mode == "human" or any(is_a(layer, {"RecordVideo"}) for layer in layers(env)):
+        raise TypeError("it draws to a window or a video")
+    for layer in layers(env):
+        functions = [value for value in vars(layer).values() if type(value).__name__ == "function"]
+        if holds(Snapshot(*functions), env):
+            raise TypeError(f"a function in {type(layer).__name__} refers to the original")
+    for part in state_of(env).objects.values():
+        if hasattr(type(part), "__del__"):  # The copy's finalizer would release what the original still uses.
+            raise TypeError(f"its {type(part).__name__} holds a resource")
 
 
 def duplicate(env: gym.Env, seed: int) -> gym.Env:
-    """Copy the env's present state. Raises if the copy would not be faithful and independent."""
-    originals = list(layers(env))
-    if env.render_mode == "human" or any(isinstance(layer, gym.wrappers.RecordVideo) for layer in originals):
-        raise TypeError("it draws to a window or a video")
-    for layer in originals:
-        for value in vars(layer).values():
-            if refers_to(value, env):
-                raise TypeError(f"a function in {type(layer).__name__} refers to the original")
+    """Copy the env's present state. A copy is never closed, in case it shares something with the original."""
     # An EzPickle env copies itself by running its constructor again, which would lose later settings.
-    rebuilt = [layer for layer in originals if isinstance(layer, gym.utils.EzPickle)]
+    rebuilt = [layer for layer in layers(env) if isinstance(layer, gym.utils.EzPickle)]
     memo: dict[int, Any] = {id(layer): object.__new__(type(layer)) for layer in rebuilt}
     for layer in rebuilt:
         vars(memo[id(layer)]).update(copy.deepcopy(vars(layer), memo))
     twin = copy.deepcopy(env, memo)
-    # Generators that reset(seed=...) does not reach would otherwise repeat in every lane.
-    for i, value in enumerate(list(memo.values())):
-        _reseed(value, seed, i)
+    reseed(list(memo.values()), seed)
     return twin
 
 
-def decouple(env: gym.Env, first: gym.Env, seed: int) -> None:
-    """Reseed the env's private generators, in case its constructor seeded them like the first lane's."""
-    for depth, (layer, other) in enumerate(zip(layers(env), layers(first), strict=False)):
-        for i, (name, value) in enumerate(vars(layer).items()):
-            if value is not vars(other).get(name):
-                _reseed(value, seed, depth, i)
-
-
-def _reseed(value: Any, *keys: int) -> None:
-    if isinstance(value, np.random.Generator):
-        value.bit_generator.state = type(value.bit_generator)(derive(*keys)).state
-    elif isinstance(value, np.random.RandomState | random.Random):
-        value.seed(derive(*keys) % 2**32)
+def reseed(values: list[Any], seed: int) -> None:
+    """Generators that reset(seed=...) does not reach would otherwise repeat in every lane."""
+    generators = [
+        each for each in values if isinstance(each, np.random.Generator | np.random.RandomState | random.Random)
+    ]
+    for index, generator in enumerate(generators):
+        if isinstance(generator, np.random.Generator):
+            generator.bit_generator.state = type(generator.bit_generator)(derive(seed, index)).state
+        else:
+            generator.seed(derive(seed, index) % 2**32)

@@ -1,5 +1,6 @@
 """Copies of an env that are stepped together. Every kind reports the true final observation of an episode."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -8,131 +9,122 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym.features import observations
-from sntd_gym.stream.boundary import as_reward
+from sntd_gym.stream.bank import Bank, End, action_masks
 from sntd_gym.stream.randomness import Stream, derive
 
 
 class LaneStep(NamedTuple):
-    """`reached` is where the actions led. `current` differs from it in the lanes marked in `starts`.
-
-    `real` is None, or False for the lanes that spent this step on a reset.
-    """
+    """`reached` is where the actions led. `resets` marks the lanes that spent this step on a reset, if any did."""
 
     reached: Any
     rewards: np.ndarray
-    terminated: np.ndarray
-    truncated: np.ndarray
-    current: Any
-    starts: np.ndarray
-    real: np.ndarray | None = None
+    ends: list[End]
+    resets: np.ndarray | None = None
 
 
 class Lanes(ABC):
-    count: int
-    observation_space: gym.Space
-    action_space: gym.Space
-    steps = 0
-    loses_final_observation = False
+    """Attributes:
+    can_pause: Whether some lanes can be stepped without the others.
+    monitored: Whether a monitor scores the games.
+    cleanup: Closes what was opened for these lanes, and restores what was borrowed.
+    """
+
+    can_pause = monitored = loses_final_observation = False
+
+    def __init__(self, count: int, observation_space: gym.Space, action_space: gym.Space) -> None:
+        self.count, self.observation_space, self.action_space = count, observation_space, action_space
+        self.cleanup = contextlib.ExitStack()
 
     @abstractmethod
-    def reset(self, seed: int | None) -> Any:
-        """Start an episode in every lane."""
+    def reset(self, seed: int | None, which: Sequence[int]) -> Any:
+        """Start a game in at least these lanes, and return the observations of all."""
 
     @abstractmethod
-    def step(self, actions: Any) -> LaneStep: ...
+    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
+        """Step these lanes, or all if they cannot pause."""
 
     @abstractmethod
-    def has(self, name: str) -> bool:
-        """Whether the lanes' envs have an attribute. Reading one that is absent can kill a worker process."""
+    def begin(self, which: Sequence[int], new_game: bool) -> Any:
+        """Follow ended episodes with new ones. Returns all observations, or None if the next step does the reset."""
 
     @abstractmethod
-    def read(self, name: str) -> Sequence[Any]:
-        """An attribute of each lane's env or, for a method, what it returns."""
+    def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
+        """What a picklable function returns for these lanes' envs, wherever they live. None where there is no env."""
 
     @abstractmethod
-    def close(self) -> None:
-        """Close what was opened for these lanes, and restore what was borrowed."""
+    def masks(self, which: Sequence[int]) -> np.ndarray:
+        """The action masks of all lanes, of which these must be right."""
 
-    def pair(self, seed: int, notify: Callable[[int, int], None]) -> None:  # noqa: B027
+    def has_masks(self) -> bool:
+        return bool(self.visit(has_masks, [0])[0])
+
+    def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:  # noqa: B027
         """Seed each episode by its place in the starting order, where the lanes can be reset one by one."""
 
-
-def step_env(env: gym.Env, action: Any, step: int) -> tuple[Any, float, bool, bool, dict]:
-    """Take one step, with the reward checked and the observation safe from a following reset."""
-    result = env.step(action)
-    try:
-        observation, reward, terminated, truncated, info = result
-    except ValueError:
-        raise TypeError(
-            f"env.step returned {len(result)} values, as the old gym API does, but Gymnasium's returns 5. Port "
-            "the env, or wrap it with shimmy's GymV21CompatibilityV0."
-        ) from None
-    if type(reward) is not int and (type(reward) is not float or reward - reward != 0):
-        reward = as_reward(reward, step)
-    kind = type(observation)
-    if kind is not int:
-        observation = observation.copy() if kind is np.ndarray else observations.snapshot(observation)
-    return observation, reward, terminated, truncated, info  # type: ignore[return-value]
+    def lift(self, lane: int, observation: Any) -> None:
+        """Let an episode go on from its last observation, past its time limit."""
+        raise NotImplementedError
 
 
-def reset_env(env: gym.Env, **arguments: Any) -> tuple[Any, dict]:
-    result = env.reset(**arguments)
-    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
-        raise TypeError(
-            "env.reset must return (observation, info), but it returned one value, as the old gym API does. "
-            "Port the env, or wrap it with shimmy's GymV21CompatibilityV0."
-        )
-    return observations.snapshot(result[0]), result[1]
+def has_masks(env: gym.Env) -> bool:
+    return env.has_wrapper_attr("action_masks")
 
 
 class EnvLanes(Lanes):
-    """Plain Gymnasium envs, of which `owned` are closed at the end."""
+    """Plain Gymnasium envs. A lane that is not stepped shows the last observation on which the policy could act."""
 
-    def __init__(self, envs: Sequence[gym.Env], owned: Sequence[gym.Env]) -> None:
-        self._envs, self._owned, self.count = envs, owned, len(envs)
-        self.observation_space, self.action_space = envs[0].observation_space, envs[0].action_space
+    can_pause = True
+
+    def __init__(self, bank: Bank, count: int) -> None:
+        super().__init__(count, bank.envs[0].observation_space, bank.envs[0].action_space)
+        self.bank, self.monitored = bank, bank.monitored
         self._pairing: tuple[int, Callable[[int, int], None]] | None = None
         self._episodes = 0
-        self._nothing = np.zeros(self.count, bool)
+        self._seen: list[Any] = []
 
-    def pair(self, seed: int, notify: Callable[[int, int], None]) -> None:
-        self._pairing, self._episodes = (seed, notify), 0
+    def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:
+        self._pairing, self._episodes = None if seed is None else (seed, notify), 0
 
-    def _reset(self, lane: int, seed: int | None = None) -> Any:
+    def _reset(self, which: Sequence[int], seeds: list[Any], new_game: bool) -> list[Any]:
         if self._pairing is not None:
-            seed = derive(self._pairing[0], self._episodes) % 2**32
-            self._pairing[1](lane, seed)
-            self._episodes += 1
-        return reset_env(self._envs[lane], **({} if seed is None else {"seed": seed}))[0]
+            seeds = [derive(self._pairing[0], self._episodes + i) % 2**32 for i in range(len(which))]
+            self._episodes += len(which)
+            for lane, seed in zip(which, seeds, strict=True):
+                self._pairing[1](lane, seed)
+        return self.bank.reset([(lane, (seed, new_game)) for lane, seed in zip(which, seeds, strict=True)])
 
-    def reset(self, seed: int | None) -> Any:
+    def reset(self, seed: int | None, which: Sequence[int]) -> Any:
         # Some envs hand their seed to a generator that takes 32 bits.
-        seeds = [
-            None if seed is None else (derive(seed, Stream.LANES, i) if i else seed) % 2**32 for i in range(self.count)
-        ]
-        return observations.stack(self.observation_space, [self._reset(i, s) for i, s in enumerate(seeds)])
+        seeds = [None if seed is None else (derive(seed, Stream.LANES, i) if i else seed) % 2**32 for i in which]
+        found = self._reset(which, seeds, True)
+        self._seen = found + found[:1] * (self.count - len(found))
+        return observations.stack(self.observation_space, self._seen)
 
-    def step(self, actions: Any) -> LaneStep:
-        numbers = range(self.steps + 1, self.steps + 1 + self.count)
-        seen, rewards, terminated, truncated, _ = zip(
-            *map(step_env, self._envs, observations.unstack(actions), numbers), strict=True
-        )
-        self.steps += self.count
-        reached, paid = observations.stack(self.observation_space, seen), np.array(rewards, np.float64)
-        if not (any(terminated) or any(truncated)):
-            return LaneStep(reached, paid, self._nothing, self._nothing, reached, self._nothing)
-        stopped, cut = (np.array([bool(flag) for flag in flags]) for flags in (terminated, truncated))
-        starts = stopped | cut
-        fresh = [self._reset(i) if start else seen[i] for i, start in enumerate(starts.tolist())]
-        return LaneStep(reached, paid, stopped, cut, observations.stack(self.observation_space, fresh), starts)
+    def begin(self, which: Sequence[int], new_game: bool) -> Any:
+        for lane, observation in zip(which, self._reset(which, [None] * len(which), new_game), strict=True):
+            self._seen[lane] = observation
+        del self._seen[self.count :]  # The count falls to one for a policy with memory.
+        return observations.stack(self.observation_space, self._seen)
 
-    def has(self, name: str) -> bool:
-        return self._envs[0].has_wrapper_attr(name)
+    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
+        each, seen = observations.unstack(actions), self._seen
+        reached, rewards, ends = list(seen), [0.0] * self.count, []
+        found = self.bank.step([(lane, each[lane]) for lane in which])
+        for lane, (observation, rewards[lane], end) in zip(which, found, strict=True):
+            if end is None:
+                reached[lane] = seen[lane] = observation
+            else:
+                reached[lane] = seen[lane] if observation is None else observation
+                ends.append(end)
+        return LaneStep(observations.stack(self.observation_space, reached), np.array(rewards, np.float64), ends)
 
-    def read(self, name: str) -> Sequence[Any]:
-        values = [env.get_wrapper_attr(name) for env in self._envs]
-        return [value() if callable(value) else value for value in values]
+    def lift(self, lane: int, observation: Any) -> None:
+        self._seen[lane] = observation
+        self.bank.lift([(lane, observation)])
 
-    def close(self) -> None:
-        for env in self._owned:
-            env.close()
+    def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
+        return self.bank.visit([(lane, function) for lane in which])
+
+    def masks(self, which: Sequence[int]) -> np.ndarray:
+        found = dict(zip(which, self.visit(action_masks, which), strict=True))
+        return np.stack([found.get(lane, found[which[0]]) for lane in range(self.count)])

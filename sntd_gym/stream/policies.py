@@ -3,8 +3,9 @@
 import bisect
 import contextlib
 import hashlib
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,27 +13,51 @@ from gymnasium import spaces
 
 from sntd_gym._support import checks
 from sntd_gym.features import encoding, observations
-from sntd_gym.stream import adapters
+from sntd_gym.stream import adapters, tensors
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 
 
-class Actor(ABC):
-    """`markov` is False once the action is known to depend on more than the observation.
+def _needs_no_argument(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
 
-    `preprocess` turns a batch of the env's observations into a batch that is the policy's own.
+
+class Actor(ABC):
+    """Attributes:
+    preprocess: Turns a batch of the env's observations into a batch that is the policy's own.
+    markov: False once the action is known to depend on more than the observation.
+    is_the_users_code: Whether the policy could keep a state of which we know nothing.
+    knows_lanes: Whether it is told which episodes of a batch begin, and so can keep a state for each.
+    kind: A name for policies of this kind, if their fingerprints tell them apart for certain.
     """
 
-    markov = True
-    needs_masks = False
+    markov = is_the_users_code = True
+    needs_masks = knows_lanes = False
+    kind: str | None = None
 
-    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
-        self.observation_space, self.action_space = observation_space, action_space
-        self.preprocess: Callable[[Any], Any] = observations.snapshot
+    def __init__(self, policy: Any, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        self.policy, self.observation_space, self.action_space = policy, observation_space, action_space
+        self.has_reset = _needs_no_argument(getattr(policy, "reset", None))
         self.seed(0)
+        self.preprocess: Callable[[Any], Any] = observations.snapshot
 
     def seed(self, seed: int) -> None:
         self._rng = np.random.default_rng(derive(seed, Stream.ACTIONS))
         self._globals = PrivateGlobals(derive(seed, Stream.GLOBALS))
+
+    def reset(self) -> None:
+        if self.has_reset:
+            self.policy.reset()
+
+    def trial(self) -> contextlib.AbstractContextManager:
+        """The context for calls whose actions are not taken."""
+        return contextlib.nullcontext()
+
+    def critic(self, batch: Any) -> np.ndarray | None:
+        return None
 
     def pair(self, lane: int, seed: int) -> None:  # noqa: B027
         """Tie the randomness of the lane's new episode to `seed`, where this kind of policy can."""
@@ -42,10 +67,12 @@ class Actor(ABC):
         return self._globals.active()
 
     @abstractmethod
-    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> Any:
-        """A batch of actions. `starts` marks the lanes that have just been reset."""
+    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
+        """A batch of actions. `starts` marks the lanes just reset. If `playing` lists lanes, only theirs are taken."""
 
     def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        if start:
+            self.reset()
         batch = self.preprocess(observations.stack(self.observation_space, [observation]))
         with self.active():
             actions = self.act(batch, np.array([start]), masks)
@@ -88,8 +115,10 @@ def action_probabilities(policy: Any, states: int, actions: int, first_action: i
 
 
 class TableActor(Actor):
+    is_the_users_code, kind = False, "table"
+
     def __init__(self, table: Any, observation_space: spaces.Space, action_space: spaces.Space) -> None:
-        super().__init__(observation_space, action_space)
+        super().__init__(table, observation_space, action_space)
         states = encoding.count_states(observation_space)
         if not isinstance(action_space, spaces.Discrete) or states > checks.MAX_FEATURES:
             raise TypeError(
@@ -110,11 +139,11 @@ class TableActor(Actor):
     def pair(self, lane: int, seed: int) -> None:
         self._paired[lane] = np.random.default_rng([seed, int(Stream.ACTIONS)])
 
-    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> np.ndarray:
         rows = self._cumulative[encoding.state_numbers(self.observation_space, batch)]
-        draws = (
-            np.array([rng.random() for rng in self._paired.values()]) if self._paired else self._rng.random(len(rows))
-        )
+        draws = self._rng.random(len(rows))
+        for lane in playing if self._paired else ():
+            draws[lane] = self._paired[lane].random()
         return (rows <= draws[:, None]).sum(axis=1) + self._first_action
 
     def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> int:
@@ -134,16 +163,22 @@ class TableActor(Actor):
 
 
 class FunctionActor(Actor):
-    def __init__(self, function: Callable, observation_space: spaces.Space, action_space: spaces.Space) -> None:
-        super().__init__(observation_space, action_space)
-        self._function = function
+    """A function of one observation."""
 
-    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> Any:
-        actions = [observations.snapshot(self._function(each)) for each in observations.unstack(batch)]
-        return self._batch(actions)
+    def _call(self, observation: Any) -> Any:
+        return observations.snapshot(tensors.as_numpy(self.policy(observation)))
+
+    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
+        each = observations.unstack(batch)
+        if len(playing) in (0, len(each)):
+            return self._batch([self._call(observation) for observation in each])
+        actions = {lane: self._call(each[lane]) for lane in playing}
+        return self._batch([actions.get(lane, actions[playing[0]]) for lane in range(len(each))])
 
     def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
-        return observations.unstack(self._batch([self._function(observations.snapshot(observation))]))[0]
+        if start:
+            self.reset()
+        return observations.unstack(self._batch([self._call(observations.snapshot(observation))]))[0]
 
     def _batch(self, actions: list[Any]) -> Any:
         if self.action_space.shape == (1,):
@@ -151,56 +186,117 @@ class FunctionActor(Actor):
         return self._checked(observations.stack(self.action_space, actions, "policy's action"))
 
     def fingerprint(self) -> str:
-        return getattr(self._function, "__qualname__", type(self._function).__qualname__)
+        return getattr(self.policy, "__qualname__", type(self.policy).__qualname__)
+
+
+class ModuleActor(FunctionActor):
+    """A `torch.nn.Module`. It gets the first form of an observation that it accepts."""
+
+    def __init__(self, module: Any, deterministic: bool, *both_spaces: spaces.Space) -> None:
+        super().__init__(module, *both_spaces)
+        self._deterministic, self._forms = deterministic, [self._from_array, self._from_tensor, self._from_batch]
+
+    def _from_array(self, observation: Any) -> Any:
+        return self.policy(observation)
+
+    def _from_tensor(self, observation: Any) -> Any:
+        return self.policy(tensors.as_tensor(observation, self.policy))
+
+    def _from_batch(self, observation: Any) -> Any:
+        return self.policy(tensors.as_tensor(observations.stack(self.observation_space, [observation]), self.policy))
+
+    def _call(self, observation: Any) -> Any:
+        with tensors.evaluating(self.policy):
+            while True:
+                try:
+                    output = self._forms[0](observation)
+                    break
+                except (TypeError, ValueError, AttributeError, IndexError, RuntimeError):
+                    if len(self._forms) == 1:
+                        raise
+                    del self._forms[0]
+            del self._forms[1:]
+            actions = tensors.as_actions(output, self.action_space, 1, self._deterministic, self._rng)
+        return observations.unstack(actions)[0] if isinstance(self.action_space, observations.ARRAY_SPACES) else actions
+
+
+class BatchPolicy:
+    """Declares that a function or a `torch.nn.Module` takes a batch of observations, and returns one action for each.
+
+    A function gets NumPy arrays, and a module tensors. It is called once for all lanes, which is quicker.
+    """
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable on a batch of observations, got {checks.show(function)}.")
+        self.function = function
+        if hasattr(function, "reset"):
+            self.reset = function.reset
+
+    def predict(self, batch: Any) -> Any:
+        if not tensors.is_module(self.function):
+            return self.function(batch)
+        with tensors.evaluating(self.function):
+            return self.function(tensors.as_tensor(batch, self.function))
+
+    def _identity_parts(self) -> list[Any]:
+        return [self.function, tensors.weights_hash(self.function)]
 
 
 class PredictActor(Actor):
-    """Anything with SB3's `predict(observation, state, episode_start, deterministic)`."""
+    """Anything with SB3's `predict(observation, state, episode_start, deterministic)`, or with part of it."""
 
-    def __init__(
-        self, model: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space
-    ) -> None:
-        super().__init__(observation_space, action_space)
+    def __init__(self, model: Any, deterministic: bool, *both_spaces: spaces.Space) -> None:
+        super().__init__(model, *both_spaces)
         self.model, self.deterministic = model, deterministic
+        self._takes = {"state", "episode_start", "deterministic"}
+        with contextlib.suppress(ValueError):  # Compiled code may have no signature.
+            parameters = inspect.signature(model.predict).parameters
+            if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+                self._takes &= set(list(parameters)[1:])
+        self.knows_lanes = "episode_start" in self._takes
 
     def seed(self, seed: int) -> None:
         super().seed(seed)
         self._state: Any = None
 
-    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> Any:
+    @contextlib.contextmanager
+    def trial(self) -> Iterator[None]:
+        yield
+        self._state = None
+
+    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
         return self._predict(self.model, batch, starts, masks)
 
     def _predict(self, model: Any, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> Any:
+        offered = {"state": self._state, "episode_start": starts.copy(), "deterministic": self.deterministic}
         extra = {} if masks is None else {"action_masks": masks}
-        actions, self._state = model.predict(
-            batch, state=self._state, episode_start=starts.copy(), deterministic=self.deterministic, **extra
-        )
-        self.markov = self.markov and self._state is None
-        if isinstance(self.action_space, observations.ARRAY_SPACES):
-            actions, shape = np.array(actions), (len(starts), *(self.action_space.shape or ()))
-            if actions.size != np.prod(shape):
-                raise ValueError(
-                    f"policy.predict must return one action for each observation, shape {shape}, got "
-                    f"{actions.shape}. If it takes one observation at a time, pass a function that calls it."
-                )
-            actions = actions.reshape(shape)
-        return self._checked(actions)
+        output = model.predict(batch, **{name: offered[name] for name in self._takes}, **extra)
+        is_ambiguous = isinstance(self.action_space, spaces.Tuple) or isinstance(model, BatchPolicy)
+        if isinstance(output, tuple) and len(output) == 2 and ("state" in self._takes or not is_ambiguous):
+            output, self._state = output
+            self.markov = self.markov and self._state is None
+        return self._checked(tensors.as_actions(output, self.action_space, len(starts), self.deterministic, self._rng))
 
     def fingerprint(self) -> str:
+        if isinstance(self.model, BatchPolicy):
+            return getattr(self.model.function, "__qualname__", type(self.model.function).__qualname__)
         return type(self.model).__qualname__
 
 
 def as_actor(policy: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space) -> Actor:
+    arguments = policy, deterministic, observation_space, action_space
     if hasattr(policy, "predict"):
-        arguments = policy, deterministic, observation_space, action_space
         return adapters.ask("as_actor", *arguments) or PredictActor(*arguments)
+    if tensors.is_module(policy):
+        return ModuleActor(*arguments)
     if callable(policy):
         return FunctionActor(policy, observation_space, action_space)
     if isinstance(policy, np.ndarray | list | tuple):
         return TableActor(policy, observation_space, action_space)
     raise TypeError(
-        "policy must be a function of one observation, an array of actions or probabilities, or a model with "
-        f"predict(), got {checks.show(policy)}."
+        "policy must be a function of one observation, a torch module, an array of actions or probabilities, or a "
+        f"model with predict(), got {checks.show(policy)}."
     )
 
 
@@ -208,5 +304,8 @@ def resolve_gamma(gamma: float | None, policy: Any) -> float:
     if gamma is None:
         gamma = getattr(policy, "gamma", None)
     if gamma is None:
-        raise TypeError("gamma is required, because the policy has none of its own. Pass, for example, gamma=0.99.")
+        raise TypeError(
+            "gamma is required, because the policy has none of its own. Pass, for example, gamma=0.99, or ask only for "
+            'contrasts={"episode_return": EpisodeReturn()}.'
+        )
     return gamma

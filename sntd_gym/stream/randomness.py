@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from sntd_gym.stream import threads
+
 # Threads share the global generators, so only one at a time may have them swapped out.
 _LOCK = threading.RLock()
 _numpy: Any = np.random
@@ -26,6 +28,9 @@ class Stream(enum.IntEnum):
     CONSTRUCTION = 5
     PRIVATE_GENERATORS = 6
     RESUME = 7
+    TAILS = 8
+    STARTS = 9
+    EXAMINATION = 10
 
 
 class _Library(enum.IntEnum):
@@ -44,16 +49,36 @@ def fresh_seed() -> int:
 
 
 class PrivateGlobals:
-    """Inside `active()`, Python's, NumPy's and PyTorch's global generators are private, seeded streams."""
+    """Inside `active()`, Python's, NumPy's and PyTorch's global generators are private, seeded streams.
+
+    They are left alone while another thread might draw from them. PyTorch's draws in this thread are private even then.
+    """
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
         self._python: Any = random.Random(derive(seed, _Library.PYTHON)).getstate()
         self._numpy: Any = np.random.MT19937(derive(seed, _Library.NUMPY))
         self._torch: dict[int, Any] = {}
+        self._generator: Any = None
+
+    def was_used(self) -> bool:
+        new = PrivateGlobals(self._seed)
+        with new.active():
+            pass
+        moved = self._python != new._python or self._numpy.random_raw() != new._numpy.random_raw()
+        return moved or any(not state.equal(new._torch.get(i, state)) for i, state in self._torch.items())
+
+    def active(self) -> contextlib.AbstractContextManager:
+        if threads.is_alone():
+            return self._swapped()
+        return self._torch_mode() if _torch_generators() else contextlib.nullcontext()
+
+    def _torch_mode(self) -> contextlib.AbstractContextManager:
+        self._generator = self._generator or sys.modules["torch"].Generator().manual_seed(self._seed % 2**32)
+        return threads.drawing_from(self._generator)
 
     @contextlib.contextmanager
-    def active(self) -> Iterator[None]:
+    def _swapped(self) -> Iterator[None]:
         with _LOCK:
             generators = _torch_generators()
             theirs_torch = [generator.get_state() for generator in generators]

@@ -1,22 +1,27 @@
-"""Blocks of raw transitions, from a policy acting on lanes."""
+"""What the evaluation loop reads, and what it may ask for."""
 
-import contextlib
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from sntd_gym.features import observations
-from sntd_gym.stream.lanes import Lanes
-from sntd_gym.stream.policies import Actor
-from sntd_gym.stream.randomness import Stream, derive
+from sntd_gym.inference.interval import Problem
+from sntd_gym.td.block import Tail
 
 
 @dataclass
 class Steps:
-    """Transitions in time order. `origin` and `arrival` index `observations`, which most transitions share."""
+    """Transitions in time order. `origin` and `arrival` index `observations`, which most transitions share.
+
+    Attributes:
+        reports, followed: As in `Batch`.
+        firsts: Marks the steps that began an episode, if the source has a `critic`.
+        tails: The runs past a time limit that ended meanwhile. Their `tail_steps` are not among the transitions.
+    """
 
     observations: Any
     origin: np.ndarray
@@ -25,19 +30,64 @@ class Steps:
     terminated: np.ndarray
     truncated: np.ndarray
     lane: np.ndarray
+    reports: np.ndarray | None = None
+    followed: np.ndarray | None = None
+    firsts: np.ndarray | None = None
+    tails: Sequence[Tail] = ()
+    tail_steps: int = 0
+
+
+@dataclass
+class Schedule:
+    """What a source is still to do. It counts down as it goes.
+
+    Attributes:
+        games: Those left to start.
+        drain: Spend the last steps on finishing the oldest episodes.
+        gamma: If given, a share of the episodes that are cut off go on, to measure what follows at this discount.
+        cut: The age at which we cut episodes off ourselves.
+    """
+
+    steps: float = math.inf
+    games: float = math.inf
+    drain: bool = False
+    gamma: float | None = None
+    cut: int | None = None
+
+    def share(self, age: int) -> float:
+        """Of the episodes cut at this age: more where more weight lies beyond, but for a third of the steps at most."""
+        return 0.0 if self.gamma is None else min(math.sqrt(self.gamma**age / 2), age * (1 - self.gamma) / 2)
 
 
 class Source(ABC):
-    """What the evaluation loop reads. An env offers a quicker one through `open_source(policy, choose_lanes)`."""
+    """An env offers a quicker one than a rollout through `open_source(policy, choose_lanes)`.
+
+    Attributes:
+        interrupted: Ctrl-C cut the last block short.
+        spec, details: Gymnasium's record of how the env was made, and what else tells it from others.
+        probe_steps: Those that were taken to check the env.
+        can_pause: Whether lanes can wait for each other, so that a schedule is kept exactly.
+        can_follow: Whether episodes can go on past their time limit.
+        independent: Whether further envs of this kind are known to leave these lanes alone.
+        exclusive: Whether they are known not to, or cannot be had.
+        remembers: Whether something is known to outlive a reset, so that an extra one would change the task.
+        may_be_linked: Whether the lanes are the user's, and may move together.
+        problem: What has turned out to spoil all steps.
+    """
 
     n_lanes: int
     observation_space: spaces.Space
+    schedule: Schedule
     time_limit: int | None = None
-    interrupted = False  # Ctrl-C cut the last block short.
-    spec: Any = None  # Gymnasium's record of how the env was made, if there is one.
+    env_id: str | None = None
+    spec: Any = None
+    details: Any = None
+    probe_steps = 0
+    interrupted = can_pause = can_follow = independent = exclusive = remembers = may_be_linked = False
+    problem: Problem | None = None
 
     @abstractmethod
-    def start(self, seed: int, *, paired: bool = False) -> Any:
+    def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
         """Seed and `restart`. If `paired`, the k-th episode's randomness depends on `seed` and k alone."""
 
     @abstractmethod
@@ -46,7 +96,19 @@ class Source(ABC):
 
     @abstractmethod
     def collect(self, rows: int) -> Steps:
-        """Step every lane `rows` times."""
+        """Take about `rows` steps for each lane, or what the schedule has left."""
+
+    def sample_starts(self, count: int) -> Any:
+        """First observations from extra resets that disturb nothing, or None if there can be none."""
+        return None
+
+    @property
+    def can_sample_starts(self) -> bool:
+        return False
+
+    def critic(self, batch: Any) -> np.ndarray | None:
+        """The agent's own values of these first observations, if it has any."""
+        return None
 
     @property
     def markov(self) -> bool:
@@ -61,72 +123,13 @@ class Source(ABC):
         """Text that tells this policy from others."""
         return type(self).__name__
 
+    def weights(self) -> str | None:
+        """A hash of the policy's, if it is a network that the fingerprint knows only by name."""
+        return None
+
+    def digest(self) -> str | None:
+        """The same as "kind:hash", where it is sure to."""
+        return None
+
     def close(self) -> None:  # noqa: B027
         """Release what was opened for this source."""
-
-
-class Rollout(Source):
-    def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None, spec: Any) -> None:
-        self._lanes, self.actor, self.time_limit, self.spec = lanes, actor, time_limit, spec
-        self.n_lanes, self.observation_space = lanes.count, lanes.observation_space
-        self._undo = contextlib.ExitStack()
-        self._undo.callback(lanes.close)
-
-    def start(self, seed: int, *, paired: bool = False) -> Any:
-        self.actor.seed(seed)
-        # A policy may sample from the env's action space, which training may share.
-        for i, (space, _) in enumerate(observations.leaves(self._lanes.action_space)):
-            self._undo.callback(setattr, space, "_np_random", space._np_random)
-            space._np_random = np.random.default_rng(derive(seed, Stream.ACTION_SPACE, i))
-        if paired:
-            self._lanes.pair(seed, self.actor.pair)
-        return self._reset(seed)
-
-    def restart(self) -> Any:
-        return self._reset(None)
-
-    def _reset(self, seed: int | None) -> Any:
-        with self.actor.active():
-            self._current = self._lanes.reset(seed)
-        self._starts = np.ones(self.n_lanes, bool)
-        return self._current
-
-    def collect(self, rows: int) -> Steps:
-        lanes, actor, n = self._lanes, self.actor, self.n_lanes
-        first, taken = self._current, []
-        try:
-            with actor.active():
-                for _ in range(rows):
-                    masks = np.stack(lanes.read("action_masks")) if actor.needs_masks else None
-                    step = lanes.step(actor.act(actor.preprocess(self._current), self._starts, masks))
-                    self._current, self._starts = step.current, step.starts
-                    taken.append(step)
-        except KeyboardInterrupt:
-            if not taken:
-                raise
-            self.interrupted, rows = True, len(taken)
-        reached, rewards, terminated, truncated, _, starts, real = zip(*taken, strict=True)
-        # A step leaves from the observation that the one before it reached, unless a reset came between.
-        now, fresh = np.arange(rows * n), []
-        if real[0] is None:
-            were_reset = np.flatnonzero(np.concatenate(starts)[:-n])
-            now[were_reset + n] = (rows + 1) * n + np.arange(len(were_reset))
-            fresh = [observations.take(taken[row].current, starts[row]) for row in np.unique(were_reset // n)]
-        kept = slice(None) if real[0] is None else np.concatenate(real)
-        columns = now, np.arange(n, (rows + 1) * n), *map(np.concatenate, (rewards, terminated, truncated))
-        batch = observations.concatenate([first, *reached, *fresh])
-        return Steps(batch, *(column[kept] for column in (*columns, np.tile(np.arange(n), rows))))
-
-    @property
-    def markov(self) -> bool:
-        return self.actor.markov
-
-    @property
-    def loses_final_observation(self) -> bool:
-        return self._lanes.loses_final_observation
-
-    def fingerprint(self) -> str:
-        return self.actor.fingerprint()
-
-    def close(self) -> None:
-        self._undo.close()

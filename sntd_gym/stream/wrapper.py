@@ -13,9 +13,10 @@ from sntd_gym.features import observations
 from sntd_gym.features.default import as_feature_map
 from sntd_gym.features.maps import compute
 from sntd_gym.stream import adapters
+from sntd_gym.stream.bank import Bank, action_masks, reset_env, step_env
 from sntd_gym.stream.boundary import Boundary
-from sntd_gym.stream.lanes import EnvLanes, reset_env, step_env
-from sntd_gym.stream.opening import check_env, warn_about_wrappers
+from sntd_gym.stream.lanes import EnvLanes
+from sntd_gym.stream.making import check_env, misleading_wrappers, warn_about_wrappers
 from sntd_gym.stream.policies import as_actor, resolve_gamma
 from sntd_gym.stream.randomness import fresh_seed
 from sntd_gym.td.recursion import dense
@@ -119,11 +120,11 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self, _disable_deepcopy=True, policy=policy, features=features, **options
         )
         gym.Wrapper.__init__(self, env)
-        warn_about_wrappers(env)
+        warn_about_wrappers(misleading_wrappers(env))
         self.gamma = boundary.gamma
         self._actor = as_actor(policy, deterministic, env.observation_space, env.action_space)
         self._actor.seed(fresh_seed())
-        adapters.ask("connect", self._actor, EnvLanes([env], []), True)
+        adapters.ask("connect", self._actor, EnvLanes(Bank({0: env}, None), 1), True)
         self._featurize = _Featurizer(features, env.observation_space)
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
@@ -145,7 +146,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if before is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         if action is None:
-            masks = self.env.get_wrapper_attr("action_masks")()[None] if actor.needs_masks else None
+            masks = action_masks(self.env)[None] if actor.needs_masks else None
             action = actor.act_one(before, self._start, masks)
         self._steps += 1
         reached, reward, terminated, truncated, info = step_env(self.env, action, self._steps)

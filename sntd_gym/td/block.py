@@ -8,6 +8,19 @@ from scipy import sparse
 
 from sntd_gym.td.recursion import Matrix
 
+RETURN, LENGTH, SUCCESS, GOES_ON = range(4)  # The columns of a batch's reports.
+
+
+@dataclass
+class Tail:
+    """A run past a time limit, of a length that makes `paid` an unbiased estimate of the discounted value there."""
+
+    lane: int
+    paid: float = 0.0
+    steps: int = 0
+    terminated: bool = False
+    failed: bool = False
+
 
 @dataclass
 class Batch:
@@ -21,6 +34,10 @@ class Batch:
         discounts: The weight of the next state's value: gamma, or 0 where nothing follows.
         ends: Whether the step ended its episode, in any way.
         checksums: A number for each step's observation, in the pilot.
+        reports: What the env said at each episode's end, or NaN: a monitor's return and length of the game, its
+            success, and whether the game goes on with another life.
+        followed: Where an episode goes on past its time limit, one over the chance of that. Elsewhere 0.
+        critic: The agent's own value of each episode's first observation.
     """
 
     rows: Matrix
@@ -33,6 +50,9 @@ class Batch:
     ends: np.ndarray
     lane: np.ndarray
     checksums: np.ndarray | None = None
+    reports: np.ndarray | None = None
+    followed: np.ndarray | None = None
+    critic: np.ndarray | None = None
 
     @classmethod
     def join(cls, parts: list["Batch"]) -> "Batch":
@@ -52,7 +72,7 @@ class Batch:
 
 
 def _stack(parts: list) -> Any:
-    if parts[0] is None:
+    if any(part is None for part in parts):
         return None
     return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
 
@@ -84,7 +104,7 @@ class Block:
         episode: The number of each step's episode, in starting order.
         age: The number of steps before it in that episode.
         power: gamma ** age.
-        outcomes: Of the games that are now complete, by name.
+        outcomes: Of the games that are now complete, by name, from the `first_game` on.
     """
 
     batch: Batch
@@ -92,6 +112,7 @@ class Block:
     age: np.ndarray
     power: np.ndarray
     outcomes: dict[str, np.ndarray]
+    first_game: int
     _fitted: Fitted | None
 
     @property

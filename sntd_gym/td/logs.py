@@ -10,13 +10,12 @@ from sntd_gym.td.block import Batch
 from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
 
 DISCOUNTED, LENGTH, _LANE = range(3)  # The columns of an EpisodeLog.
-OUTCOMES = ("returns", "lengths")  # The columns of a GameLog.
 # A running episode of this many mean lengths is evidence that the finished ones are too short to be typical.
 _OVERDUE = 2
 _FEWEST_FOR_MEAN_LENGTH = 20
 
 
-def _is_overdue(sums: EpisodeSums, summary: Moments) -> bool:
+def is_overdue(sums: EpisodeSums, summary: Moments) -> bool:
     """Whether the oldest running episode must count as far as it has come.
 
     It is the one that ends the series, and the longer an episode, the likelier it is to be that one.
@@ -26,7 +25,10 @@ def _is_overdue(sums: EpisodeSums, summary: Moments) -> bool:
     return bool(sums.totals[0, LENGTH] > _OVERDUE * summary.mean[LENGTH])
 
 
-@stored("episode-log", "clock sums summary latest pairs steps ended truncated restarted oldest_dropped largest_reward")
+@stored(
+    "episode-log",
+    "clock sums summary latest pairs steps ended truncated restarted oldest_dropped largest_reward carried",
+)
 @dataclass
 class EpisodeLog:
     """Episodes as the agent sees them.
@@ -37,6 +39,7 @@ class EpisodeLog:
         pairs: Of successive returns in a lane: the earlier, the later, and their difference.
         restarted: Whether we have cut episodes that would never have ended.
         oldest_dropped: The greatest age at which an episode was given up.
+        carried: The sum over episodes of the weight that lay beyond their cut.
     """
 
     clock: EpisodeClock
@@ -50,6 +53,7 @@ class EpisodeLog:
     restarted: bool = False
     oldest_dropped: int = 0
     largest_reward: float = 0.0
+    carried: float = 0.0
 
     @classmethod
     def start(cls, lanes: int) -> "EpisodeLog":
@@ -77,7 +81,7 @@ class EpisodeLog:
 
     @property
     def is_overdue(self) -> bool:
-        return _is_overdue(self.sums, self.summary)
+        return is_overdue(self.sums, self.summary)
 
     @property
     def oldest_unfinished(self) -> int:
@@ -85,33 +89,5 @@ class EpisodeLog:
 
     def drop_running(self) -> None:
         self.oldest_dropped = self.oldest_unfinished
-        self.sums.discard()
-        self.clock.ages[:] = 0
-
-
-@stored("game-log", "clock sums summary")
-@dataclass
-class GameLog:
-    """Episodes as they are scored: the `OUTCOMES` of each."""
-
-    clock: EpisodeClock
-    sums: EpisodeSums
-    summary: Moments
-
-    @classmethod
-    def start(cls, lanes: int) -> "GameLog":
-        return cls(EpisodeClock.start(lanes), EpisodeSums.start(len(OUTCOMES)), Moments.empty(len(OUTCOMES)))
-
-    def add(self, batch: Batch) -> dict[str, np.ndarray]:
-        """The outcomes of the games that are now complete."""
-        game = self.clock.tick(batch.lane, batch.ends)[0]
-        totals = self.sums.add(game, batch.ends, np.column_stack([batch.rewards, np.ones(len(game))]))
-        self.summary.add(totals)
-        return dict(zip(OUTCOMES, totals.T, strict=True))
-
-    def overdue(self, outcome: str) -> np.ndarray | None:
-        return self.sums.totals[0, [OUTCOMES.index(outcome)]] if _is_overdue(self.sums, self.summary) else None
-
-    def drop_running(self) -> None:
         self.sums.discard()
         self.clock.ages[:] = 0

@@ -10,7 +10,8 @@ from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.track import Track
 from sntd_gym.inference.tally import Tally, Terms
 from sntd_gym.stream.boundary import Boundary
-from sntd_gym.td.logs import EpisodeLog, GameLog
+from sntd_gym.td.games import GameLog
+from sntd_gym.td.logs import EpisodeLog
 
 NOISE = np.random.default_rng(0).normal(size=2000)
 

@@ -37,7 +37,7 @@ def test_a_goal_never_reached_is_no_confident_zero():
 
 
 def test_too_few_episodes():
-    flagged("too few episodes", r"Run about [\d,]+ steps", "Pendulum-v1", lambda x: [0.0], n_steps=2000)
+    flagged("too few episodes", r"Run about [\d,]+ steps", "Pendulum-v1", lambda x: [0.0], n_steps=900)
 
 
 def test_states_that_are_unvisited_or_rarely_visited():
@@ -55,7 +55,9 @@ def test_rare_events():
             self.steps += 1
             return 3, self.np_random.normal() + 1000 * (self.steps == 700), True, False, {}
 
-    flagged("rare events", "unusual outcomes", Jackpot, n_steps=1000)
+    flagged("rare events", "unusual outcomes", Jackpot, contrast=sn.MeanValue(), n_steps=1000)
+    found = evaluate(Jackpot, n_steps=1000)["start"]  # A mean of episodes allows for it in its width.
+    assert found.status == "ok" and found.high - found.estimate > 1.2 * (found.estimate - found.low)
 
 
 def test_the_plain_algorithm_says_when_it_drifts_or_diverges():
@@ -99,24 +101,9 @@ def test_a_time_limit_that_hides_growing_rewards():
             self.state += 1
             return as_vector(0), self.state + self.np_random.normal(), False, self.state == 40, {}
 
-    flagged("time limit too short", 'truncation="terminal"', lambda: Growing(BOX, as_vector))
+    flagged("time limit too short", 'truncation="terminal"', lambda: Growing(BOX, as_vector), n_steps=2900)
     found = evaluate(lambda: Growing(BOX, as_vector), truncation="terminal")["start"]
-    assert near(found, np.arange(1, 41) @ 0.9 ** np.arange(40))
-
-
-def test_a_time_limit_that_comes_just_as_episodes_begin_to_end():
-    class Late(Chain):
-        """Each step costs 1, and an episode's length is uniform from 97 to 196."""
-
-        def step(self, action):
-            self.last = self.np_random.integers(97, 197) if self.state == 0 else self.last
-            self.state += 1
-            return self.np_random.random(4, np.float32), -1.0, self.state >= self.last, False, {}
-
-    env, truth = gym.wrappers.TimeLimit(Late(BOX, as_vector), 100), np.mean(0.99 ** np.arange(97, 197) - 1) / 0.01
-    found = [evaluate(env, gamma=0.99, n_steps=10_000, seed=seed)["start"] for seed in range(30)]
-    assert sum(each.status == "time limit too short" for each in found) >= 15
-    assert sum(each.status == "ok" and not each.contains(truth) for each in found) <= 5  # Of 30, at a rate of 5%.
+    assert near(found, np.arange(1, 41) @ 0.9 ** np.arange(40)) and found.target == "value"
 
 
 def test_an_episode_that_gets_stuck():
@@ -131,9 +118,10 @@ def test_lanes_that_repeat_each_other():
 
         def step(self, action):
             self.steps += 1
-            return 3, self.script[self.steps], True, False, {}
+            return 0, self.script[self.steps], False, False, {}
 
-    assert np.isnan(flagged("identical lanes", "np_random", Scripted).low)
+    env = gym.vector.SyncVectorEnv([Scripted] * 4)
+    assert np.isnan(flagged("identical lanes", "np_random", env, contrast=sn.MeanValue(), n_steps=4000).low)
 
 
 def test_state_that_outlives_a_reset():

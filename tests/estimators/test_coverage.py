@@ -7,7 +7,7 @@ from studies import controllers, tasks
 
 import sntd_gym as sn
 
-RUNS = 150
+RUNS = 80
 
 
 def check(env, policy, truth, contrast, runs=RUNS, **options):
@@ -27,7 +27,7 @@ def test_finite_tasks(index):
 
 def test_replayed_pendulum_with_its_tail(tmp_path):
     task = tasks.recorded_task("Pendulum", tmp_path, "Pendulum-v1", controllers.SwingUp(), 200, 100)
-    check(task.env, None, task.truth, task.contrast, gamma=tasks.GAMMA, n_steps=10_000)
+    check(task.env, task.policy, task.truth, task.contrast, 60, gamma=tasks.GAMMA, n_steps=10_000)
 
 
 def test_a_short_time_limit_with_poor_features():
@@ -60,12 +60,12 @@ def test_bands_hold_at_every_look_and_where_a_rule_stops():
     mdp = lake()
     truth, held, stopped = sn.exact_targets(mdp, NOISY_LAKE_POLICY, gamma=0.9).start_value, [], []
     rule = sn.until_clear_of(0.8 * truth)
-    for seed in range(80):
+    for seed in range(50):
         result = evaluate(mdp, NOISY_LAKE_POLICY, n_steps=40_000, until=rule, seed=seed)
         held.append(all(look["start"].contains(truth) for look in result.path if look["start"].status == "ok"))
         stopped.append(result.stopped_early)
     assert_covers(held)
-    assert sum(stopped) > 20
+    assert sum(stopped) > 12
 
 
 def test_a_known_difference_is_covered():

@@ -9,7 +9,8 @@ from sntd_gym.estimators.paper import PaperMean, PaperTD
 from sntd_gym.estimators.track import Track
 from sntd_gym.td.block import Batch, Fitted
 from sntd_gym.td.episodes import EpisodeSums
-from sntd_gym.td.logs import EpisodeLog, GameLog
+from sntd_gym.td.games import GameLog
+from sntd_gym.td.logs import EpisodeLog
 
 GAMMA, THETA, W = 0.5, np.array([4.0, 8.0]), np.array([[2.0], [-1.0]])
 # Two lanes take turns. Lane 0 is cut off after two steps, and lane 1 terminates after each of its steps.

@@ -205,7 +205,7 @@ def test_a_restored_estimator_continues_exactly(seed, tabular, design):
         document = json.dumps(state_dict(runner.track, arrays))
         restored = from_state_dict(json.loads(document), {key: value.copy() for key, value in arrays.items()})
         batch = runner.collect(3000)
-    expected, found = runner.consume(batch), restored.consume(batch, False)
+    expected, found = runner.consume(batch), restored.consume(batch.batch, False, batch.tails)
     assert all(np.array_equal(found[name].values, expected[name].values) for name in contrasts)
 
 

@@ -1,5 +1,7 @@
 """Real SB3 models and VecEnvs, through `evaluate_value` and the wrapper."""
 
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -17,7 +19,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 import sntd_gym as sn
 from sntd_gym.features import observations
 from sntd_gym.features.default import as_feature_map
-from sntd_gym.stream.policies import as_actor
+from sntd_gym.sb3 import direct
 
 TORQUE = spaces.Box(-2, 2, (1,))
 
@@ -61,17 +63,38 @@ def test_each_algorithm_is_evaluated_as_predict_acts(algorithm, actions, determi
     assert rewards[0] == rewards[1] and wrapper.gamma == 0.9
 
 
-@pytest.mark.parametrize("name", ["CartPole-v1", "FrozenLake-v1"])
-def test_the_quick_path_acts_exactly_as_predict(name):
-    model = tiny(PPO, name, n_steps=64).learn(128)
-    space = spaces.Box(-1, 1, (4,), seed=0) if name == "CartPole-v1" else model.observation_space
-    batch = np.array([space.sample() for _ in range(3000)])
-    actor = as_actor(model, True, model.observation_space, model.action_space)
-    with actor.active():
-        assert (
-            actor._plain_logits and (actor.act(batch, None, None) == model.predict(batch, deterministic=True)[0]).all()
-        )
-    assert evaluate(name, model)["start"].target == "value"
+@pytest.mark.parametrize(
+    ("algorithm", "name", "options"),
+    [
+        (PPO, "CartPole-v1", {}),
+        (PPO, "FrozenLake-v1", {}),
+        (PPO, "Pendulum-v1", {}),
+        (PPO, "Pendulum-v1", {"use_sde": True, "policy_kwargs": {"squash_output": True}}),
+        (A2C, "Reacher-v5", {"policy_kwargs": {"activation_fn": torch.nn.ELU}}),
+        (SAC, "Pendulum-v1", {}),
+        (SAC, "Pendulum-v1", {"use_sde": True}),
+        (TD3, "Reacher-v5", {}),
+        (DQN, "CartPole-v1", {}),
+        (DQN, "FrozenLake-v1", {}),
+    ],
+)
+def test_the_direct_paths_act_exactly_as_predict(algorithm, name, options):
+    model, rng = tiny(algorithm, name, **options), np.random.default_rng(0)
+    for weights in model.policy.parameters():
+        weights.data *= 3  # So that actions reach their bounds.
+    space = model.observation_space
+    batch = rng.normal(size=(500, *space.shape)) if space.shape else rng.integers(16, size=500)
+    expected = model.predict(batch, deterministic=True)[0]
+    for path in (direct.through_layers, direct.through_policy):
+        with torch.no_grad():
+            found = path(model, model.policy, True)(batch, rng)
+        assert found.dtype == expected.dtype and np.array_equal(found, expected)
+
+
+def test_a_hook_is_not_bypassed():
+    model = tiny(PPO, Bandit(TORQUE))
+    model.policy.action_net.register_forward_hook(lambda module, inputs, output: 0 * output + 1.5)
+    assert near(evaluate(Bandit(TORQUE), model)["start"], 1.5)
 
 
 def test_a_subclass_with_its_own_predict_is_not_bypassed():
@@ -167,7 +190,8 @@ def test_a_recurrent_policy_gets_its_state_and_starts():
         result = evaluate(env, model, n_steps=300, n_envs=2, contrasts=contrasts)
         assert result["start"].estimate == pytest.approx(2.71) and result["one"].target == "projected"
         assert all(((seen == 0) == starts).all() for seen, starts, _, _ in calls)
-        assert calls[0][2] is None and all(b[2] is a[3] for a, b in zip(calls, calls[1:], strict=False))  # noqa: RUF007
+        run = [call for call in calls if len(call[0]) == 2]  # The check on the lanes acts for one at a time.
+        assert run[0][2] is None and all(b[2] is a[3] for a, b in itertools.pairwise(run))
 
 
 @pytest.mark.parametrize("form", ["plain", "vec", "gym vector", "wrapper"])

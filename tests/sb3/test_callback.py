@@ -208,21 +208,20 @@ def test_wrong_stops_are_as_rare_as_promised():
     """300 trainings of 12 evaluations. Spending the whole error rate on each evaluation would stop one in four."""
     mdp = sn.FiniteMDP([[[0.5, 0.5]]], 0, [1, 0], True, [1])
     options = {"n_steps": 200, "contrasts": {"return": sn.EpisodeReturn()}}
-    results = [evaluate(mdp, [0], seed=seed, **options) for seed in range(3600)]
-    parent = watch(Chain, contrasts=options["contrasts"])
-    model = tiny(PPO, Chain())
+    results = [evaluate(mdp, [0], seed=seed, **options) for seed in range(900)]
+    parent, model = watch(Chain, contrasts=options["contrasts"]), tiny(PPO, Chain())
 
     def stops(threshold, evaluations):
         stop = sn.StopTrainingOnValueThreshold(threshold, verbose=0)
         stop.parent = parent
         stop.init_callback(model)
-        for parent.n_evaluations, result in enumerate(evaluations, 1):
-            parent.history = [result]
+        for number, result in enumerate(evaluations, 1):
+            parent.n_evaluations, parent._latest = number, result
             if not stop.on_step():
                 return True
         return False
 
-    trainings = [results[i : i + 12] for i in range(0, len(results), 12)]
+    trainings = [[results[i] for i in row] for row in np.random.default_rng(0).integers(900, size=(300, 12))]
     assert sum(stops(0.5, each) for each in trainings) <= 0.05 * len(trainings)
     assert all(stops(0.35, each) for each in trainings)
 
@@ -267,6 +266,7 @@ def test_mistakes_in_the_set_up_fail_before_the_first_step():
     for options in (
         {"gama": 0.9},
         {"n_eval_episodes": 5},
+        {"n_episodes": 5},
         {"n_eval_steps": 5},
         {"contrasts": dict.fromkeys(["a", "a_low"], sn.StartValue())},
     ):

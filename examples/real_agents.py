@@ -1,0 +1,109 @@
+"""On trained agents at the callback's default budget: coverage, and the steps saved against a t interval.
+
+The truth is the mean of many recorded episodes. Tasks whose envs are slow are replayed from that recording.
+"""
+
+import argparse
+import functools
+import warnings
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+from studies import agents, controllers, replay, tasks
+from studies.tables import markdown, number
+
+import sntd_gym as sn
+from sntd_gym.finite.replication import replicate
+
+REPLAYED = ("Hopper", "HalfCheetah", "LunarLander", "Acrobot", "Reacher")
+RUNS_A_JOB = 20
+
+
+def setting(args, name):
+    """The policy, the env's maker and gamma."""
+    if name == "Reacher, a controller":
+        return controllers.Reach(), functools.partial(gym.make, "Reacher-v5"), tasks.GAMMA
+    if name == "Taxi, optimal":
+        table = tasks.epsilon_greedy(sn.FiniteMDP.from_env(tasks.TAXI), 0).argmax(axis=1)
+        return sn.BatchPolicy(table.take), functools.partial(gym.make, tasks.TAXI), tasks.GAMMA
+    model, make_env = agents.load(args.agents, name, 64 if args.quick else 8192)
+    return model, make_env, model.gamma
+
+
+def recording(args, name):
+    policy, make_env, gamma = setting(args, name)
+    limit = make_env().spec.max_episode_steps
+    episodes = 30 if args.quick else 1000 if limit >= 1000 else 10_000
+    path = args.output / "recordings" / f"{name}-{episodes}.npz"
+
+    def act(batch):
+        return (
+            policy.predict(batch)
+            if isinstance(policy, sn.BatchPolicy)
+            else policy.predict(batch, deterministic=True)[0]
+        )
+
+    if not path.exists():
+        replay.record(path, make_env, act, episodes, longest=max(limit + 50, int(7 / (1 - gamma))))
+    return replay.Recording(path, limit), gamma
+
+
+def run(args, name, options, seeds):
+    warnings.simplefilter("ignore")
+    policy, env, gamma = setting(args, name)
+    if any(word in name for word in REPLAYED):
+        policy, env = replay.Idle(), recording(args, name)[0]
+    results = [
+        sn.evaluate_value(env, policy, gamma=gamma, n_steps=args.n_steps, seed=seed, **options) for seed in seeds
+    ]
+    return [{name: (each.low, each.high, each.status == "ok") for name, each in result.items()} for result in results]
+
+
+def t_half_width(returns, n):
+    """Its mean over samples of n."""
+    samples = np.random.default_rng(0).choice(returns, (1000, n))
+    return stats.t.ppf(0.975, n - 1) * stats.sem(samples, axis=1).mean()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    agents.add_argument(parser)
+    parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
+    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--only", default="", help="run the agents whose name contains this")
+    parser.add_argument("--output", type=Path, default=Path("runs"))
+    args = parser.parse_args()
+    runs, args.n_steps = (2, 5000) if args.quick else (args.runs, 20_000)
+    names, table = [*agents.names(args.agents), "Reacher, a controller", "Taxi, optimal"], []
+    for name in [each for each in names if args.only in each][-1 if args.quick else 0 :]:
+        pool, gamma = recording(args, name)
+        outcomes = {"start": pool.returns(gamma), "episode_return": pool.returns(1.0, pool.time_limit)}
+        variants = {"": {}}
+        if "HalfCheetah" in name:
+            variants[" alone, no allowance"] = {"contrasts": {"start": sn.StartValue()}, "unseen_failure": False}
+        for note, options in variants.items():
+            jobs = [(args, name, options, range(i, min(i + RUNS_A_JOB, runs))) for i in range(0, runs, RUNS_A_JOB)]
+            rows = [row for job in replicate(run, jobs, n_jobs=1 if args.quick else -1) for row in job]
+            for contrast in rows[0]:
+                low, high, ok = np.array([row[contrast] for row in rows]).T
+                low, high, truth = low[ok > 0], high[ok > 0], outcomes[contrast].mean()
+                half, peer = (
+                    np.mean(high - low) / 2,
+                    t_half_width(outcomes[contrast], int(args.n_steps / pool.mean_length())),
+                )
+                figures = number(ok.mean()), number(np.mean((low <= truth) & (truth <= high))), number(half, ".3g")
+                table.append(
+                    [name, f"`{contrast}`{note}", number(truth, ".5g"), *figures, number((peer / half) ** 2, ".2g")]
+                )
+                print(*table[-1], sep="  ", flush=True)
+    report = markdown(
+        ["Agent", "Interval", "Truth", "Share ok", "Coverage", "Half-width", "Steps saved against t"], table
+    )
+    (args.output / "real_agents.md").write_text(report)
+    print("\n" + report)
+
+
+if __name__ == "__main__":
+    main()

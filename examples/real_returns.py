@@ -1,0 +1,148 @@
+"""How often do intervals from a few episodes cover the mean of a real agent, and the mean over real training seeds?
+
+It takes a folder with one CSV file an agent, of each episode's return `r` and length `l`, as SB3's Monitor writes
+them, and a file with one final score a training seed. Without them it makes up agents that fail now and then.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from studies.tables import markdown, number
+
+import sntd_gym as sn
+from sntd_gym.evaluation.feed import Feed
+from sntd_gym.evaluation.loop import evaluate
+from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.finite.replication import replicate
+from sntd_gym.sb3.stop import error_share
+from sntd_gym.stream.bank import End
+from sntd_gym.stream.recorded import Recorded
+
+LONG = 690  # Steps. The callback's default budget then holds under 30 episodes.
+MOST_STEPS = 20  # Over which an episode's return is spread. Its sum is all that the interval reads.
+EVALUATIONS = 20  # In a training run that the stop callback watches.
+
+
+def read(file):
+    with open(file) as lines:
+        table = np.genfromtxt((line for line in lines if not line.startswith("#")), delimiter=",", names=True)
+    return table["r"], table["l"].astype(int)
+
+
+def made_up(rng):
+    returns = np.where(rng.random(200) < 0.03, rng.uniform(0, 2000, 200), rng.normal(3000, 30, 200))
+    return returns, np.full(200, 1000)
+
+
+def interval_of(returns, lengths):
+    """Replay the episodes through the evaluation loop, as `EvalCallback` does."""
+    lengths = np.minimum(lengths, MOST_STEPS)
+    ends = {
+        int(last): End(0, True, (r, n)) for last, r, n in zip(np.cumsum(lengths) - 1, returns, lengths, strict=True)
+    }
+    source = Recorded(np.zeros(lengths.sum(), int), np.repeat(returns / lengths, lengths), ends, None)
+    settings = make_settings(None, n_episodes=len(returns), contrasts={"x": sn.EpisodeReturn()}, seed=0)
+    return evaluate([Feed(source, settings)])["x"]
+
+
+def t_half_width(sample):
+    return stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample)
+
+
+def study(returns, lengths, n, runs, seed):
+    """The share ok, their coverage, a t interval's, the median ratio of the widths, and the share of wrong stops."""
+    rng, truth, rows = np.random.default_rng([seed, n]), returns.mean(), []
+    risks, threshold = [0.05 * error_share(k + 1) for k in range(EVALUATIONS)], truth + 0.01 * abs(truth)
+    for drawn in rng.integers(len(returns), size=(runs, n)):
+        found, half = interval_of(returns[drawn], lengths[drawn]), t_half_width(returns[drawn])
+        is_ok = found.status == "ok"
+        stops = [is_ok and found.low > threshold and found.at_level(1 - risk).low > threshold for risk in risks]
+        rows.append(
+            [is_ok, found.contains(truth), abs(found.estimate - truth) <= half, found.half_width / (half or 1), *stops]
+        )
+    rows = np.array(rows)
+    ok = rows[rows[:, 0] > 0]
+    stopped = 1 - np.prod(1 - rows[:, 4:].mean(axis=0))  # The evaluations of a run are independent.
+    return [
+        len(ok) / runs,
+        *(ok[:, 1:3].mean(axis=0) if len(ok) else [np.nan] * 2),
+        np.median(ok[:, 3]) if len(ok) else np.nan,
+        stopped,
+    ]
+
+
+def episodes_table(agents, sizes, runs, jobs):
+    is_long, table = np.array([lengths.mean() >= LONG for _, lengths in agents]), []
+    for n in sizes:
+        rows = replicate(study, [(*agent, n, runs, i) for i, agent in enumerate(agents)], n_jobs=jobs)
+        ok, covered, by_t, width, stopped = np.array(rows).T
+        pooled = [
+            np.average(np.nan_to_num(each[own]), weights=ok[own])
+            for each, own in ((covered, ...), (covered, is_long), (by_t, ...))
+        ]
+        widths = [number(each, ".2f") for each in np.nanpercentile(width, [50, 75])]
+        table.append(
+            [
+                n,
+                number(ok.mean()),
+                *map(number, pooled),
+                f"{(covered < 0.85).sum()} of {len(agents)}",
+                *widths,
+                number(stopped.mean()),
+            ]
+        )
+        print(*table[-1], sep="  ", flush=True)
+    header = [
+        "Episodes",
+        "Share ok",
+        "Coverage",
+        f"On {is_long.sum()} with long episodes",
+        "t: coverage",
+        "Agents under 0.85",
+    ]
+    return markdown([*header, "Width over t's: median", "upper quartile", "Wrong stops"], table)
+
+
+def seeds_table(scores, sizes, runs):
+    rng, table = np.random.default_rng(0), []
+    for n in sizes:
+        rows = []
+        for a, b in rng.choice(scores, (runs, 2, n)):
+            found, half = sn.across_seeds(a)["score"], t_half_width(a)
+            gap = sn.across_seeds(a, baseline=b)["score"]
+            covered = found.contains(scores.mean()), abs(a.mean() - scores.mean()) <= half
+            rows.append([*covered, found.half_width, half, gap.low > 0 or gap.high < 0])
+        ours, by_t, width, t_width, different = np.nanmean(rows, axis=0)
+        table.append([n, number(ours), number(by_t), number(width / t_width, ".2f"), number(different)])
+    return markdown(["Seeds", "Coverage", "t: coverage", "Width over t's", "Called different from itself"], table)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, nargs="?", help="of per-episode logs")
+    parser.add_argument("--seeds", type=Path, help="a file of final scores")
+    parser.add_argument("--quick", action="store_true", help="a few runs")
+    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--output", type=Path, default=Path("runs"))
+    args, rng = parser.parse_args(), np.random.default_rng(0)
+    warnings.simplefilter("ignore", sn.EvaluationWarning)
+    agents = (
+        [read(file) for file in sorted(args.folder.glob("*.csv"))] if args.folder else [made_up(rng) for _ in range(4)]
+    )
+    scores = np.loadtxt(args.seeds) if args.seeds else made_up(rng)[0]
+    runs, sizes = (15, [5, 20]) if args.quick else (args.runs, [5, 10, 20, 50, 100])
+    report = (
+        episodes_table(agents, sizes, runs, 1 if args.quick else -1)
+        + "\n"
+        + seeds_table(scores, [3, 5, 10, 20], 10 * runs)
+    )
+    args.output.mkdir(parents=True, exist_ok=True)
+    (args.output / "real_returns.md").write_text(report)
+    print("\n" + report)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,220 @@
+"""The value of the start as a control variate. This is our extension.
+
+Each episode's term loses f at its own start, and gains the mean of f over some extra resets. That adds nothing on
+average, for any f that was fitted without this episode. So episodes are dealt to folds, and each fold's f comes from
+the others: a ridge regression on their least-squares TD value, the agent's critic, and the start itself.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sntd_gym._support.state import stored
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.inference.tally import Terms
+from sntd_gym.td.block import Block
+from sntd_gym.td.pilot import differences, sparse_solver
+from sntd_gym.td.recursion import Matrix
+
+FOLDS = 10  # Each f then has nine tenths of the data.
+FEWEST_EPISODES = 30  # With fewer, no fit is good enough to pay.
+ENOUGH_EPISODES, ENOUGH_STEPS = 5000, 100_000  # The fit comes by then, which bounds the memory and the TD sums' cost.
+_WORTHWHILE = 0.7  # Of the variance. A smaller gain may be luck, and choosing it would narrow the interval unduly.
+_MOST_RESETS = 20  # An episode. They leave a twentieth of the variance that f explains.
+_RESETS_AT_ONCE = 4096
+_HIGHEST_GAMMA = 0.999  # So that the TD equations have a solution.
+_TD_RIDGE = 1e-6  # Of the mean diagonal entry.
+_PENALTIES = np.logspace(-4, 2, 13)
+_FREE = 30  # The scale of the value and the critic, which are thereby hardly penalized.
+
+Starts = Callable[[int], tuple[Matrix, np.ndarray | None] | None]  # From extra resets: their rows, and the critic's.
+
+
+def _ridge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The intercept and the coefficients, at the penalty with the least error on episodes left out."""
+    centre, level = x.mean(axis=0), y.mean()
+    x, y = x - centre, y - level
+    variances, axes = np.linalg.eigh(x.T @ x)
+    scores, inverses = x @ axes, 1 / (np.maximum(variances, 0)[:, None] + _PENALTIES)
+    solutions = inverses * (y @ scores)[:, None]
+    errors = (y[:, None] - scores @ solutions) / np.maximum(1 - 1 / len(y) - scores**2 @ inverses, 1e-9)
+    best = axes @ solutions[:, (errors**2).sum(axis=0).argmin()]
+    return np.append(level - centre @ best, best)
+
+
+@stored("start-function", "theta basis scale weights low high")
+@dataclass
+class StartFunction:
+    """One fold's f for each contrast: linear in the TD value, the critic and `basis`, within the terms' range."""
+
+    theta: np.ndarray
+    basis: SmoothBasis | None
+    scale: np.ndarray
+    weights: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def inputs(self, features: Matrix, rows: Matrix, critic: np.ndarray) -> np.ndarray:
+        guesses = np.column_stack([features @ self.theta, critic]) * self.scale
+        return guesses if self.basis is None else np.hstack([guesses, self.basis(rows)[:, 1:]])
+
+    def __call__(self, features: Matrix, rows: Matrix, critic: np.ndarray) -> np.ndarray:
+        return np.clip(self.weights[0] + self.inputs(features, rows, critic) @ self.weights[1:], self.low, self.high)
+
+
+@stored("control", "names basis starts critic first matrices vectors held functions resets offsets taken")
+@dataclass
+class Control:
+    """Gathers episodes until `fit`, and adjusts their terms from then on.
+
+    Attributes:
+        names: The contrasts that may gain, or after the fit, that do.
+        basis: Makes TD's features, unless they are one-hot.
+        starts, critic: Of the episodes from number `first` on that have no offsets yet.
+        matrices, vectors: Each fold's sums of the paper's A_t, and of b_t and of what a constant value would leak.
+        held: Before the fit, each contrast's episode numbers and terms.
+        resets: The extra ones for each episode.
+        offsets: What the latest episodes before `first` gain, a column a contrast.
+        taken: The extra resets so far.
+    """
+
+    names: list[str]
+    basis: SmoothBasis | None
+    starts: Matrix = None
+    critic: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    first: int = 0
+    matrices: list[Any] = field(default_factory=lambda: [0] * FOLDS)
+    vectors: list[Any] = field(default_factory=lambda: [0] * FOLDS)
+    held: dict[str, np.ndarray] = field(default_factory=dict)
+    functions: list[StartFunction] = field(default_factory=list)
+    resets: int = 0
+    offsets: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    taken: int = 0
+
+    def _features(self, rows: Matrix) -> Matrix:
+        return rows if self.basis is None else self.basis(rows)
+
+    def observe(self, block: Block) -> None:
+        batch, began = block.batch, block.age == 0
+        new = batch.rows[batch.origin[began]]
+        stack: Any = functools.partial(sparse.vstack, format="csr") if sparse.issparse(new) else np.vstack
+        self.starts = new if self.starts is None else stack([self.starts, new])
+        has_critic = batch.critic is not None and len(batch.critic) == began.sum()
+        self.critic = np.append(self.critic, batch.critic if has_critic else np.zeros(began.sum()))  # type: ignore[arg-type]
+        if self.functions:
+            return
+        table, discounts = self._features(batch.rows), np.minimum(batch.discounts, _HIGHEST_GAMMA)
+        folds = block.episode % FOLDS
+        for fold in np.unique(folds):
+            own = np.flatnonzero(folds == fold)
+            features = table[batch.origin[own]]
+            self.matrices[fold] += features.T @ differences(features, table[batch.arrival[own]], discounts[own])
+            self.vectors[fold] += features.T @ np.column_stack([batch.rewards[own], 1 - discounts[own]])
+
+    def _theta(self, fold: int) -> np.ndarray:
+        """Least-squares TD without this fold, about a constant value, which states that it never saw then keep."""
+        a: Any
+        vectors: Any
+        a, vectors = (sum(each for k, each in enumerate(sums) if k != fold) for sums in (self.matrices, self.vectors))
+        b, leak = vectors.T
+        if not sparse.issparse(a):
+            return np.linalg.solve(
+                a + _TD_RIDGE * np.abs(np.diag(a)).mean() * np.eye(len(b)), b - b[0] / leak[0] * leak
+            )
+        seen, theta = np.flatnonzero(leak), np.zeros(len(b))
+        theta[seen] = sparse_solver(a[seen][:, seen], a.diagonal()[seen])(
+            (b - b.sum() / leak.sum() * leak)[seen], False
+        )
+        return theta
+
+    def _function(self, fold: int, numbers: np.ndarray, terms: np.ndarray) -> StartFunction:
+        others = numbers % FOLDS != fold
+        rows, critic, terms = self.starts[numbers[others]], self.critic[numbers[others]], terms[others]
+        features, theta = self._features(rows), self._theta(fold)
+        spreads = np.array([(features @ theta).std(), critic.std()])
+        scale = np.divide(_FREE, spreads, out=np.zeros(2), where=spreads > 1e-9 * spreads.max())
+        basis = None
+        if self.basis is not None:  # A coordinate of the start matters as it varies beside its spread over all steps.
+            size = math.sqrt(np.mean((rows.std(axis=0) / self.basis.scale) ** 2)) or 1.0
+            basis = SmoothBasis.around(rows.mean(axis=0), self.basis.scale * size)
+        made = StartFunction(theta, basis, scale, np.zeros(0), terms.min(axis=0), terms.max(axis=0))
+        inputs = made.inputs(features, rows, critic)
+        made.weights = np.column_stack([_ridge(inputs, column) for column in terms.T])
+        return made
+
+    def _at(self, numbers: np.ndarray, rows: Matrix, critic: np.ndarray) -> np.ndarray:
+        """The f of these episodes' folds."""
+        values, features = np.empty((len(numbers), len(self.names))), self._features(rows)
+        for fold, function in enumerate(self.functions):
+            own = np.flatnonzero(numbers % FOLDS == fold)
+            values[own] = function(features[own], rows[own], critic[own])
+        return values
+
+    def fit(self, mean_length: float, sample: Starts) -> dict[str, Terms]:
+        """Returns all terms so far, adjusted, of the contrasts that gain. Only these are left in `names`."""
+        held, self.held = self.held, {}
+        self.names = [name for name in self.names if len(held.get(name, ())) >= FEWEST_EPISODES]
+        shared = set.intersection(*({*held[name][:, 0]} for name in self.names)) if self.names else set()
+        if len(shared) < FEWEST_EPISODES:
+            self.names = []
+            return {}
+        numbers = np.array(sorted(shared), np.int64)
+        terms = np.column_stack([held[name][np.isin(held[name][:, 0], numbers), 1] for name in self.names])
+        self.functions = [self._function(fold, numbers, terms) for fold in range(FOLDS)]
+        self.matrices, self.vectors = [], []
+        values = self._at(numbers, self.starts[numbers], self.critic[numbers])
+        left, explained, whole = (terms - values).var(axis=0), values.var(axis=0), terms.var(axis=0)
+        # The number that needs the least time for a given width, if a reset takes as long as a step.
+        best = np.sqrt(mean_length * explained / np.maximum(left, 1e-300)).max()
+        self.resets = math.ceil(np.clip(best, 1, min(_MOST_RESETS, mean_length)))
+        gains = (left + explained / self.resets < _WORTHWHILE * whole) & (
+            np.ptp(terms, axis=0) > 1e-9 * np.abs(terms).max(axis=0)
+        )
+        self.names = [name for name, gain in zip(self.names, gains, strict=True) if gain]
+        for each in self.functions:
+            each.weights, each.low, each.high = each.weights[:, gains], each.low[gains], each.high[gains]
+        if not self.names:
+            return {}
+        self.offsets = np.zeros((0, len(self.names)))
+        self._draw(sample)
+        offsets = {name: self.offsets[held[name][:, 0].astype(np.int64), [i]] for i, name in enumerate(self.names)}
+        return {name: Terms((held[name][:, 1] + offsets[name])[:, None], None) for name in self.names}
+
+    def _draw(self, sample: Starts) -> None:
+        """Give offsets to the episodes that have begun."""
+        step = max(1, _RESETS_AT_ONCE // self.resets)
+        for at in range(0, len(self.critic), step):
+            rows, critic = self.starts[at : at + step], self.critic[at : at + step]
+            numbers, offsets = self.first + at + np.arange(len(critic)), np.zeros((len(critic), len(self.names)))
+            if (extra := sample(len(numbers) * self.resets)) is not None:
+                theirs = np.zeros(extra[0].shape[0]) if extra[1] is None else extra[1]
+                means = self._at(numbers.repeat(self.resets), extra[0], theirs)
+                offsets = means.reshape(len(numbers), self.resets, -1).mean(axis=1) - self._at(numbers, rows, critic)
+                self.taken += len(theirs)
+            self.offsets = np.vstack([self.offsets, offsets])
+        self.first, self.starts, self.critic = self.first + len(self.critic), None, self.critic[:0]
+
+    def adjust(self, series: Mapping[str, Terms], sample: Starts) -> dict[str, Terms]:
+        """Before the fit, the terms are noted and stay as they are."""
+        adjusted = dict(series)
+        if self.functions:
+            self._draw(sample)
+        base = self.first - len(self.offsets)
+        for column, name in enumerate(self.names):
+            if (terms := series.get(name)) is None:
+                continue
+            numbers = terms.first + np.arange(len(terms.values))
+            if self.functions:
+                adjusted[name] = terms._replace(values=terms.values + self.offsets[numbers - base, column][:, None])
+            else:
+                self.held[name] = np.vstack(
+                    [self.held.get(name, np.zeros((0, 2))), np.column_stack([numbers, terms.values])]
+                )
+        if self.functions and all(name in series for name in self.names):
+            self.offsets = self.offsets[max(0, min(series[name].first for name in self.names) - base) :]
+        return adjusted

@@ -1,0 +1,74 @@
+"""Runs past the time limit correct a start value's terms, whatever they assumed there. This is our extension.
+
+An episode that is cut off with weight c, and whose term put the value b on what follows, goes on with chance p. Its
+length then is geometric, so that its plain sum of rewards has the true value as its mean. The term gains
+c / p times the sum of the TD errors of the constant b.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.inference.tally import Terms
+from sntd_gym.td.block import Block, Tail
+
+_ROUNDING = 1e-7  # Of the value at the cut, which a solve supplies.
+
+
+@stored("following", "gamma surplus leak first terms corrections pending surprised failed")
+@dataclass
+class Following:
+    """Holds each episode's term until its tail is over.
+
+    Attributes:
+        surplus, leak: Sums over the tails so far, whose ratio is added to b for later episodes.
+        first: The number of the first episode in `terms` and `corrections`.
+        pending: For each tail under way: its lane, its episode, c / p, the estimator's b, and what we added to b.
+        surprised: Whether any tail differed from what was assumed.
+        failed: Whether the env has turned out not to go on.
+    """
+
+    gamma: float
+    surplus: float = 0.0
+    leak: float = 1.0  # The estimator's own b counts as one tail.
+    first: int = 0
+    terms: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    corrections: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    pending: list[list[float]] = field(default_factory=list)
+    surprised: bool = False
+    failed: bool = False
+
+    def add(self, block: Block, beyond: np.ndarray, terms: Terms) -> None:
+        if terms.first != self.first + len(self.terms):  # Episodes were given up.
+            self.first, self.terms, self.corrections, self.pending = terms.first, self.terms[:0], self.terms[:0], []
+        self.terms = np.append(self.terms, terms.values)
+        shift, cuts = self.surplus / self.leak, np.flatnonzero(block.carry * (block.episode >= self.first))
+        size = max(len(self.corrections), int(block.episode.max()) + 1 - self.first)
+        self.corrections = np.append(self.corrections, np.zeros(size - len(self.corrections)))
+        self.corrections[block.episode[cuts] - self.first] = block.carry[cuts] * shift
+        if (followed := block.batch.followed) is not None:
+            columns = block.batch.lane, block.episode, block.carry * followed, beyond, np.full(len(beyond), shift)
+            self.pending += np.column_stack([column[cuts[followed[cuts] > 0]] for column in columns]).tolist()
+
+    def release(self, tails: Sequence[Tail]) -> Terms:
+        """The terms that these tails, which have just ended, complete."""
+        for tail in tails:
+            index = next((i for i, each in enumerate(self.pending) if each[0] == tail.lane), None)
+            self.failed |= tail.failed
+            if index is None:
+                continue
+            _, episode, weight, assumed, shift = self.pending.pop(index)
+            leak = (tail.steps - tail.terminated - tail.failed) * (1 - self.gamma) + tail.terminated
+            surplus = tail.paid - assumed * leak
+            self.corrections[int(episode) - self.first] += weight * (surplus - shift * leak)
+            self.surplus, self.leak = self.surplus + surplus, self.leak + leak
+            self.surprised |= bool(abs(surplus) > _ROUNDING * abs(assumed) * leak)
+        ready = int(min([len(self.terms), *(each[1] - self.first for each in self.pending)]))
+        released = Terms((self.terms[:ready] + self.corrections[:ready])[:, None], None, self.first)
+        self.first, self.terms, self.corrections = self.first + ready, self.terms[ready:], self.corrections[ready:]
+        return released
+
+    def drop_running(self) -> None:
+        self.pending, self.terms, self.corrections = [], self.terms[:0], self.terms[:0]

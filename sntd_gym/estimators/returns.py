@@ -1,0 +1,137 @@
+"""Each episode's discounted return, with a stand-in for the part that lies past a time limit.
+
+The true tail is the estimated value at the cut plus the discounted TD errors that would have followed. Where the
+episodes can go on, `following.py` measures those. Where they cannot, the mean TD error over the later half of the
+episodes stands in for them, so poor features do not bias the result if the episodes have settled by then.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.estimators.base import Allowance, Estimator
+from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.track import Track
+from sntd_gym.inference.moments import Moments
+from sntd_gym.inference.tally import Terms
+from sntd_gym.td.block import Batch, Block
+from sntd_gym.td.episodes import EpisodeSums
+from sntd_gym.td.kernels import td_error
+from sntd_gym.td.logs import DISCOUNTED
+
+_STEPS_A_FEATURE = 20  # A fit with fewer memorizes the pilot, whose TD errors then say nothing.
+_LONGEST_REST = 10  # Without discounting, what follows a cut is taken to be at most this many episodes long.
+
+
+def _limit(pilot: Pilot) -> int:
+    """The typical length of the pilot's episodes that were cut off, or 0."""
+    cut = pilot.batch.ends & (pilot.batch.discounts > 0)
+    return int(np.median(pilot.age[cut])) + 1 if cut.any() else 0
+
+
+def _late_value(pilot: Pilot, limit: int) -> float:
+    """The value if all went on as in the last quarter before the limit."""
+    last, leak = pilot.age >= 3 * limit // 4, 1 - pilot.batch.discounts
+    last |= not leak[last].any()
+    return float(pilot.batch.rewards[last].sum() / leak[last].sum()) if leak.any() else 0.0
+
+
+@stored("discounted-return", "target sums constant")
+@dataclass
+class DiscountedReturn(Estimator):
+    """With a constant for the tail, which is either measured or has no weight."""
+
+    constant: float
+    method = "discounted return"
+    reads_values = False
+
+    @classmethod
+    def fit(cls, pilot: Pilot) -> "DiscountedReturn":
+        return cls("value", EpisodeSums.start(1), _late_value(pilot, _limit(pilot)))
+
+    def terms(self, block: Block) -> Terms:
+        return self._by_unit(block, block.discounted + block.carry * self.constant)
+
+    def beyond(self, block: Block) -> np.ndarray:
+        return np.full(len(block.age), self.constant)
+
+    def is_deterministic(self, track: Track) -> bool:
+        return track.log.summary.constant(DISCOUNTED)
+
+
+@stored("extrapolation", "constant low high windows weights")
+@dataclass
+class Extrapolation:
+    """`weights` scale the TD errors in two `windows` of ages: the later half and the last quarter."""
+
+    constant: float
+    low: float
+    high: float
+    windows: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def fit(cls, pilot: Pilot, restart_every: int) -> "Extrapolation":
+        batch, age, survey, gamma = pilot.batch, pilot.age, pilot.survey, pilot.boundary.gamma
+        limit, end = restart_every or _limit(pilot), restart_every or 2**62
+        windows = np.array([[limit // 2, end], [3 * limit // 4, end]])
+        low = high = constant = _late_value(pilot, limit)
+        is_dense = survey.fit.whitening is not None
+        if survey.fit.rank * _STEPS_A_FEATURE <= survey.n and (pilot.featurizer.tabular or is_dense):
+            # No value lies outside these, however the features extrapolate.
+            reach = 1 / (1 - gamma) if gamma < 1 else _LONGEST_REST * (age.max() + 1.0)
+            low, high = reach * min(0, batch.rewards.min()), reach * max(0, batch.rewards.max())
+        if restart_every:
+            return cls(constant, low, high, windows, gamma**limit / ((1 - gamma) * np.ptp(windows, axis=1)))
+        carried = (gamma ** (age[survey.whole & batch.ends & (batch.discounts > 0)] + 1.0)).sum()
+        leaks = _inside(age, windows) @ ((1 - batch.discounts) * survey.whole)
+        return cls(constant, low, high, windows, np.divide(carried, leaks, out=np.zeros(2), where=leaks > 0))
+
+    def terms(self, batch: Batch, age: np.ndarray, carry: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each step's share of the tail, and of its difference from one made of the last quarter's rewards alone."""
+        now, after = np.clip(np.nan_to_num(values, nan=self.constant), self.low, self.high).T
+        half, quarter = self.weights[:, None] * _inside(age, self.windows)
+        tail = carry * after + half * td_error(batch.rewards, batch.discounts, now, after)
+        surplus = batch.rewards - (1 - batch.discounts) * self.constant
+        return tail, tail - carry * self.constant - quarter * surplus
+
+
+def _inside(age: np.ndarray, windows: np.ndarray) -> np.ndarray:
+    return (age >= windows[:, :1]) & (age < windows[:, 1:])
+
+
+@stored("extrapolated-return", "target sums tail check restart_every endless")
+@dataclass
+class ExtrapolatedReturn(Estimator):
+    """With a tail from the value function.
+
+    Attributes:
+        check: Of each episode's difference between the two estimates of its tail.
+        restart_every: If not 0, the task never ends, and we reset it after this many steps.
+        endless: The task never ends, and may not be reset.
+    """
+
+    tail: Extrapolation
+    check: Moments
+    restart_every: int
+    endless: bool
+    method = "discounted return with a TD tail"
+
+    @classmethod
+    def fit(cls, pilot: Pilot, restart_every: int) -> "ExtrapolatedReturn":
+        tail, endless = Extrapolation.fit(pilot, restart_every), not (pilot.episodic or restart_every)
+        return cls("value", EpisodeSums.start(2), tail, Moments.empty(1), restart_every, endless)
+
+    def terms(self, block: Block) -> Terms:
+        values = np.column_stack([block.fitted.values, block.fitted.next_values])
+        tail, check = self.tail.terms(block.batch, block.age, block.carry, values)
+        terms = self._by_unit(block, np.column_stack([block.discounted + tail, check]))
+        self.check.add(terms.values[:, 1:])
+        return terms._replace(values=terms.values[:, :1])
+
+    def allowance(self, track: Track) -> Allowance:
+        return Allowance(np.zeros(1), np.maximum(self.check.mean**2 - self.check.standard_error**2, 0))
+
+    def is_deterministic(self, track: Track) -> bool:
+        return track.log.summary.constant(DISCOUNTED)

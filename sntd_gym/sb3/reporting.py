@@ -1,0 +1,52 @@
+"""What both callbacks do with a result."""
+
+import contextlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import EventCallback
+
+from sntd_gym.inference.interval import EvaluationWarning, warn
+from sntd_gym.results import history, table
+from sntd_gym.results.result import Result
+from sntd_gym.sb3 import logs
+
+
+class Reporting(EventCallback):
+    """Attributes:
+    history: This callback's results.
+    n_evaluations: Their number, plus those of an earlier run that it goes on with.
+    """
+
+    contrasts: dict[str, Any]
+    _name: str | None = None
+    _history_path: Path | None = None
+
+    def _start_reporting(self) -> None:
+        self.history: list[Result] = []
+        self.n_evaluations = 0
+        self._latest: Result | None = None
+        self._warned: set[str] = set()
+
+    def _keep(self, result: Result) -> Result:
+        self._latest = result = replace(result, timesteps=self.num_timesteps)
+        if isinstance(self.history, list) and all(isinstance(each, Result) for each in self.history[:1]):
+            self.history.append(result)  # A subclass of SB3's callback may have its own use for the name.
+        self.n_evaluations += 1
+        if self._history_path is not None:
+            history.append(self._history_path, result)
+        return result
+
+    @property
+    def _logged_name(self) -> str | None:
+        return logs.board_of(self.model).claim(self._name, self)
+
+    def _summary(self, result: Result) -> str:
+        return ", ".join(table.summary(name, found) for name, found in result.items())
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            with contextlib.suppress(EvaluationWarning):  # Even where warnings are errors, training goes on.
+                warn(message)

@@ -1,0 +1,86 @@
+"""What the user passed as `env` becomes one env object, and a way to get more."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from sntd_gym._support import checks
+from sntd_gym.inference.interval import warn
+from sntd_gym.stream.copies import holds, layers, state_of
+from sntd_gym.stream.snapshot import Snapshot
+
+_MISLEADING = {
+    "EpisodicLifeEnv": "the discounted value is per life, not per game (use terminal_on_life_loss=False)",
+    "ClipRewardEnv": "the discounted value is of clipped rewards (use clip_reward=False)",
+    "ClipReward": "the discounted value is of clipped rewards (remove the wrapper)",
+    "NormalizeReward": "the discounted value is of normalized rewards, whose scale keeps moving (remove the wrapper)",
+    "NormalizeObservation": "its statistics must be training's, and frozen (set update_running_mean=False)",
+}
+
+
+def check_env(env: Any, name: str = "env") -> None:
+    if any(base.__module__.split(".")[0] == "gym" for base in type(env).__mro__):
+        raise TypeError(
+            f"{name} is a {type(env).__name__} of the old gym package. Make it with gymnasium, or wrap it with "
+            "shimmy's GymV21CompatibilityV0 or GymV26CompatibilityV0."
+        )
+    if not isinstance(env, gym.Env):
+        raise TypeError(
+            f"{name} must be a Gymnasium env (evaluate_value also takes an id, a function that makes an env, or "
+            f"a vector env), got {checks.show(env)}."
+        )
+    if any(getattr(layer, "hides_episode_ends", False) for layer in layers(env)):
+        raise TypeError(f"{name} is a PolicyEvaluationWrapper, which hides its episodes. Pass the env inside it.")
+
+
+def misleading_wrappers(env: Any) -> list[str]:
+    active = [
+        layer
+        for layer in layers(env)
+        if getattr(layer, "update_running_mean", True) or "Reward" in type(layer).__name__
+    ]
+    return sorted({type(layer).__name__ for layer in active} & _MISLEADING.keys())
+
+
+def warn_about_wrappers(names: list[str]) -> None:
+    for name in names:
+        warn(f"The env is wrapped in {name}: {_MISLEADING[name]}.")
+
+
+def make_id(env: Any, **arguments: Any) -> gym.Env:
+    try:
+        return gym.make(env, **arguments)
+    except gym.error.DeprecatedEnv as error:
+        raise ValueError(
+            f"env={env!r} is retired. {error} Pass the newer id as env, or --env to the command."
+        ) from None
+    except gym.error.UnregisteredEnv as error:
+        raise ValueError(f"env={env!r} is not a registered Gymnasium id. {error}") from None
+
+
+def close_unless_lent(env: Any, held: Snapshot) -> None:
+    """Close an env that we made, unless it shares with the user something that it might close, such as a simulator."""
+    lent = {id(each) for each in held.objects.values() if hasattr(each, "close") or hasattr(each, "disconnect")}
+    if not (lent and isinstance(env, gym.Env)) or lent.isdisjoint(state_of(env).objects):
+        env.close()
+
+
+def id_of(env: gym.Env) -> str | None:
+    return getattr(env.unwrapped.spec, "id", None)
+
+
+def is_id(env: Any) -> bool:
+    return isinstance(env, str | gym.envs.registration.EnvSpec)
+
+
+def make(env: Any) -> tuple[Any, Callable[[], Any] | None]:
+    """Return an env object, and the function that made it, unless it is an env that the user holds."""
+    if is_id(env):
+        return make_id(env), functools.partial(make_id, env)
+    if callable(env) and not isinstance(env, gym.Env):
+        held = Snapshot(env)
+        made = env()
+        return made, None if holds(held, made) else env
+    return env, None

@@ -1,0 +1,285 @@
+"""A policy acts on lanes, to a schedule."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sntd_gym.features import observations
+from sntd_gym.stream import memory, tensors
+from sntd_gym.stream.bank import Bank, End, is_mid_game
+from sntd_gym.stream.lanes import Lanes
+from sntd_gym.stream.policies import Actor
+from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
+from sntd_gym.stream.snapshot import Snapshot
+from sntd_gym.stream.source import Schedule, Source, Steps
+from sntd_gym.stream.trace import Trace
+from sntd_gym.td.block import Tail
+
+_ROWS_A_CHOICE = 16  # Near the budget's end, how often the lanes that play are chosen anew.
+
+
+@dataclass
+class _Play:
+    """The episodes under way.
+
+    Attributes:
+        waiting: The lanes whose episode is over, or does not count.
+        order: The other lanes, by the start of their games.
+        tails: For each lane that is past its limit, its tail so far and the steps that it has left.
+    """
+
+    current: Any
+    starts: np.ndarray
+    ages: np.ndarray
+    waiting: set[int]
+    order: dict[int, None]
+    tails: dict[int, tuple[Tail, int]] = field(default_factory=dict)
+    unbegun: list[int] = field(default_factory=list)  # They have ended, and cannot wait.
+    has_ended: bool = False
+
+
+class Rollout(Source):
+    """`make_spare` makes a bank of one more env, for extra resets."""
+
+    make_spare: Callable[[], Bank | None] | None = None
+    checks_memory = True
+    _play: _Play
+
+    def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None) -> None:
+        self.lanes, self.actor, self.time_limit = lanes, actor, time_limit
+        self.n_lanes, self.observation_space, self.can_pause = lanes.count, lanes.observation_space, lanes.can_pause
+        self._spare: Bank | None = None
+        self._watched: Snapshot | None = None
+        self._spare_globals: PrivateGlobals | None = None
+        # A policy may sample from the env's action space, which training may share.
+        for space, _ in observations.leaves(lanes.action_space):
+            lanes.cleanup.callback(setattr, space, "_np_random", space._np_random)
+
+    def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
+        self.schedule, self._seed, self._spare_globals = schedule or Schedule(), seed, None
+        self._rng = np.random.default_rng(derive(seed, Stream.TAILS))
+        self._owed, self._steps, self._ended = self._rng.random(), 0, 0
+        self.actor.seed(seed)
+        for i, (space, _) in enumerate(observations.leaves(self.lanes.action_space)):
+            space._np_random = np.random.default_rng(derive(seed, Stream.ACTION_SPACE, i))
+        self.lanes.pair(seed if paired else None, self.actor.pair)
+        self._reset(seed)
+        if self.checks_memory:
+            self.checks_memory = False
+            self._provide_for_memory()
+        return self._play.current
+
+    def _provide_for_memory(self) -> None:
+        play, lanes = self._play, self.lanes
+        masks = lanes.masks(list(play.order)) if self.actor.needs_masks else None
+        self.actor, lanes.count, self._watched = memory.provide(self.actor, lanes, play.current, masks)
+        if lanes.count < self.n_lanes:
+            self.schedule.games += len(play.order) - 1
+            self.n_lanes = 1
+            self._play = self._new_play(lanes.begin([], True), [0])
+
+    def restart(self) -> Any:
+        return self._reset(None)
+
+    def _reset(self, seed: int | None) -> Any:
+        which = list(range(int(np.clip(self.schedule.games, 1, self.n_lanes))))
+        self.schedule.games -= len(which)
+        with self.actor.active():
+            self._play = self._new_play(self.lanes.reset(seed, which), which)
+        return self._play.current
+
+    def _new_play(self, current: Any, which: list[int]) -> _Play:
+        n, self._rows_to_choice = self.n_lanes, 0.0
+        order = dict.fromkeys(which)
+        return _Play(current, np.ones(n, bool), np.zeros(n, np.int64), set(range(len(which), n)), order)
+
+    def collect(self, rows: int) -> Steps:
+        trace, wanted = Trace(self._play.current, self.n_lanes), rows * self.n_lanes
+        try:
+            with self.actor.active():
+                while wanted > 0 and (self._rows_to_choice > 0 or self._choose(trace)):
+                    self._take_row(trace)
+                    wanted -= len(self._playing)
+                if self._watched is not None:
+                    self.problem = self.problem or memory.late_change(self._watched, self.actor)
+        except KeyboardInterrupt:
+            if not trace.rows:
+                raise
+            self.interrupted = True
+        if self.schedule.steps <= 0:
+            trace.tails += [self._play.tails.pop(lane)[0] for lane in list(self._play.tails)]
+        return trace.steps()
+
+    def _need(self, lane: int) -> float:
+        """The steps that a lane is expected to take until its episode is over, with its tail."""
+        play, schedule = self._play, self.schedule
+        limit = schedule.cut or self.time_limit
+        if not (schedule.drain and limit):
+            return 1
+        if lane in play.tails:
+            return play.tails[lane][1]
+        age, length = (
+            0 if lane in play.waiting else play.ages.item(lane),
+            min(limit, self._steps / (self._ended or 1e-9) or limit),
+        )
+        tail = int(schedule.share(limit) / (1 - schedule.gamma) * length / limit) if schedule.gamma else 0
+        return max(1, min(limit - age, max(length - age, length / 2))) + tail
+
+    def _choose(self, trace: Trace) -> bool:
+        """Choose the lanes that play, and begin their episodes. Returns whether there are any."""
+        play, schedule, n = self._play, self.schedule, self.n_lanes
+        fresh = sorted(play.waiting if self.can_pause else play.unbegun)[: int(min(max(schedule.games, 0), n))]
+        playing = [*play.order, *fresh]
+        far = n * (_ROWS_A_CHOICE + (2 * (self.time_limit or schedule.cut or 0) if schedule.drain else 0))
+        if self.can_pause and schedule.steps < far:
+            needs = itertools.accumulate(map(self._need, playing))
+            paid = max(1, sum(need <= schedule.steps for need in needs))
+            # A policy's state would move on while its lane stood still.
+            playing = playing[: int(min(paid if self.markov else max(paid, len(play.order)), schedule.steps))]
+            fresh = playing[len(play.order) :]
+        schedule.games -= len(fresh)
+        play.waiting.difference_update(fresh)
+        play.order.update(dict.fromkeys(fresh))
+        if play.has_ended or fresh:
+            self._begin(trace, fresh if self.can_pause else play.unbegun, True)
+            play.has_ended, play.unbegun = False, []
+        self._playing = sorted(playing) if self.can_pause else list(range(n))
+        self._counted, self._stepped = np.zeros(n, bool), np.zeros(n, bool)
+        self._counted[[lane for lane in playing if lane not in play.tails]] = self._stepped[self._playing] = True
+        self._cost = len(playing)
+        self._rows_to_choice = max(1, min(schedule.steps / n, _ROWS_A_CHOICE) // 1, (schedule.steps - far) / n)
+        return bool(playing)
+
+    def _begin(self, trace: Trace, which: list[int], new_game: bool) -> None:
+        play = self._play
+        if (current := self.lanes.begin(which, new_game)) is None:
+            return
+        play.current = current
+        if which:
+            trace.begin(current, which)
+            play.starts = play.starts.copy()
+            play.starts[which] = True
+
+    def _take_row(self, trace: Trace) -> None:
+        play, actor, playing, counted, cost = self._play, self.actor, self._playing, self._counted, self._cost
+        masks = self.lanes.masks(playing) if actor.needs_masks else None
+        actions = actor.act(actor.preprocess(play.current), play.starts, masks, playing)
+        reached, rewards, ends, resets = self.lanes.step(actions, playing)
+        if resets is not None:
+            counted = counted & ~resets
+            cost = int(counted.sum())
+        trace.step(reached, rewards, counted, play.starts)
+        play.current, play.starts = reached, play.starts > self._stepped if resets is None else resets
+        play.ages += counted
+        self._steps += cost
+        self._rows_to_choice -= 1
+        self.schedule.steps -= cost
+        if play.tails:
+            ends = self._advance_tails(trace, rewards, ends)
+        if (cut := self.schedule.cut) is not None and play.ages.max() >= cut:
+            ended = {end.lane for end in ends}
+            ends += [End(lane, False) for lane in np.flatnonzero(play.ages >= cut).tolist() if lane not in ended]
+        for end in ends:
+            self._end(trace, end, reached)
+
+    def _end(self, trace: Trace, end: End, reached: Any) -> None:
+        play, lane = self._play, end.lane
+        age, play.ages[lane], play.has_ended, self._rows_to_choice = int(play.ages[lane]), 0, True, 0
+        if lane in play.waiting:
+            play.unbegun.append(lane)
+            return
+        self._ended += 1
+        if self.lanes.monitored and end.score is None and end.terminated:
+            self._end_unreported(trace, end)
+            return
+        share = 0.0 if end.terminated or not self.can_follow else self.schedule.share(age)
+        self._owed += share  # Evenly spaced draws, so that the number of tails is no matter of luck.
+        trace.end(end, followed=1 / share if self._owed >= 1 else 0.0)
+        if self._owed < 1:
+            self._leave(lane)
+            return
+        self._owed -= 1
+        self.lanes.lift(lane, observations.unstack(observations.take(reached, [lane]))[0])
+        play.tails[lane] = Tail(lane), int(self._rng.geometric(1 - (self.schedule.gamma or 0)))
+
+    def _end_unreported(self, trace: Trace, end: End) -> None:
+        """An end without the monitor's report is a lost life, unless the reset restarts the monitor."""
+        play, lane = self._play, end.lane
+        self._begin(trace, [lane], False)
+        goes_on = self.lanes.visit(is_mid_game, [lane])[0] is not False
+        trace.end(end, goes_on)
+        if not goes_on:
+            del play.order[lane]
+            self.schedule.games -= 1
+            if self.schedule.games >= 0:
+                play.order[lane] = None
+            else:
+                play.waiting.add(lane)
+
+    def _leave(self, lane: int) -> None:
+        self._play.waiting.add(lane)
+        self._play.unbegun.append(lane)
+        del self._play.order[lane]
+
+    def _advance_tails(self, trace: Trace, rewards: np.ndarray, ends: list[End]) -> list[End]:
+        """Returns the ends of the other lanes."""
+        play, ended = self._play, {end.lane: end for end in ends}
+        for lane, (tail, left) in list(play.tails.items()):
+            if not self._stepped[lane]:
+                continue
+            end = ended.pop(lane, None)
+            trace.tail_steps, self._steps = trace.tail_steps + 1, self._steps - 1
+            tail.paid, tail.steps = tail.paid + rewards[lane], tail.steps + 1
+            play.tails[lane] = tail, left - 1
+            if end is not None:
+                tail.terminated, tail.failed = end.terminated, not end.terminated
+                if tail.failed:
+                    self.can_follow, self.schedule.cut = False, None
+            if end is not None or left == 1:
+                trace.tails.append(play.tails.pop(lane)[0])
+                play.has_ended, self._rows_to_choice = True, 0
+                self._leave(lane)
+        return list(ended.values())
+
+    def sample_starts(self, count: int) -> Any:
+        if self.make_spare is not None:
+            self._spare, self.make_spare = self.make_spare(), None
+        if self._spare is None:
+            return None
+        seeds: list[Any] = [None] * count
+        if self._spare_globals is None:
+            self._spare_globals = PrivateGlobals(derive(self._seed, Stream.STARTS))
+            seeds[0] = derive(self._seed, Stream.STARTS) % 2**32
+        with self._spare_globals.active():
+            return observations.stack(self.observation_space, self._spare.reset([(0, (seed, True)) for seed in seeds]))
+
+    @property
+    def can_sample_starts(self) -> bool:
+        return bool(self.make_spare or self._spare)
+
+    def critic(self, batch: Any) -> np.ndarray | None:
+        return self.actor.critic(batch)
+
+    @property
+    def markov(self) -> bool:
+        return self.actor.markov
+
+    @property
+    def loses_final_observation(self) -> bool:
+        return self.lanes.loses_final_observation
+
+    def fingerprint(self) -> str:
+        return self.actor.fingerprint()
+
+    def weights(self) -> str | None:
+        policy = self.actor.policy
+        return tensors.weights_hash(getattr(policy, "function", policy)) if self.actor.is_the_users_code else None
+
+    def digest(self) -> str | None:
+        return self.actor.kind and f"{self.actor.kind}:{self.fingerprint()[:16]}"
+
+    def close(self) -> None:
+        self.lanes.cleanup.close()

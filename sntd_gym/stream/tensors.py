@@ -1,0 +1,95 @@
+"""Policies written in PyTorch, which is used only if the user has imported it."""
+
+import contextlib
+import hashlib
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sntd_gym._support import checks
+from sntd_gym.features import observations
+
+
+def _is(value: Any, *path: str) -> bool:
+    kind: Any = sys.modules.get("torch")
+    for name in path:
+        kind = getattr(kind, name, None)
+    return kind is not None and isinstance(value, kind)
+
+
+def is_module(value: Any) -> bool:
+    return _is(value, "nn", "Module")
+
+
+def as_numpy(value: Any) -> Any:
+    if isinstance(value, dict | tuple):
+        return observations.each(as_numpy, value)
+    return value.detach().cpu().numpy() if hasattr(value, "requires_grad") else value
+
+
+def as_tensor(observation: Any, module: Any) -> Any:
+    """On the module's device, and with its precision for real numbers."""
+    torch = sys.modules["torch"]
+    like = next((each for each in module.parameters() if each.is_floating_point()), torch.zeros(()))
+
+    def convert(array: Any) -> Any:
+        tensor = torch.as_tensor(np.asarray(array), device=like.device)
+        return tensor if tensor.dtype == torch.int64 else tensor.to(like.dtype)
+
+    return observations.each(convert, observation)
+
+
+@contextlib.contextmanager
+def evaluating(module: Any) -> Iterator[None]:
+    """Without gradients, dropout or moving statistics. The modes are as they were afterwards."""
+    training = [each for each in module.modules() if each.training]
+    try:
+        for each in training:
+            vars(each)["training"] = False
+        with sys.modules["torch"].no_grad():
+            yield
+    finally:
+        for each in training:
+            vars(each)["training"] = True
+
+
+def weights_hash(module: Any) -> str | None:
+    if not is_module(module):
+        return None
+    weights = (tensor.cpu().numpy().tobytes() for tensor in module.state_dict().values())
+    return hashlib.sha256(b"".join(weights)).hexdigest()
+
+
+def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    cumulative = probabilities.cumsum(axis=1, dtype=np.float64)
+    return (cumulative <= rng.random((len(probabilities), 1)) * cumulative[:, -1:]).sum(axis=1)
+
+
+def as_actions(output: Any, space: spaces.Space, n: int, deterministic: bool, rng: np.random.Generator) -> Any:
+    """A batch of `n` actions. PyTorch may also give a distribution, or a score for each discrete action."""
+    if _is(output, "distributions", "Distribution"):
+        output = output.mode if deterministic else output.sample()
+    if not isinstance(space, observations.ARRAY_SPACES):
+        return as_numpy(output)
+    if isinstance(output, tuple) and any(hasattr(each, "requires_grad") for each in output):
+        raise ValueError(
+            f"policy returned {len(output)} tensors, and which is the action cannot be told. Pass a function that "
+            "returns the action alone."
+        )
+    actions, shape = np.array(as_numpy(output)), (n, *(space.shape or ()))
+    has_scores = isinstance(space, spaces.Discrete) and actions.dtype.kind == "f" and actions.size == n * space.n
+    if has_scores and hasattr(output, "requires_grad") and np.isfinite(actions.max()):
+        scores = actions.reshape(n, -1)
+        if not deterministic and not ((scores >= 0).all() and np.allclose(scores.sum(axis=1), 1)):
+            scores = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return vars(space)["start"] + (scores.argmax(axis=1) if deterministic else draw(scores, rng))
+    if actions.size != math.prod(shape):
+        raise ValueError(
+            f"policy must return one action of {checks.show(space)} for each observation, shape {shape}, got "
+            f"{actions.shape}. If it takes one observation at a time, pass a function that calls it."
+        )
+    return actions.reshape(shape)

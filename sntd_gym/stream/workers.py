@@ -1,0 +1,126 @@
+"""A bank of envs that is spread over several processes."""
+
+import contextlib
+import multiprocessing
+import pickle
+import signal
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from sntd_gym.stream.bank import Bank, Orders
+from sntd_gym.stream.shipping import Shipped
+
+_SECONDS_TO_CLOSE = 2.0
+
+
+def _packed(items: list[Any]) -> Any:
+    """Pickling many small arrays takes as long as a step of a light env."""
+    first = items[0] if items else None
+    if type(first) is np.ndarray and all(type(each) is np.ndarray and each.dtype == first.dtype for each in items):
+        with contextlib.suppress(ValueError):
+            array = np.array(items)
+            return items if array.dtype == object else (array.tobytes(), array.dtype.str, array.shape)
+    return items
+
+
+def _unpacked(data: Any) -> list[Any]:
+    return data if isinstance(data, list) else list(np.frombuffer(data[0], data[1]).reshape(data[2]).copy())
+
+
+def _serve(connection: Connection, parents: Connection, lanes: range, shipped: Shipped) -> None:
+    parents.close()  # So that the parent's death ends this process.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    build, prepare, closes, options = shipped.contents
+    envs: dict[int, gym.Env] = {}
+    try:
+        for lane in lanes:
+            envs[lane] = build(lane)
+            prepare(envs[lane], lane)
+        bank = Bank(envs, options)
+        while (request := pickle.loads(connection.recv_bytes())) is not None:
+            method, which, arguments = request
+            answers = getattr(bank, method)(list(zip(which, _unpacked(arguments), strict=True)))
+            if method == "step":
+                answers = _packed([each[0] for each in answers]), [(float(each[1]), each[2]) for each in answers]
+            connection.send_bytes(pickle.dumps((answers, None)))
+    except (EOFError, ConnectionError):
+        pass
+    except Exception as error:
+        try:
+            sent = pickle.loads(pickle.dumps(error))
+        except Exception:
+            sent = RuntimeError(repr(error))
+        connection.send_bytes(pickle.dumps((sent, traceback.format_exc())))
+    finally:
+        for env in envs.values() if closes else ():
+            env.close()
+
+
+class Pool:
+    """Has the methods of a `Bank`. This process keeps every `jobs`-th lane, in `local`, and works meanwhile."""
+
+    def __init__(self, local: Bank, count: int, jobs: int, build: Callable, *settings: Any) -> None:
+        self._local, self._jobs, self.envs, self.monitored = local, jobs, local.envs, local.monitored
+        self._workers: list[tuple[Any, Connection]] = []
+        try:
+            for job in range(1, jobs):
+                ours, theirs = multiprocessing.Pipe()
+                arguments = theirs, ours, range(job, count, jobs), Shipped((build, *settings))
+                process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
+                process.start()
+                theirs.close()
+                self._workers.append((process, ours))
+        except Exception as error:
+            self.close()
+            raise ValueError(
+                f"n_jobs={jobs} needs worker processes, which could not be started ({error}). Pass the env's id or a "
+                "function that makes it, or use n_jobs=1."
+            ) from error
+
+    def _receive(self, job: int) -> Any:
+        process, connection = self._workers[job - 1]
+        try:
+            answers, failure = pickle.loads(connection.recv_bytes())
+        except (EOFError, ConnectionError):
+            process.join(_SECONDS_TO_CLOSE)
+            raise RuntimeError(
+                f"A worker process of n_jobs={self._jobs} died, with exit code {process.exitcode}. Run with n_jobs=1 "
+                'to see whether the env crashes. A script that spawns workers needs if __name__ == "__main__".'
+            ) from None
+        if failure is not None:
+            raise answers from RuntimeError(f"In a worker process:\n{failure}")
+        return answers
+
+    def _ask(self, method: str, orders: Orders) -> list[Any]:
+        shares = [[order for order in orders if order[0] % self._jobs == job] for job in range(self._jobs)]
+        busy = [job for job in range(1, self._jobs) if shares[job]]
+        for job in busy:
+            request = method, [lane for lane, _ in shares[job]], _packed([each for _, each in shares[job]])
+            with contextlib.suppress(ConnectionError):  # Its answer will say why.
+                self._workers[job - 1][1].send_bytes(pickle.dumps(request))
+        answers = {0: iter(getattr(self._local, method)(shares[0]))}
+        for job in busy:
+            found = self._receive(job)
+            if method == "step":
+                found = [(seen, *rest) for seen, rest in zip(_unpacked(found[0]), found[1], strict=True)]
+            answers[job] = iter(found)
+        return [next(answers[lane % self._jobs]) for lane, _ in orders]
+
+    def __getattr__(self, method: str) -> Callable[[Orders], list[Any]]:
+        return lambda orders: self._ask(method, orders)
+
+    def close(self) -> None:
+        for _, connection in self._workers:
+            with contextlib.suppress(OSError):
+                connection.send_bytes(pickle.dumps(None))
+            connection.close()
+        while self._workers:
+            process = self._workers.pop()[0]
+            process.join(_SECONDS_TO_CLOSE)
+            process.kill()
+            process.join()

@@ -1,0 +1,70 @@
+"""Episodes as they are scored: whole games, by their monitor where they have one."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.inference.moments import Moments
+from sntd_gym.td.block import GOES_ON, LENGTH, RETURN, SUCCESS, Batch
+from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
+from sntd_gym.td.logs import is_overdue
+
+OUTCOMES = ("returns", "lengths", "successes")
+MOST_KEPT = 10_000  # Episodes whose outcomes a result holds, so that its size does not grow with the budget.
+# After the outcomes as we add them up: the game's lane, and the monitor's return and length.
+LANE, _SCORE, COLUMNS = 3, slice(4, 6), 6
+
+
+def game_ends(batch: Batch) -> np.ndarray:
+    return batch.ends if batch.reports is None else batch.ends & np.isnan(batch.reports[:, GOES_ON])
+
+
+@stored("game-log", "clock sums summary kept monitored reports_success has_lives")
+@dataclass
+class GameLog:
+    """Attributes:
+    summary: Of the finished games' `OUTCOMES`.
+    kept: Those of the first games, and their lanes.
+    has_lives: Whether any game was made of several episodes.
+    """
+
+    clock: EpisodeClock
+    sums: EpisodeSums
+    summary: Moments
+    kept: np.ndarray = field(default_factory=lambda: np.zeros((0, LANE + 1)))
+    monitored: bool = False
+    reports_success: bool = False
+    has_lives: bool = False
+
+    @classmethod
+    def start(cls, lanes: int) -> "GameLog":
+        return cls(EpisodeClock.start(lanes), EpisodeSums.start(COLUMNS), Moments.empty(len(OUTCOMES)))
+
+    def add(self, batch: Batch) -> tuple[dict[str, np.ndarray], int]:
+        """The outcomes of the games that are now complete, and the number of the first."""
+        ends, first = game_ends(batch), self.sums.released
+        columns = np.zeros((len(ends), COLUMNS))
+        columns[:, RETURN], columns[:, LENGTH], columns[ends, LANE] = batch.rewards, 1, batch.lane[ends]
+        if batch.reports is not None:
+            reports = batch.reports[ends]
+            columns[ends, SUCCESS], columns[ends, _SCORE] = reports[:, SUCCESS] > 0, np.nan_to_num(reports[:, :SUCCESS])
+            self.monitored |= bool(np.isfinite(reports[:, RETURN]).any())
+            self.reports_success |= bool(np.isfinite(reports[:, SUCCESS]).any())
+            self.has_lives |= bool(ends.sum() < batch.ends.sum())
+        totals = self.sums.add(self.clock.tick(batch.lane, ends)[0], ends, columns)
+        scored = totals[:, _SCORE][:, LENGTH] > 0
+        totals[scored, :SUCCESS] = totals[scored, _SCORE]
+        self.summary.add(totals[:, :LANE])
+        if len(totals) and len(self.kept) < MOST_KEPT:
+            self.kept = np.vstack([self.kept, totals[: MOST_KEPT - len(self.kept), : LANE + 1]])
+        return dict(zip(OUTCOMES, totals.T, strict=False)), first
+
+    def overdue(self, outcome: str) -> np.ndarray | None:
+        """Our own sums cannot stand in for a monitor's, which may be of other rewards."""
+        is_due = not self.monitored and is_overdue(self.sums, self.summary)
+        return self.sums.totals[0, [OUTCOMES.index(outcome)]] if is_due else None
+
+    def drop_running(self) -> None:
+        self.sums.discard()
+        self.clock.ages[:] = 0
