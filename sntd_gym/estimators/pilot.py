@@ -27,6 +27,7 @@ class Pilot:
         markov: False if the policy is known to have memory.
         may_restart: Whether every contrast allows us to reset a task that never ends.
         fixed_start: The start observation, as a batch of one, if resets are known always to return it.
+        independent: Whether the lanes are known to be.
         follows: Whether episodes go on past their time limit.
         may_control: Whether there can be extra resets for a control variate.
         tails: The runs past a time limit that have ended.
@@ -43,6 +44,7 @@ class Pilot:
     markov: bool
     may_restart: bool
     fixed_start: Any
+    independent: bool = False
     follows: bool = False
     may_control: bool = False
     tails: Sequence[Tail] = ()

@@ -98,7 +98,7 @@ def piloted_track(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Trac
     """Freeze each contrast's estimator. The pilot's own steps count too, at its least-squares solution."""
     estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
     track = Track(pilot.boundary.gamma, estimators, EpisodeLog.start(pilot.lanes), GameLog.start(pilot.lanes), None)
-    track.identical_lanes, fitted = pilot.has_identical_lanes(), None
+    track.identical_lanes, fitted = not pilot.independent and pilot.has_identical_lanes(), None
     if any(each.reads_values for each in estimators.values()):
         track.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
         track.basis = pilot.survey.basis

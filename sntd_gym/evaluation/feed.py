@@ -297,7 +297,7 @@ class Feed:
         self.follows &= source.can_follow
         batch = Batch.join([part.batch for part in parts if part.batch is not None])
         circumstances = source.n_lanes, source.time_limit, source.markov, self.may_restart, self.fixed_start
-        more = self.follows, self.may_control, [tail for part in parts for tail in part.tails]
+        more = source.independent, self.follows, self.may_control, [tail for part in parts for tail in part.tails]
         return Pilot(batch, self.featurizer, settings.boundary, self.horizon, *circumstances, *more)
 
     def serve(self, track: Track) -> None:

@@ -10,7 +10,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.preprocessing import is_image_space
-from stable_baselines3.common.vec_env import VecEnv, VecNormalize, VecTransposeImage
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize, VecTransposeImage
 
 from sntd_gym._support import checks
 from sntd_gym.features import observations
@@ -48,8 +48,8 @@ def _fits(given: Any, expected: Any) -> bool:
 
 def state_to_ship(value: Any) -> dict[str, Any] | None:
     """The attributes that a worker process needs, of objects whose own pickling fails or loses some."""
-    if isinstance(value, VecNormalize):
-        return vars(value)
+    if isinstance(value, VecEnvWrapper):
+        return vars(value) | {"class_attributes": dict.fromkeys(vars(value).get("class_attributes", ()))}
     if isinstance(value, Logger):
         return vars(Logger(None, []))
     if not isinstance(value, BaseAlgorithm):

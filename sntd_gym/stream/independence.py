@@ -91,7 +91,9 @@ class _Examiner:
                     self.finding.reason = "two of them, given the same seed and actions, did not do the same"
                     self.finding.interferes = True
                     return
-        if names := [name for i in (0, 1) for name in state_of(envs[1 - i]).differences(states[i])]:
+        if names := states[0].iterators + [
+            name for i in (0, 1) for name in state_of(envs[1 - i]).differences(states[i])
+        ]:
             self.finding.reason = f"{names[0]} outlives reset(), or differs between two of them"
 
 

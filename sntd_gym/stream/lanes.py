@@ -29,7 +29,7 @@ class Lanes(ABC):
     cleanup: Closes what was opened for these lanes, and restores what was borrowed.
     """
 
-    can_pause = monitored = loses_final_observation = False
+    can_pause = spends_steps_on_resets = monitored = loses_final_observation = False
 
     def __init__(self, count: int, observation_space: gym.Space, action_space: gym.Space) -> None:
         self.count, self.observation_space, self.action_space = count, observation_space, action_space

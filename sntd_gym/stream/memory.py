@@ -14,12 +14,12 @@ from sntd_gym.stream.snapshot import Snapshot
 
 
 class Remembering(Actor):
-    """Calls the policy for one lane at a time. With several, it swaps each lane's memory in and out."""
+    """Calls the policy for one lane at a time. For a vector env of `lanes`, it swaps each lane's memory in and out."""
 
     markov = False
 
-    def __init__(self, inner: Actor, lanes: int) -> None:
-        self._inner, self._memories = inner, [Snapshot(inner.policy)] * lanes if lanes > 1 else None
+    def __init__(self, inner: Actor, lanes: int | None = None) -> None:
+        self._inner, self._memories = inner, None if lanes is None else [Snapshot(inner.policy)] * lanes
         super().__init__(inner.policy, inner.observation_space, inner.action_space)
         self.preprocess, self.needs_masks = inner.preprocess, inner.needs_masks
 
@@ -41,7 +41,7 @@ class Remembering(Actor):
             actions.append(
                 self._inner.act(observations.take(batch, own), starts[own], None if masks is None else masks[own])
             )
-            if self._memories is not None:
+            if self._memories is not None and lane not in self.resetting:
                 self._memories[lane] = Snapshot(self.policy)
         return observations.concatenate(actions)
 
@@ -60,8 +60,8 @@ def provide(actor: Actor, lanes: Lanes, batch: Any, masks: np.ndarray | None) ->
     """Try the policy on a batch, and undo that. Returns the actor and the lanes to use, and the state to watch."""
     if not actor.is_the_users_code:
         return actor, lanes.count, None
-    if lanes.count == 1:
-        return Remembering(actor, 1) if actor.has_reset else actor, 1, None
+    if lanes.count == 1 and (lanes.can_pause or not lanes.spends_steps_on_resets):
+        return Remembering(actor) if actor.has_reset else actor, 1, None
     if not (sign := declared(actor)):
         with actor.active(), actor.trial():
             before = Snapshot(actor.policy)
@@ -74,7 +74,7 @@ def provide(actor: Actor, lanes: Lanes, batch: Any, masks: np.ndarray | None) ->
             return actor, lanes.count, before
     if lanes.can_pause:
         warn(f"The policy has memory ({sign}), so it runs on one env, which is slower. Pass n_envs=1 to accept that.")
-        return Remembering(actor, 1), 1, None
+        return Remembering(actor), 1, None
     if actor.knows_lanes:
         return actor, lanes.count, None
     if hidden := Snapshot(actor.policy).iterators:

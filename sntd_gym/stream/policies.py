@@ -31,12 +31,14 @@ class Actor(ABC):
     markov: False once the action is known to depend on more than the observation.
     is_the_users_code: Whether the policy could keep a state of which we know nothing.
     knows_lanes: Whether it is told which episodes of a batch begin, and so can keep a state for each.
+    resetting: The lanes whose next action a vector env will ignore, because it spends that step on their reset.
     kind: A name for policies of this kind, if their fingerprints tell them apart for certain.
     """
 
     markov = is_the_users_code = True
     needs_masks = knows_lanes = False
     kind: str | None = None
+    resetting: Sequence[int] = ()
 
     def __init__(self, policy: Any, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         self.policy, self.observation_space, self.action_space = policy, observation_space, action_space

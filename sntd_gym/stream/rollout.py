@@ -87,6 +87,7 @@ class Rollout(Source):
     def _reset(self, seed: int | None) -> Any:
         which = list(range(int(np.clip(self.schedule.games, 1, self.n_lanes))))
         self.schedule.games -= len(which)
+        self.actor.resetting = ()
         with self.actor.active():
             self._play = self._new_play(self.lanes.reset(seed, which), which)
         return self._play.current
@@ -171,6 +172,8 @@ class Rollout(Source):
         if resets is not None:
             counted = counted & ~resets
             cost = int(counted.sum())
+        if self.lanes.spends_steps_on_resets:
+            actor.resetting = [end.lane for end in ends]
         trace.step(reached, rewards, counted, play.starts)
         play.current, play.starts = reached, play.starts > self._stepped if resets is None else resets
         play.ages += counted

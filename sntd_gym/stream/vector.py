@@ -95,6 +95,7 @@ class VectorLanes(AutoresetLanes):
         # Vector envs of one class can share a metadata dict, so the attribute is the safer source.
         mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP) if prefix else AutoresetMode.SAME_STEP
+        self.spends_steps_on_resets = self._mode is AutoresetMode.NEXT_STEP
         self.monitored = any(is_a(layer, RECORDERS) for layer in layers(env)) or bool(self.visit(is_monitored, [0])[0])
 
     def _batch(self, raw: Any) -> Any:
