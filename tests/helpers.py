@@ -91,6 +91,34 @@ class Autoregression(gym.Env):
         return self.observe(), reward, False, False, {}
 
 
+class Counting(gym.Wrapper):
+    """Adds the steps and resets of all its instances to `log`."""
+
+    def __init__(self, env, log):
+        super().__init__(env)
+        self.note = log.append
+
+    def reset(self, **arguments):
+        self.note("reset")
+        return self.env.reset(**arguments)
+
+    def step(self, action):
+        self.note("step")
+        return self.env.step(action)
+
+
+class Toss(Chain):
+    """One step, which succeeds and pays 1 with this chance."""
+
+    def __init__(self, chance=0.5):
+        super().__init__()
+        self.chance = chance
+
+    def step(self, action):
+        won = self.np_random.random() < self.chance
+        return 3, float(won), True, False, {"is_success": won}
+
+
 def idle(observation):
     return 0
 
@@ -107,6 +135,10 @@ def quietly(function, *args, **kwargs):
 
 def evaluate(env, policy=idle, **options):
     return quietly(sn.evaluate_value, env, policy, **{"gamma": 0.9, "n_steps": 2000, "seed": 0, **options})
+
+
+def by_episodes(env, n, policy=idle, **options):
+    return quietly(sn.evaluate_value, env, policy, **{"gamma": 0.9, "n_episodes": n, "seed": 0, **options})
 
 
 def near(found, truth):

@@ -5,12 +5,13 @@ from pathlib import Path
 
 import gymnasium as gym
 import pytest
-from helpers import evaluate
+from helpers import LAKE_POLICY, evaluate
 from models import tiny
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.sac.policies import SACPolicy
 
 import sntd_gym as sn
 from sntd_gym.cli import main
@@ -77,6 +78,58 @@ def test_a_zoo_config_attaches_the_callback_and_its_folder_evaluates(tmp_path, c
     assert sn.Result.from_dict(found) == evaluate(env, PPO.load(folder / "CartPole-v1.zip"), gamma=0.98)
 
 
+def zoo_folder(root, model, env_id, config):
+    (root / env_id).mkdir(parents=True)
+    (root / env_id / "config.yml").write_text(config)
+    (root / env_id / "args.yml").write_text(f"env: {env_id}")
+    model.save(root / f"{env_id}.zip")
+    return root
+
+
+def test_a_zoo_folder_with_its_own_env_and_objects_that_cannot_be_rebuilt(tmp_path, capsys):
+    model, config = tiny(PPO, "CartPole-v1"), "callback: [!!python/name:gone.make_env '']"
+    found = run(
+        capsys, "evaluate", zoo_folder(tmp_path, model, "CartPoleNoVel-v1", config), "--n-episodes", 5, "--seed", 0
+    )
+    assert found["episodes"]["count"] == 5 and found["design"]["env"] == "CartPoleNoVel-v1"
+    assert sn.exact_targets("FrozenLake-v1", LAKE_POLICY, gamma=0.99).start_value == pytest.approx(0.542, abs=1e-3)
+
+
+def test_a_best_model_gets_the_statistics_that_were_saved_with_it(tmp_path, capsys):
+    env = VecNormalize(make_vec_env("Pendulum-v1"))
+    model = tiny(PPO, env, n_steps=64)
+    env.save(zoo_folder(tmp_path, model, "Pendulum-v1", "normalize: true") / "Pendulum-v1" / "vecnormalize.pkl")
+    model.learn(64).save(tmp_path / "best_model.zip")
+    env.save(tmp_path / "best_vecnormalize.pkl")
+    found = run(capsys, "evaluate", tmp_path / "best_model.zip", *SHORT)["episodes"]["returns"]
+    assert found == pytest.approx(evaluate(env, model).episodes.returns)
+
+
+class Custom(SACPolicy):
+    pass
+
+
+def test_a_custom_policy_and_a_memory_saving_buffer(tmp_path, capsys):
+    buffer = {"optimize_memory_usage": True, "replay_buffer_kwargs": {"handle_timeout_termination": False}}
+    model = tiny(SAC, "Pendulum-v1", Custom, **buffer)
+    model.save(tmp_path / "model")
+    found = run(capsys, "evaluate", tmp_path / "model", "--env", "Pendulum-v1", *SHORT)
+    assert sn.Result.from_dict(found) == evaluate("Pendulum-v1", model)
+
+
+def test_statistics_of_the_old_gym(tmp_path, capsys, monkeypatch):
+    tiny(PPO, "Pendulum-v1").save(tmp_path / "model")
+    (tmp_path / "old.pkl").write_bytes(b"cgym.spaces.box\nBox\n.")
+    monkeypatch.setitem(sys.modules, "gym", None)
+    assert (
+        main(
+            ["evaluate", str(tmp_path / "model"), "--env", "Pendulum-v1", "--vec-normalize", str(tmp_path / "old.pkl")]
+        )
+        == 1
+    )
+    assert "pip install gym shimmy" in capsys.readouterr().err
+
+
 def test_plot(tmp_path, capsys):
     found = run(capsys, "plot", HISTORY, "-o", tmp_path / "a.png", "--csv", tmp_path / "a.csv")
     assert len(found["history"]) == 2 and (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
@@ -91,6 +144,7 @@ def test_plot(tmp_path, capsys):
         ("evaluate notes.txt --env CartPole-v1", "not a saved SB3 model"),
         ("evaluate model.zip --env Acrobot-v1", "spaces"),
         ("evaluate model.zip --env Nope-v0", "Nope"),
+        ("evaluate model.zip --env LunarLander-v2", "--env"),
         ("evaluate model.zip --env CartPole-v1 --gamma 2", "gamma"),
         ("evaluate model.zip --env CartPole-v1 --env-kwargs x", "JSON object"),
         ("evaluate .", "not an RL Zoo run"),

@@ -41,4 +41,6 @@ normalizer.SelfNormalizer().update([1.0, 2.0])
 print(sum(normalizer._add_scalars.stats.cache_hits.values()))
 """
     assert [python(code, cwd=tmp_path, env=variables) for _ in range(2)] == ["0", "1"]
-    assert list(tmp_path.glob("sntd-gym-cache-*"))
+    for pattern in ("*.nbi", "*.nbc"):  # A killed process can leave an empty file.
+        next(tmp_path.glob(f"sntd-gym-cache-*/*/{pattern}")).write_bytes(b"")
+        assert python(code, cwd=tmp_path, env=variables) == "0"

@@ -1,0 +1,77 @@
+"""The control variate for the start."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import Chain, Counting, assert_covers, evaluate, near
+from scipy import stats
+from studies import tasks
+
+import sntd_gym as sn
+
+
+class Goal(Chain):
+    """Ten steps, each of which pays `pull` times the squared distance to a random goal, plus noise."""
+
+    def __init__(self, pull=1.0):
+        super().__init__(gym.spaces.Box(-1, 1, (2,), np.float64))
+        self.pull = pull
+
+    def reset(self, *, seed=None, options=None):
+        gym.Env.reset(self, seed=seed)
+        self.goal, self.state = self.np_random.uniform(-1, 1, 2), 0
+        return self.goal, {}
+
+    def step(self, action):
+        self.state += 1
+        return (
+            self.goal,
+            self.pull * (self.goal @ self.goal) + self.np_random.normal(0, 0.2),
+            self.state == 10,
+            False,
+            {},
+        )
+
+
+def t_half_width(result):
+    return 1.96 * stats.sem(result.episodes.returns)
+
+
+def test_random_goals_need_a_fraction_of_the_steps_and_stay_covered():
+    results = [evaluate(Goal, n_envs=4, seed=seed) for seed in range(60)]
+    assert_covers([result["episode_return"].contains(20 / 3) for result in results])
+    assert_covers([result["start"].contains(2 / 3 * (1 - 0.9**10) / 0.1) for result in results])
+    assert np.mean([result["episode_return"].half_width / t_half_width(result) for result in results]) < 0.45
+
+
+def test_a_critic_that_is_wrong_does_no_harm(monkeypatch):
+    monkeypatch.setattr(sn.stream.policies.FunctionActor, "critic", lambda self, batch: 1e6 * np.exp(5 * batch[:, 0]))
+    errors = [evaluate(Goal, n_envs=4, seed=seed)["episode_return"].estimate - 20 / 3 for seed in range(30)]
+    assert abs(np.mean(errors)) < 3.3 * stats.sem(errors) < 0.1
+
+
+def test_extra_resets_are_recorded_and_made_only_where_they_pay():
+    log = []
+    result = evaluate(lambda: Counting(Goal(), log), n_envs=4)
+    assert (
+        0 <= log.count("reset") - result.episodes.count - result.design.extra_resets < 20 < result.design.extra_resets
+    )
+    assert "control variate" in result.design.methods["episode_return"]
+    for env in (lambda: Goal(0), gym.vector.SyncVectorEnv([Goal] * 4)):
+        result = evaluate(env, n_envs=4)
+        assert result.design.extra_resets == 0
+        assert result["episode_return"].estimate == pytest.approx(result.episodes.returns.mean())
+
+
+def test_a_table_with_many_starts_gains_past_the_fit_and_across_a_checkpoint(tmp_path):
+    taxi = tasks.finite_task("Taxi", tasks.TAXI, 0)
+    options = {"gamma": tasks.GAMMA, "n_steps": 150_000, "checkpoint": tmp_path / "run.npz"}
+    result, again = (evaluate(taxi.env, taxi.policy, **options) for _ in range(2))
+    assert near(result["start"], taxi.truth) and near(result["episode_return"], 7.93) and again == result
+    assert result["episode_return"].half_width < 0.4 * t_half_width(result)
+
+
+def test_a_band_keeps_one_series():
+    paths = [evaluate(Goal, n_envs=2, n_steps=4000, band=True, seed=seed).path for seed in range(30)]
+    assert_covers([all(look["episode_return"].contains(20 / 3) for look in path) for path in paths])
+    assert all(path[0].design.extra_resets > 0 for path in paths)

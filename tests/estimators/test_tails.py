@@ -1,0 +1,117 @@
+"""What follows a time limit is measured where the env can go on, and is called an extrapolation where it cannot."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import BOX, Chain, Counting, as_vector, assert_covers, by_episodes, evaluate, near
+from stable_baselines3.common.monitor import Monitor, load_results
+
+import sntd_gym as sn
+
+LIMIT = 10
+TRUTH = 1 / 0.1 + 2 * 0.9**LIMIT / 0.1
+
+
+class Raise(Chain):
+    """Pays about 1 a step, and 3 from the step after the limit on. No observation shows that."""
+
+    def step(self, action):
+        self.state += 1
+        return self.encode(0), self.np_random.normal(1 if self.state <= LIMIT else 3, 0.3), False, False, {}
+
+
+def limited(kind=Raise, *arguments):
+    return gym.wrappers.TimeLimit(kind(*arguments), LIMIT)
+
+
+@pytest.mark.parametrize("space", [(), (BOX, as_vector)])
+def test_a_change_after_the_limit_is_measured(space):
+    results = [evaluate(lambda: limited(Raise, *space), seed=seed) for seed in range(40)]
+    assert_covers([result["start"].contains(TRUTH) for result in results])
+    assert all(result["start"].target == "value" for result in results)
+    assert np.mean([result["start"].half_width for result in results]) < 1.5 * 1.96 * np.std(
+        [result["start"].estimate for result in results]
+    )
+    assert all(result.n_steps == 2000 and 0 < result.design.tail_steps < 900 for result in results)
+    assert near(results[0]["episode_return"], LIMIT) and set(results[0].episodes.lengths) == {LIMIT}
+
+
+def test_the_steps_count_in_the_budget_and_no_monitor_sees_them(tmp_path):
+    log, numbers = [], iter(range(99))
+    result = evaluate(
+        lambda: Monitor(gym.wrappers.TimeLimit(Counting(Raise(), log), LIMIT), str(tmp_path / str(next(numbers)))),
+        n_envs=1,
+    )
+    assert log.count("step") == result.n_steps == 2000 and result.design.tail_steps > 0
+    assert set(load_results(str(tmp_path))["l"]) == {LIMIT}
+
+
+@pytest.mark.parametrize("n_envs", [1, 2])
+def test_the_users_own_env_never_goes_past_its_limit(n_envs):
+    env, ages = limited(), []
+    inner = env.unwrapped
+    inner.__class__ = type(
+        "Watched",
+        (Raise,),
+        {"step": lambda self, a: (ages.append(self.state * (self is inner)), Raise.step(self, a))[1]},
+    )
+    found = evaluate(env, n_envs=n_envs)["start"]
+    assert max(ages) < LIMIT and found.target == ("extrapolated" if n_envs == 1 else "value")
+
+
+class TruncatesItself(Raise):
+    def step(self, action):
+        return *super().step(action)[:3], self.state >= LIMIT, {}
+
+
+class Fails(Raise):
+    def step(self, action):
+        if self.state >= LIMIT:
+            raise IndexError("out of data")
+        return super().step(action)
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        lambda: gym.vector.SyncVectorEnv([limited] * 2),
+        TruncatesItself,
+        lambda: limited(TruncatesItself),
+        lambda: limited(Fails),
+        lambda: gym.wrappers.TimeAwareObservation(limited(Raise, BOX, as_vector)),
+    ],
+)
+def test_where_the_limit_cannot_be_lifted_the_target_says_so(env):
+    result = evaluate(env)
+    assert result["start"].target == "extrapolated" and result["start"].estimate == pytest.approx(10, abs=0.5)
+    assert near(result["episode_return"], LIMIT) and result["episode_return"].target == "value"
+
+
+def test_a_budget_that_cannot_pay_for_the_tail():
+    assert evaluate(limited, gamma=0.999)["start"].target == by_episodes(limited, 50)["start"].target == "extrapolated"
+    assert evaluate(gym.vector.SyncVectorEnv([limited] * 2), gamma=0.3)["start"].target == "value"
+
+
+def test_a_limit_that_comes_just_as_episodes_begin_to_end():
+    class Late(Chain):
+        """Each step costs 1, and an episode's length is uniform from 97 to 196."""
+
+        def step(self, action):
+            self.last = self.np_random.integers(97, 197) if self.state == 0 else self.last
+            self.state += 1
+            return as_vector(0), -1.0, self.state >= self.last, False, {}
+
+    env, truth = gym.wrappers.TimeLimit(Late(BOX, as_vector), 100), np.mean(0.99 ** np.arange(97, 197) - 1) / 0.01
+    found = [evaluate(env, gamma=0.99, n_steps=10_000, seed=seed)["start"] for seed in range(30)]
+    assert_covers([each.status == "ok" and each.target == "value" and each.contains(truth) for each in found])
+
+
+def test_long_episodes_are_cut_where_only_the_discounted_value_is_asked_for():
+    def make():
+        return gym.wrappers.TimeLimit(Raise(BOX, as_vector), 1000)
+
+    alone, both = (
+        evaluate(make, n_steps=10_000, unseen_failure=False, contrasts=each)["start"]
+        for each in ({"start": sn.StartValue()}, None)
+    )
+    assert near(alone, TRUTH) and near(both, TRUTH) and alone.half_width < 0.4 * both.half_width

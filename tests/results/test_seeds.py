@@ -1,0 +1,104 @@
+"""The mean over training seeds."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import assert_covers, quietly
+from models import tiny
+from scipy import stats
+from stable_baselines3 import A2C
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
+
+import sntd_gym as sn
+from sntd_gym.cli import main
+
+
+def scores(rng, *shape):
+    """One run in twenty fails."""
+    return np.where(rng.random(shape) < 0.05, 2000, rng.normal(10_000, 500, shape))
+
+
+@pytest.mark.parametrize("n", [3, 10])
+def test_runs_that_now_and_then_fail_are_covered(n):
+    samples = scores(np.random.default_rng(n), 500, 2, n)
+    assert_covers([sn.across_seeds(a)["score"].contains(9600) for a, _ in samples])
+    assert_covers([sn.across_seeds(a, baseline=b)["score"].contains(0) for a, b in samples])
+
+
+def test_spread_out_scores_get_students_and_welchs_intervals():
+    a, b = [-10, -5, 0, 5, 10], [-20, 1, 22]
+    for found, test in (
+        (sn.across_seeds(a), stats.ttest_1samp(a, 0)),
+        (sn.across_seeds(a, baseline=b), stats.ttest_ind(a, b, equal_var=False)),
+    ):
+        assert (found["score"].low, found["score"].high) == pytest.approx(test.confidence_interval())
+    assert [quietly(sn.across_seeds, each)["score"].status for each in ([1], [1, 2], [5, 5, 5])] == [
+        "too few seeds"
+    ] * 2 + ["no variation"]
+
+
+@pytest.fixture(scope="module")
+def folders(tmp_path_factory):
+    """Written by SB3's own callback, but for the last. The first run is longer."""
+    root = tmp_path_factory.mktemp("runs")
+    for seed in range(4):
+        kind = sn.EvalCallback if seed == 3 else EvalCallback
+        callback = kind(make_vec_env("CartPole-v1", seed=seed), eval_freq=20, log_path=str(root / str(seed)), verbose=0)
+        tiny(A2C, "CartPole-v1", seed=seed).learn(40 if seed else 60, callback=callback)
+    return [root / str(seed) for seed in range(4)]
+
+
+def means(folders, index):
+    return [np.load(folder / "evaluations.npz")["results"][index].mean() for folder in folders]
+
+
+def test_sb3s_folders_count_as_one_seed_each(folders):
+    with pytest.warns(sn.EvaluationWarning) as caught:
+        found = sn.across_seeds(folders)
+    assert found["episode_return"] == sn.across_seeds(means(folders, -1))["score"] and found.n_seeds == 4
+    assert "different timesteps" in str(caught[0].message) and "start has no finite value" in str(caught[1].message)
+
+
+def test_a_curve_says_what_each_point_rests_on(folders):
+    with pytest.warns(sn.EvaluationWarning, match="1 to 3 seeds"):
+        curve = sn.learning_curve(folders[:3])
+    assert [(point.timesteps, point.n_seeds) for point in curve] == [(20, 3), (40, 3), (60, 1)]
+    assert curve[1]["episode_return"].estimate == pytest.approx(np.mean(means(folders[:3], 1)))
+    panel = sn.plot_history(curve, "episode_return").axes[0]
+    assert [line.get_ydata()[0] for line in panel.lines[:3]] == means(folders[:3], 0)
+    history = sn.load_history(folders[3])
+    assert [point["start"].estimate for point in sn.learning_curve([history])] == [
+        each["start"].estimate for each in history
+    ]
+
+
+def test_bad_runs_are_named(folders, tmp_path):
+    whole = (folders[0] / "evaluations.npz").read_bytes()
+    for content in (b"", whole[: len(whole) // 2], b"text"):
+        (tmp_path / "evaluations.npz").write_bytes(content)
+        with pytest.raises(ValueError, match=rf"{tmp_path.name}.evaluations\.npz is torn"):
+            sn.across_seeds([*folders, tmp_path])
+    np.savez(tmp_path / "evaluations.npz", timesteps=[1], results=np.array([[{}]], object))
+    with pytest.raises(ValueError, match="allow_pickle=False"):
+        sn.learning_curve([tmp_path])
+    with pytest.raises(ValueError, match="given twice"):
+        sn.across_seeds([*folders, folders[0] / ".." / "0" / "evaluations.npz"])
+    (shutil.copytree(folders[0], tmp_path / "other") / "Acrobot-v1").mkdir()
+    (tmp_path / "other" / "Acrobot-v1" / "config.yml").touch()
+    with pytest.raises(ValueError, match=r"other.evaluations\.npz has env='Acrobot-v1'"):
+        sn.across_seeds([folders[3], tmp_path / "other"])
+    for runs in (str(folders[0]), [[1.0, 2.0]], []):
+        with pytest.raises(TypeError, match="run"):
+            sn.across_seeds(runs)
+
+
+def test_the_command(folders, tmp_path, capsys):
+    a, b = map(str, folders[:2]), map(str, folders[2:])
+    assert main(["seeds", *a, "--baseline", *b, "--json", "-o", str(tmp_path / "a.png")]) == 0
+    found = json.loads(capsys.readouterr().out)["intervals"]["episode_return"]["estimate"]
+    assert found == pytest.approx(np.mean(means(folders[:2], -1)) - np.mean(means(folders[2:], -1)))
+    assert main(["seeds", *map(str, folders)]) == 0 and "mean of 4 seeds" in capsys.readouterr().out
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,253 @@
+"""The callback evaluates what the user meant, wherever it is put."""
+
+import threading
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import BOX, IMAGE, Chain, Toss, as_image, as_vector, drift, evaluate
+from models import tiny
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.wrappers import ActionMasker
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common import callbacks, logger
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize, VecTransposeImage
+from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+
+import sntd_gym as sn
+
+pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")
+
+
+def watch(env, **options):
+    budget = {} if "n_eval_episodes" in options else {"n_eval_steps": 400}
+    return sn.SNInferenceCallback(env, **{"eval_freq": 32, "verbose": 0, **budget, **options})
+
+
+def train(env, callback, steps=32, **options):
+    return tiny(PPO, env, n_steps=32, batch_size=32, n_epochs=1, **options).learn(steps, callback=callback)
+
+
+def forked(make):
+    return SubprocVecEnv([make], "fork")
+
+
+@pytest.mark.parametrize("vectorize", [lambda make: make(), forked])
+def test_an_id_stands_for_the_env_that_training_made_of_it(vectorize):
+    def make():
+        return gym.make("Pendulum-v1", g=2.0, max_episode_steps=50)
+
+    by_id, by_function, as_it_is = watch("Pendulum-v1"), watch(make), watch("Pendulum-v1", check_wrappers=False)
+    train(vectorize(make), [by_id, by_function, as_it_is]).get_env().close()
+    assert by_id.history == by_function.history and set(by_id.history[0].episodes.lengths) == {50}
+    assert set(as_it_is.history[0].episodes.lengths) == {200}
+
+
+class Flip(gym.Wrapper):
+    def step(self, action):
+        return self.env.step(1 - action)
+
+
+class Delay(gym.Wrapper):
+    def step(self, action):
+        seen, *rest = self.env.step(action)
+        seen, self.last = getattr(self, "last", seen), seen
+        return seen, *rest
+
+
+class Repeat(gym.Wrapper):
+    def __init__(self, env, times=2):
+        super().__init__(env)
+        self.times = times
+
+    def step(self, action):
+        for _ in range(self.times):
+            result = self.env.step(action)
+        return result
+
+
+class Bonus(gym.Wrapper):
+    def step(self, action):
+        seen, reward, terminated, truncated, info = self.env.step(action)
+        return seen, reward + 1, terminated, truncated, info
+
+
+@pytest.mark.parametrize("wrapper", [Flip, Delay, Repeat])
+@pytest.mark.parametrize("vectorize", [lambda make: make(), forked])
+def test_a_wrapper_that_changes_what_the_agent_sees_or_does_is_named(wrapper, vectorize):
+    env = vectorize(lambda: wrapper(Toss()))
+    with pytest.raises(ValueError, match=f"only the training env has {wrapper.__name__}"):
+        train(env, watch(Toss))
+    assert train(env, watch(Toss, check_wrappers=False)).num_timesteps == 32
+    env.close()
+
+
+@pytest.mark.parametrize(
+    ("training", "held_out", "message"),
+    [
+        (Bonus(Toss()), Toss(), "Bonus"),
+        (Toss(0.2), Toss(0.7), "chance=0.2 in training and chance=0.7"),
+        (Repeat(Toss(), 2), Repeat(Toss(), 3), "times=2"),
+        (gym.wrappers.TimeLimit(Toss(), 5), Toss(), "time limit"),
+    ],
+)
+def test_a_difference_that_may_be_meant_gets_a_warning(training, held_out, message):
+    with pytest.warns(sn.EvaluationWarning, match=message):
+        assert train(training, watch(held_out)).num_timesteps == 32
+
+
+def test_statistics_come_out_of_worker_processes():
+    def make():
+        return gym.wrappers.NormalizeObservation(gym.make("Pendulum-v1"))
+
+    training, held_out = forked(make), make()
+    train(training, watch(held_out))
+    assert held_out.obs_rms.mean == pytest.approx(training.get_attr("obs_rms")[0].mean) and held_out.obs_rms.count > 32
+    training.close()
+
+
+def test_statistics_that_do_not_go_with_the_model(tmp_path):
+    model = train(VecNormalize(make_vec_env("Pendulum-v1")), None)
+    model.save(tmp_path / "model")
+    for each in (model, PPO.load(tmp_path / "model")):
+        with pytest.raises(ValueError, match="norm_obs=False"):
+            evaluate(VecNormalize(make_vec_env("Pendulum-v1"), norm_obs=False), each)
+    assert evaluate(VecNormalize(make_vec_env("Pendulum-v1")), model) == evaluate(model.get_env(), model)
+
+
+def test_normalized_transposed_images_by_id():
+    gym.register("Images-v0", lambda: drift(IMAGE, as_image))
+    env = VecNormalize(VecTransposeImage(make_vec_env("Images-v0")))
+    callback = watch("Images-v0")
+    train(env, callback)
+    assert callback.history[0]["start"].estimate == pytest.approx(9)
+
+
+def test_a_discounted_value_never_passes_for_the_mean_reward():
+    class Slow(Chain):
+        def step(self, action):
+            self.state += 1
+            return as_vector(0), self.np_random.normal(-1, 0.1), False, self.state == 5000, {}
+
+    callback = watch(
+        lambda: Slow(BOX, as_vector),
+        n_eval_steps=2000,
+        callback_on_new_best=callbacks.StopTrainingOnRewardThreshold(-200),
+    )
+    assert train(Slow(BOX, as_vector), callback, 64).num_timesteps == 64
+    assert callback.best_mean_reward == callback.last_mean_reward == -np.inf
+
+
+def test_a_contrast_without_a_value_keeps_the_best_model(tmp_path):
+    callback = watch("Pendulum-v1", gamma=1, n_eval_episodes=5, best_model_save_path=tmp_path)
+    train("Pendulum-v1", callback)
+    assert callback.history[0]["start"].status == "no value" and (tmp_path / "best_model.zip").exists()
+
+
+def test_the_best_model_by_success_rate():
+    callback = watch(Toss, n_eval_episodes=20, best_by="success_rate")
+    train(Toss(), callback)
+    assert (
+        callback.history[0].episodes.count == 20
+        and callback.best_mean_reward == callback.history[0]["success_rate"].low
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "verdict"),
+    [
+        (Toss, {}, "yes"),
+        (lambda: gym.wrappers.NormalizeReward(Toss()), {}, "no: normalized rewards"),
+        (Toss, {"replay_buffer_kwargs": {"handle_timeout_termination": False}}, "no: time limits taken as ends"),
+    ],
+)
+def test_whether_the_critic_is_comparable(make, options, verdict, tmp_path):
+    model = tiny(DQN, make(), **options)
+    model.set_logger(logger.configure(str(tmp_path), ["json"]))
+    model.learn(32, callback=watch(make))
+    assert f'"critic/comparable": "{verdict}"' in (tmp_path / "progress.json").read_text()
+
+
+def test_several_callbacks_keep_their_keys_charts_and_histories_apart(tmp_path):
+    three = [watch(Toss, log_path=tmp_path), watch(Toss, name="hard", log_path=tmp_path), watch(Toss)]
+    train(Toss(), three, tensorboard_log=str(tmp_path))
+    events = EventAccumulator(str(tmp_path / "PPO_1"), size_guidance={"tensors": 0}).Reload()
+    layout = events.Tensors("custom_scalars__config__")[-1].tensor_proto.string_val[0]
+    for key in ("value/success_rate_low", "value/hard/success_rate_low", "value/2/success_rate_low"):
+        assert key.encode() in layout and len(events.Tensors(key)) == 1
+    assert (
+        sn.load_history(tmp_path / "evaluations-hard.jsonl") == three[1].history and len(sn.load_history(tmp_path)) == 1
+    )
+
+
+def test_nested_callbacks():
+    stop = callbacks.CallbackList([sn.StopTrainingOnValueThreshold(0.2, verbose=0)])
+    ours = watch(Toss, eval_freq=1, callback_after_eval=stop)
+    outer = callbacks.EvalCallback(Monitor(Toss()), callback_on_new_best=ours, eval_freq=32, verbose=0)
+    assert train(Toss(), outer, 96).num_timesteps == 32 and len(ours.history) == 1
+    ours = watch(Toss, eval_freq=1)
+    train(Toss(), callbacks.EveryNTimesteps(16, ours))
+    assert [result.timesteps for result in ours.history] == [16, 32]
+
+
+def test_envs_are_kept_until_new_ones_would_differ():
+    made, setting = [], {"chance": 0.0}
+
+    class Turn(callbacks.BaseCallback):
+        def _on_step(self):
+            setting["chance"] = float(self.num_timesteps > 64)
+            return True
+
+    def make():
+        made.append(env := Toss(setting["chance"]))
+        return env
+
+    callback = watch(make, n_envs=3)
+    train(Toss(0.0), [Turn(), callback], 128)
+    assert [result["success_rate"].estimate for result in callback.history] == [0, 0, 1, 1]
+    assert len(made) == 1 + 3 + 3 and all(env.closed for env in made)
+
+
+def test_masks_as_a_list_and_a_model_that_trained_without():
+    class Paid(Chain):
+        def step(self, action):
+            return 3, float(action), True, False, {}
+
+    env = ActionMasker(Paid(), lambda env: [False, True])
+    assert evaluate(env, tiny(MaskablePPO, env), deterministic=False, n_steps=200, n_envs=2)["start"].estimate == 1
+    model = tiny(MaskablePPO, Paid())
+    assert evaluate(Paid, model, n_steps=200)["start"].estimate == model.predict(0, deterministic=True)[0]
+
+
+def test_another_threads_draws_and_the_warning_filters_are_left_alone():
+    """The main thread draws while the callback, in another, is in the middle of an evaluation."""
+    inside, drawn = threading.Event(), threading.Event()
+
+    class Pausing(gym.Wrapper):
+        def step(self, action):
+            if armed and not drawn.is_set():
+                inside.set()
+                drawn.wait(10)
+            return self.env.step(action)
+
+    armed, filters = [], list(warnings.filters)
+    callback = watch(lambda: Pausing(Toss()), deterministic=False, eval_freq=1)
+    model = train(Toss(), None)
+    callback.init_callback(model)
+    armed.append(True)
+    before = np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
+    thread = threading.Thread(target=callback.on_step)
+    thread.start()
+    inside.wait(10)
+    seen = np.random.random(), torch.rand(1), list(warnings.filters)  # noqa: NPY002
+    drawn.set()
+    thread.join()
+    following = np.random.random(), torch.rand(1)  # noqa: NPY002
+    np.random.set_state(before[0])  # noqa: NPY002
+    torch.set_rng_state(before[1])
+    assert [seen, following] == [(np.random.random(), torch.rand(1), filters), (np.random.random(), torch.rand(1))]  # noqa: NPY002
+    assert len(callback.history) == 1

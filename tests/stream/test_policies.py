@@ -1,0 +1,160 @@
+"""Policies with memory, PyTorch's, and those that take a batch."""
+
+import collections
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import Chain, evaluate
+
+import sntd_gym as sn
+
+
+class Cue(Chain):
+    """Eight steps, which pay 0.9 for the action that was shown at every fourth of them."""
+
+    def __init__(self):
+        super().__init__(gym.spaces.Discrete(3))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cue = int(self.np_random.integers(2))
+        return self.cue, {}
+
+    def step(self, action):
+        self.state += 1
+        return 2 if self.state % 4 else self.cue, 0.9 * (action == self.cue), self.state == 8, False, {}
+
+
+class Planner:
+    def __init__(self):
+        self.plan = collections.deque()
+
+    def __call__(self, seen):
+        if not self.plan:
+            self.plan.extend([seen % 2] * 4)
+        return self.plan.popleft()
+
+
+class Overplanner(Planner):
+    """Without its reset, it would carry its plan into the next episode."""
+
+    def reset(self):
+        self.plan.clear()
+
+    def __call__(self, seen):
+        self.plan.append(seen % 2)
+        return self.plan[0]
+
+
+class Predicting(Planner):
+    def predict(self, batch):
+        return np.array([self(each) for each in batch])
+
+
+class Recurrent(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("cue", torch.tensor(-1))
+
+    def forward(self, seen):
+        return self.cue.copy_(self.cue if seen == 2 else torch.as_tensor(seen))
+
+
+def closure():
+    cue = None
+
+    def policy(seen):
+        nonlocal cue
+        cue = cue if seen == 2 else seen
+        return cue % 2
+
+    return policy
+
+
+@pytest.mark.parametrize("make", [Planner, Overplanner, Predicting, Recurrent, closure])
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_policy_with_memory_acts_as_in_a_plain_loop(make, vectorized):
+    env = gym.vector.SyncVectorEnv([Cue] * 3, autoreset_mode="SameStep") if vectorized else Cue
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = sn.evaluate_value(env, make(), gamma=0.9, n_steps=600, n_envs=3, seed=0)
+    assert result.episodes.returns == pytest.approx(7.2) and result.episodes.count > 60
+    assert sum("has memory" in str(each.message) for each in caught) == (not vectorized)
+
+
+def test_the_steps_that_a_vector_env_spends_on_resets_do_not_reach_a_policys_memory():
+    assert evaluate(gym.vector.SyncVectorEnv([Cue] * 3), Planner()).episodes.returns == pytest.approx(7.2)
+
+
+def test_the_wrapper_resets_the_policy_too():
+    assert sn.PolicyEvaluationWrapper(Cue(), Overplanner(), gamma=0.9).collect(80).rewards == pytest.approx(0.9)
+
+
+def test_memory_that_shows_only_later_is_flagged():
+    state = {"last": 0}
+
+    def policy(seen):
+        if seen == 2:
+            state["last"] += 1
+        return state["last"] % 2
+
+    assert evaluate(Cue, policy, n_envs=2)["start"].status == "policy has memory"
+
+
+def test_a_policy_that_only_counts_keeps_its_lanes():
+    calls = []
+    result = evaluate("FrozenLake-v1", lambda s: calls.append(s) or 1, n_envs=4)
+    assert result.design.n_envs == 4 and len(calls) == result.n_steps
+
+
+def balancing():
+    scores = torch.nn.Linear(4, 2, bias=False)
+    scores.weight.data = torch.tensor([[0, 0, -1, -0.1], [0, 0, 1, 0.1]]) * 100
+    return scores
+
+
+class Head(torch.nn.Module):
+    def __init__(self, head):
+        super().__init__()
+        self.net, self.head = torch.nn.Sequential(torch.nn.Dropout(0.9), balancing()), head
+
+    def forward(self, x):
+        return self.head(self.net(x))
+
+
+class Offline:
+    def predict(self, x):
+        return (x[:, 2] + 0.1 * x[:, 3] > 0).astype(int)
+
+
+NET = balancing()
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        balancing(),
+        Head(lambda scores: scores.argmax(dim=1)),
+        Head(lambda scores: torch.distributions.Categorical(logits=scores)),
+        lambda x: NET(torch.as_tensor(x)).argmax(),
+        Offline(),
+        sn.BatchPolicy(Offline().predict),
+        sn.BatchPolicy(Head(lambda scores: scores)),
+    ],
+)
+def test_ordinary_policies_agree_with_the_plain_function(policy):
+    expected = evaluate("CartPole-v1", lambda x: int(x[2] + 0.1 * x[3] > 0), n_envs=2, n_steps=1000)
+    result = evaluate("CartPole-v1", policy, n_envs=2, n_steps=1000)
+    assert result.episodes == expected.episodes and result.design.n_envs == 2 and result.episodes.count
+    assert not isinstance(policy, torch.nn.Module) or all(each.training for each in policy.modules())
+
+
+def test_tensors_with_a_gradient_and_tuples_of_them():
+    net = torch.nn.Linear(3, 1)
+    expected = evaluate("Pendulum-v1", lambda x: net(torch.as_tensor(x)).detach().numpy(), n_steps=400)
+    assert evaluate("Pendulum-v1", lambda x: net(torch.as_tensor(x)), n_steps=400) == expected
+    with pytest.raises(ValueError, match="which is the action"):
+        evaluate("CartPole-v1", Head(lambda scores: (scores, scores)))

@@ -1,0 +1,87 @@
+"""Workers get what one process gets."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from helpers import Toss, evaluate, idle, quietly
+from models import tiny
+from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
+
+import sntd_gym as sn
+
+
+def workers():
+    """joblib keeps its own for later."""
+    return [each for each in multiprocessing.active_children() if "Loky" not in each.name]
+
+
+def swing(x):
+    return [-x[1]]
+
+
+@pytest.mark.parametrize("env", ["Pendulum-v1", gym.make("Pendulum-v1", g=3), Toss])
+def test_the_result_does_not_depend_on_the_processes(env):
+    one, three = (
+        evaluate(env, idle if env is Toss else swing, gamma=0.98, n_steps=9000, n_envs=7, n_jobs=n) for n in (1, 3)
+    )
+    assert one == three and one.design.n_envs == 7 and not workers()
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [(lambda: os._exit(3), "died, with exit code 3"), (lambda: 1 / 0, "division")]
+)
+def test_a_worker_that_fails_leaves_no_process(fault, message):
+    parent = os.getpid()
+
+    class Fragile(Toss):
+        def step(self, action):
+            return super().step(action) if os.getpid() == parent else fault()
+
+    with pytest.raises((RuntimeError, ZeroDivisionError), match=message):
+        evaluate(Fragile, n_envs=4, n_jobs=2)
+    assert not workers()
+
+
+SCRIPT = """
+import multiprocessing, gymnasium as gym, numpy as np, sntd_gym as sn
+
+class Mine(gym.Env):
+    observation_space, action_space = gym.spaces.Discrete(2), gym.spaces.Discrete(2)
+    def __init__(self):
+        self.scratch = np.zeros(200_000)
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+    def step(self, action):
+        self.scratch[0] = self.np_random.normal()
+        return 1, self.scratch[0], True, False, {}
+
+if __name__ == "__main__":
+    multiprocessing.set_start_method("spawn")
+    gym.register("Mine-v0", Mine)
+    options = {"gamma": 0.9, "n_steps": 400, "n_envs": 4, "seed": 0}
+    for env in ("Mine-v0", Mine()):
+        for run, policy in ((sn.evaluate_value, [0, 0]), (sn.evaluate_many, [[0, 0]] * 2)):
+            assert run(env, policy, n_jobs=2, **options) == run(env, policy, n_jobs=1, **options)
+    print("same")
+"""
+
+
+def test_spawned_workers_know_the_scripts_envs(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    assert subprocess.check_output([sys.executable, tmp_path / "script.py"], text=True).strip() == "same"
+
+
+def test_a_logging_model_and_its_statistics_reach_the_workers(tmp_path):
+    env = VecNormalize(make_vec_env("Pendulum-v1"))
+    model = tiny(PPO, env, n_steps=64, tensorboard_log=str(tmp_path)).learn(64)
+    for held_out in (env, "Pendulum-v1"):
+        one, two = (quietly(sn.evaluate_many, held_out, [model] * 2, n_steps=1000, n_jobs=n) for n in (1, 2))
+        assert one == two and np.isfinite(one[0]["episode_return"].estimate)
