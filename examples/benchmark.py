@@ -13,19 +13,25 @@ import numba
 import numpy as np
 import torch
 from scipy import sparse, stats
-from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.monitor import Monitor
+from studies import agents, controllers
 from studies.tables import markdown
 
 import sntd_gym as sn
+from sntd_gym.evaluation.evaluate import opened
+from sntd_gym.evaluation.settings import make_settings
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="tiny sizes, which check that it runs and no more")
 parser.add_argument("--only", default="", help="run the measurements whose function name contains this")
 parser.add_argument("--output", type=Path, default=Path("runs"))
+agents.add_argument(parser)
 args = parser.parse_args()
-SCALE, REPEATS = (0.02, 1) if args.quick else (1, 5)
+SCALE, REPEATS = (0.02, 0) if args.quick else (1, 4)
 LAKE_POLICY = [int(action) for action in "0333000031000210"]
 torch.set_num_threads(1)
 warnings.simplefilter("ignore", sn.EvaluationWarning)
@@ -50,50 +56,123 @@ def peak_bytes(function):
     return peak
 
 
-def against_sb3(name, training_steps):
-    model = PPO("MlpPolicy", name, seed=0, n_steps=64 if args.quick else 2048).learn(training_steps * SCALE)
-    n, env, runs, episodes, step_times = int(100_000 * SCALE), Monitor(gym.make(name)), [], [], []
+def bare_loop(make_env, model, n):
+    """A function that repeats the agent's actions in one env, without the agent."""
+    env, actions = make_env(), []
+    seen = env.reset(seed=0)[0]
+    for _ in range(n):
+        action = model.predict(seen, deterministic=True)[0]
+        actions.append(action if action.ndim else int(action))
+        seen, _, terminated, truncated, _ = env.step(actions[-1])
+        seen = env.reset()[0] if terminated or truncated else seen
+
+    def repeat():
+        env.reset(seed=0)
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return repeat
+
+
+def sb3_loop(make_env, model, lanes, episodes):
+    """A function that runs `evaluate_policy`, and the list of its times a step."""
+    env, times = make_vec_env(make_env, lanes, seed=0), []
+
+    def run():
+        began, before = time.perf_counter(), sum(env.get_attr("total_steps"))
+        evaluate_policy(model, env, episodes)
+        times.append((time.perf_counter() - began) / (sum(env.get_attr("total_steps")) - before))
+
+    return run, times
+
+
+def against_sb3(name):
+    model, make_env = agents.load(args.agents, name, 64 if args.quick else 8192)
+    n, runs = 2000 if args.quick else 20_000, []
 
     def ours():
-        runs.append(sn.evaluate_value(name, model, n_steps=n, seed=len(runs)))
+        runs.append(sn.evaluate_value(make_env, model, n_steps=n, seed=len(runs)))
 
-    def theirs():
-        began = time.perf_counter()
-        episodes.append(evaluate_policy(model, env, max(3, int(100 * SCALE)), return_episode_rewards=True))
-        step_times.append((time.perf_counter() - began) / sum(episodes[-1][1]))
-
-    def bare():
-        envs = [gym.make(name) for _ in range(runs[0].design.n_envs)]
-        seen = [each.reset(seed=i)[0] for i, each in enumerate(envs)]
-        for _ in range(n // len(envs)):
-            for i, action in enumerate(model.predict(np.array(seen), deterministic=True)[0].tolist()):
-                seen[i], _, terminated, truncated, _ = envs[i].step(action)
-                if terminated or truncated:
-                    seen[i] = envs[i].reset()[0]
-
-    env.reset(seed=0)
-    our_time, bare_time, _ = seconds(ours, bare, theirs)
-    their_step = min(step_times)
-    returns, lengths = np.concatenate(episodes, axis=1)
+    ours()
+    lanes = runs[0].design.n_envs
+    (one, one_times), (many, many_times) = sb3_loop(make_env, model, 1, 3), sb3_loop(make_env, model, lanes, lanes)
+    our_time, bare_time, *_ = seconds(ours, bare_loop(make_env, model, n // 2), one, many)
+    returns, lengths = (
+        np.concatenate([getattr(run.episodes, each) for run in runs]) for each in ("returns", "lengths")
+    )
     # A half-width falls as the root of the steps, so the time to reach any one is in the ratio of these.
-    their_cost = their_step * lengths.mean() * (stats.t.ppf(0.975, len(returns) - 1) * returns.std(ddof=1)) ** 2
+    quantile = stats.t.ppf(0.975, n / lengths.mean() - 1)
+    their_cost = min(one_times) * lengths.mean() * (quantile * returns.std(ddof=1)) ** 2
     our_cost = our_time * np.mean([run["episode_return"].half_width ** 2 for run in runs])
-    yield (
-        f"`evaluate_value`, PPO on {name}",
-        "`evaluate_policy`, per step",
-        f"{their_step * n / our_time:.1f} times faster",
+    ratios = (
+        our_time / bare_time / 2,
+        min(one_times) * n / our_time,
+        min(many_times) * n / our_time,
+        their_cost / our_cost,
     )
-    yield "the same", "a bare loop on as many envs", f"{our_time / bare_time:.2f} of its time"
-    yield (
-        "time to a given half-width",
-        "`evaluate_policy` and a t interval",
-        f"{their_cost / our_cost:.1f} times faster",
-    )
+    return [name, lanes, *(f"{each:.3g}" for each in ratios)]
 
 
-def rollouts():
-    yield from against_sb3("CartPole-v1", 6000)
-    yield from against_sb3("FrozenLake-v1", 30_000)
+def processes():
+    name = next((each for each in agents.names(args.agents) if "Hopper" in each), agents.names(args.agents)[0])
+    (model, make_env), results = agents.load(args.agents, name, 64 if args.quick else 8192), {}
+
+    def run(jobs):
+        results[jobs] = sn.evaluate_value(make_env, model, n_steps=2000 if args.quick else 50_000, n_jobs=jobs, seed=0)
+
+    one, two = seconds(lambda: run(1), lambda: run(2))
+    same = "the same result" if results[1] == results[2] else "ANOTHER RESULT"
+    yield f"{name}, 50,000 steps, `n_jobs=2`", "`n_jobs=1`", f"{one / two:.2f} times faster, with {same}"
+
+
+def callbacks():
+    model, make_env = agents.load(None, "ppo-Pendulum", 64)
+
+    def evaluation(callback):
+        callback.init_callback(model)
+        return callback.on_step
+
+    model.set_logger(Logger(None, []))
+    options = {"eval_freq": 1, "verbose": 0}
+    sampled = {**options, "deterministic": False}
+    theirs, ours, their_sampled, our_sampled, own = seconds(
+        *(
+            evaluation(kind(Monitor(make_env()), **each))
+            for each in (options, sampled)
+            for kind in (EvalCallback, sn.EvalCallback)
+        ),
+        evaluation(sn.SNInferenceCallback("Pendulum-v1", **options)),
+    )
+    peer = "SB3's `EvalCallback`, 5 episodes"
+    yield "`EvalCallback`, PPO on Pendulum", peer, f"{ours / theirs:.2f} of its time"
+    yield "the same, `deterministic=False`", "the same", f"{our_sampled / their_sampled:.2f} of its time"
+    yield "`SNInferenceCallback`, 20,000 steps", "the same", f"{own / theirs:.1f} of its time"
+
+
+class Unknown(gym.Wrapper):
+    """Makes an env one whose lanes have to be checked."""
+
+
+def checks():
+    def opening(make_env):
+        def run():
+            with opened(make_env, policy, make_settings(policy, gamma=0.99, n_steps=n)) as source:
+                source.start(0)
+
+        return run
+
+    n, policy = int(100_000 * SCALE), controllers.Balancer()
+    known, unknown = (lambda: gym.make("CartPole-v1")), (lambda: Unknown(gym.make("CartPole-v1")))
+    plain, checked, whole = seconds(
+        opening(known), opening(unknown), lambda: sn.evaluate_value(unknown, policy, gamma=0.99, n_steps=n)
+    )
+    yield (
+        "the checks on a custom CartPole's lanes",
+        "a default evaluation",
+        f"{(checked - plain) / whole:.3f} of its time",
+    )
 
 
 @numba.njit(fastmath=True)
@@ -218,10 +297,19 @@ def first_interval():
     )
 
 
-rows = []
-for measure in (rollouts, kernels, wrapper, scaling, first_interval):
-    for row in measure() if args.only in measure.__name__ else ():
-        print(*row, sep=" | ", flush=True)
-        rows.append(row)
+names = agents.names(args.agents)[: 1 if args.quick else None] if args.only in "rollouts" else []
+speeds, rows = [against_sb3(name) for name in names], []
+for measure in (processes, callbacks, checks, kernels, wrapper, scaling, first_interval):
+    rows += measure() if args.only in measure.__name__ else ()
+header = [
+    "Agent",
+    "Lanes",
+    "Time over the bare env's",
+    "Times faster than `evaluate_policy`",
+    "on as many envs",
+    "to a given half-width",
+]
+report = markdown(header, speeds) + "\n" + markdown(["Work", "Beside", "Measured"], rows)
 args.output.mkdir(parents=True, exist_ok=True)
-(args.output / "benchmark.md").write_text(markdown(["Work", "Beside", "Measured"], rows))
+(args.output / "benchmark.md").write_text(report)
+print(report)

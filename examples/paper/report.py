@@ -180,9 +180,7 @@ def _panels(frames, x, ys, methods, **style):
 def _pilot_figure(pilot):
     figure, axes = _figure(1, 2)
     scores = pilot_scores(pilot)
-    for ax, column, title in zip(
-        axes[0], ("mean", "length"), ("Mean absolute coverage error", "Mean length"), strict=True
-    ):
+    for ax, column, title in zip(axes[0], ("worst", "length"), ("Worst coverage error", "Mean length"), strict=True):
         grid = scores[column].reindex(list(PILOT_GRID)).to_numpy().reshape(5, 6).T
         ax.imshow(grid, cmap="Blues", vmax=1.8 * grid.max(), aspect="auto")
         for (row, col), value in np.ndenumerate(grid):
