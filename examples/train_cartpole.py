@@ -25,7 +25,7 @@ callback = sn.SNInferenceCallback(
     log_path=folder,
     best_model_save_path=folder,
 )
-model.learn(4096 if args.quick else 26_624, callback=callback)
+model.learn(4096 if args.quick else 16_384, callback=callback)
 
 print(callback.history[-1])
 sn.plot_history(callback.history).savefig(folder / "value.png", dpi=110)

@@ -15,15 +15,20 @@ from sntd_gym.inference import interval
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?)"
+# For each example, a figure in its output and the range that the figure must lie in.
 OUTPUTS = {
-    "benchmark": "times faster",
-    "calibration": "Over all cells",
-    "frozen_lake": "exact value  0.5420",
-    "make_band_table": "Wrote",
-    "monitoring": "Training stopped",
-    "reproduce_paper": "Reduction of the shift",
-    "time_limits": "Ok and wrong",
-    "train_cartpole": "Eval num_timesteps=4096",
+    "benchmark": (rf"`n_jobs=1` \| {NUMBER} times faster, with the same result", 0.001, 2.5),
+    "calibration": (rf"Over all cells, \d+ intervals were ok, and {NUMBER}", 0.85, 1),
+    "cleanrl_agent": (rf"episode 20: return {NUMBER} \[\d+, \d+\] \(ok\)", 12, 120),
+    "frozen_lake": (rf"defaults +{NUMBER}", 0.51, 0.57),
+    "make_band_table": (r"Wrote (\d+)", 1, 99),
+    "monitoring": (rf"\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}", 3.14, 3.16),
+    "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{4}}\| {NUMBER}", 2, 20),
+    "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),
+    "reproduce_paper": (rf"Reduction of the shift \| about 36 \| {NUMBER}", 10, 500),
+    "time_limits": (rf"CartPole, 100 steps \| 20,000 \| {NUMBER}", 1, 1),
+    "train_cartpole": (rf"Eval num_timesteps=4096: start {NUMBER} \[", 15, 50),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")
 
@@ -39,15 +44,22 @@ def elsewhere(tmp_path, monkeypatch):
 def test_example(script, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
     runpy.run_path(str(script), run_name="__main__")
-    assert OUTPUTS[script.stem] in capsys.readouterr().out
+    (pattern, low, high), output = OUTPUTS[script.stem], capsys.readouterr().out
+    assert low <= float(re.search(pattern, output)[1]) <= high, output
+
+
+def shape(output):
+    return re.sub(r"[-\d.\s]+", " ", output).strip()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_page(page):
+def test_page(page, capsys):
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
+        if language == "text":  # Its digits depend on the versions of Gymnasium and PyTorch.
+            assert shape(code) in shape(capsys.readouterr().out)
         for command in re.findall(r"^sntd-gym (.*)", code, re.MULTILINE):
             assert main(shlex.split(command, comments=True)) == 0
     for link in re.findall(r"\]\(([^)#]+)", text):

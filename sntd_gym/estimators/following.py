@@ -60,7 +60,7 @@ class Following:
             if index is None:
                 continue
             _, episode, weight, assumed, shift = self.pending.pop(index)
-            leak = (tail.steps - tail.terminated - tail.failed) * (1 - self.gamma) + tail.terminated
+            leak = (tail.steps - tail.terminated) * (1 - self.gamma) + tail.terminated
             surplus = tail.paid - assumed * leak
             self.corrections[int(episode) - self.first] += weight * (surplus - shift * leak)
             self.surplus, self.leak = self.surplus + surplus, self.leak + leak

@@ -48,10 +48,6 @@ class Track:
         """The size of the rewards and values."""
         return self.log.largest_reward if self.learner is None else self.learner.recursion.scale
 
-    @property
-    def needs_features(self) -> bool:
-        return self.learner is not None or self.control is not None
-
     def rows_before_restart(self) -> int | None:
         """The steps a lane until all lanes are to be reset, if they ever are."""
         if isinstance(self.learner, PaperLearner):
@@ -81,6 +77,8 @@ class Track:
         block = Block(batch, episode, age, self.gamma**age, *self.games.add(batch), fitted)
         self.log.add(batch, episode, block.discounted)
         self.log.carried += float(block.carry.sum())
+        if batch.rows is None:
+            self.control = None
         if self.control is not None:
             self.control.observe(block)
         series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}

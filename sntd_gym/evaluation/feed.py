@@ -34,6 +34,7 @@ _PILOT_ENTRIES, _PILOT_SPARSE_ENTRIES = 2**25, 2**20  # They keep the pilot to a
 
 _LONGEST_EPISODE = 10**6  # Ten times Atari's. A budget in episodes gives up on one that lasts longer.
 _WIDEST_CONTROL = 128  # A regression on more coordinates of the start has no hope of paying.
+_LARGEST_CONTROL_TABLE = 2**16  # States. The control variate keeps sums for each, ten times over.
 _ROWS_TO_SEE_TAILS = 2  # An env that cannot go past its limit shows it at once.
 
 
@@ -102,11 +103,12 @@ class Feed:
         self.cuts_episodes = self._cut is not None
         self.drains, self.budget = settings.is_from_start, settings.n_steps - settings.n_steps % source.n_lanes
         self.begin(settings.seed)
-        narrow = featurizer.tabular or (featurizer.adaptive and len(encoding.box(space)[0]) <= _WIDEST_CONTROL)
+        is_small_table = featurizer.tabular and featurizer.map.n_features <= _LARGEST_CONTROL_TABLE
+        narrow = is_small_table or (featurizer.adaptive and len(encoding.box(space)[0]) <= _WIDEST_CONTROL)
         has_own_steps = settings.n_episodes is None and settings.design is None and not paired
         self.may_control = narrow and has_own_steps and source.can_sample_starts
-        self.needs_features |= self.may_control
-        example = featurizer.rows(self.starts) if self.needs_features else np.zeros((1, 1))
+        example = self._rows(self.starts)
+        example = np.zeros((1, 1)) if example is None else example
         rows = self._check_contrasts()
         self._pilot: list[Collected] = []
         self._unended = np.ones(source.n_lanes, bool)
@@ -215,6 +217,16 @@ class Feed:
         has_episodes = bool(self.spent.games or self.source.time_limit) and self.settings.design is None
         return has_episodes and not all(each.needs_values for each in self.settings.contrasts.values())
 
+    def _rows(self, seen: Any) -> Matrix | None:
+        """Observations that have no features cost a control variate, and only a value function the whole run."""
+        try:
+            return self.featurizer.rows(seen) if self.needs_features or self.may_control else None
+        except ValueError:
+            if self.needs_features:
+                raise
+            self.may_control = False
+            return None
+
     def _critic(self, steps: Steps) -> np.ndarray | None:
         if steps.firsts is None or not (self.wants_critic or self.may_control):
             return None
@@ -227,7 +239,7 @@ class Feed:
     def extra_starts(self, count: int) -> tuple[Matrix, np.ndarray | None] | None:
         """For a control variate: the features' rows and the critic's values at extra resets."""
         starts = self.source.sample_starts(count)
-        return None if starts is None else (self.featurizer.rows(starts), self.source.critic(starts))
+        return None if starts is None or (rows := self._rows(starts)) is None else (rows, self.source.critic(starts))
 
     def _as_batch(self, steps: Steps, with_places: bool, for_pilot: bool) -> Batch:
         discounts = self.settings.boundary.discounts(steps.terminated, steps.truncated)
@@ -237,9 +249,10 @@ class Feed:
         used[origin] = used[arrival] = True
         position = np.cumsum(used) - 1
         origin, arrival = position[origin], position[arrival]
-        seen = observations.take(steps.observations, np.flatnonzero(used)) if self.needs_features or for_pilot else None
+        is_read = self.needs_features or self.may_control or for_pilot
+        seen = observations.take(steps.observations, np.flatnonzero(used)) if is_read else None
         return Batch(
-            self.featurizer.rows(seen) if self.needs_features else None,
+            self._rows(seen),
             self.featurizer.places(seen) if with_places else None,
             origin,
             arrival,
@@ -302,7 +315,7 @@ class Feed:
 
     def serve(self, track: Track) -> None:
         """From now on, do only what this track's estimators need."""
-        self.needs_features, self.may_control = track.needs_features, track.control is not None
+        self.needs_features, self.may_control = track.learner is not None, track.control is not None
         self.drains &= not track.restart_every and all(each.unit == "episode" for each in track.estimators.values())
         self.follows = bool(track.following) and self.source.can_follow
         for following in track.following.values():

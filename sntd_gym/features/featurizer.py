@@ -32,11 +32,6 @@ class Featurizer:
         self.adaptive = may_rescale and isinstance(self.map, SmoothFeatures)
         self.tabular = isinstance(self.map, OneHot)
 
-    @property
-    def is_ours(self) -> bool:
-        """Whether the features are the default ones, which can be computed without running the user's code."""
-        return self.tabular or self.adaptive
-
     def _is_full_table(self) -> bool:
         if not isinstance(self.map, TableFeatures):
             return False

@@ -28,7 +28,8 @@ def numbers(found: ConfidenceSet) -> tuple[str, str]:
 
 def summary(name: str, found: ConfidenceSet) -> str:
     estimate, bounds = numbers(found)
-    return f"{printable(name)} {estimate} {bounds if found.status == OK else f'({found.status})'}"
+    target = "" if found.target == "value" else f" ({found.target})"
+    return f"{printable(name)} {estimate} {bounds if found.status == OK else f'({found.status})'}{target}"
 
 
 def _cells(intervals: Mapping[str, ConfidenceSet]) -> list[list[str]]:

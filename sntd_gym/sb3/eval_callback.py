@@ -168,7 +168,7 @@ class EvalCallback(callbacks.EvalCallback, Reporting):
             self.logger.record("eval/success_rate", np.mean(self._is_success_buffer))
         try:
             result = self._intervals(player, len(returns))
-        except (ValueError, TypeError, OSError) as error:  # SB3 goes on with a NaN reward, for one.
+        except Exception as error:  # Training goes on wherever SB3's would: with a NaN reward, for one.
             self._latest = None
             self._warn_once("failed", f"An evaluation has no intervals: {error}")
         else:

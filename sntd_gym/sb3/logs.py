@@ -83,7 +83,8 @@ def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callbac
         short, label = key, key.removeprefix("value/")
         if len(label) > _LONGEST_ON_CONSOLE:
             short = f"value/{label[: _LONGEST_ON_CONSOLE - 6]}~{list(board_of(model).charts).index(key)}"
-        for suffix, value in zip(_SUFFIXES, (found.estimate, found.low, found.high, found.status), strict=True):
+        entries = dict(zip(_SUFFIXES, (found.estimate, found.low, found.high, found.status), strict=True))
+        for suffix, value in (entries | ({} if found.target == "value" else {"_target": found.target})).items():
             excluded: tuple[str, ...] = () if short == key else _CONSOLE
             if suffix in ("_low", "_high") and found.status != OK:
                 # A chart has no room for a status, so it gets no band that cannot be trusted.

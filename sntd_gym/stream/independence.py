@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import CodeType
 from typing import Any
 
 import gymnasium as gym
@@ -11,7 +12,7 @@ from sntd_gym.stream.bank import Bank, action_masks
 from sntd_gym.stream.copies import RECORDERS, is_a, layers, reseed, state_of
 from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
-from sntd_gym.stream.snapshot import AGENT_LIBRARIES, Snapshot, library_of, methods
+from sntd_gym.stream.snapshot import AGENT_LIBRARIES, Snapshot, is_env, library_of, methods
 
 # Their envs and wrappers are known to keep nothing past a reset, other than running statistics.
 _KNOWN = {"gymnasium", "ale_py", "sntd_gym", *AGENT_LIBRARIES}
@@ -26,13 +27,18 @@ def is_known(env: gym.Env) -> bool:
     return all(map(_is_known, layers(env)))
 
 
+def _codes(objects: list[Any]) -> set[CodeType]:
+    return {method.__code__ for kind in set(map(type, objects)) for method in methods(kind)}
+
+
 def kept_past_reset(env: gym.Env) -> str:
     """The variables that, by the env's source, carry over from one episode to the next."""
-    state = state_of(env)
-    own = [each for each in state.objects.values() if library_of(type(each)) not in _KNOWN]
-    codes = {method.__code__ for each in own for method in methods(type(each))}
+    own = [layer for layer in layers(env) if library_of(type(layer)) not in _KNOWN]
+    rebuilt = usage.set_by_reset(_codes(own))
+    lasting = [each for layer in own for name, each in vars(layer).items() if name not in rebuilt and not is_env(each)]
+    own += Snapshot(*lasting).objects.values()
     held = {name for each in own for name in [*getattr(each, "__dict__", ()), *vars(type(each))]}
-    return ", ".join([*sorted(usage.never_reset(codes) & held), *state.iterators])
+    return ", ".join([*sorted(usage.never_reset(_codes(own)) & held), *state_of(env).iterators])
 
 
 @dataclass

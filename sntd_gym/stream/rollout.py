@@ -166,8 +166,15 @@ class Rollout(Source):
 
     def _take_row(self, trace: Trace) -> None:
         play, actor, playing, counted, cost = self._play, self.actor, self._playing, self._counted, self._cost
-        masks = self.lanes.masks(playing) if actor.needs_masks else None
-        actions = actor.act(actor.preprocess(play.current), play.starts, masks, playing)
+        try:
+            masks = self.lanes.masks(playing) if actor.needs_masks else None
+            actions = actor.act(actor.preprocess(play.current), play.starts, masks, playing)
+        except Exception:
+            if not play.tails:
+                raise
+            for lane in list(play.tails):  # The policy may know only the steps before the limit.
+                self._end_tail(trace, lane, failed=True)
+            return
         reached, rewards, ends, resets = self.lanes.step(actions, playing)
         if resets is not None:
             counted = counted & ~resets
@@ -227,6 +234,14 @@ class Rollout(Source):
         self._play.unbegun.append(lane)
         del self._play.order[lane]
 
+    def _end_tail(self, trace: Trace, lane: int, failed: bool) -> None:
+        tail = self._play.tails.pop(lane)[0]
+        trace.tails.append(Tail(lane, failed=True) if failed else tail)
+        self._play.has_ended, self._rows_to_choice = True, 0
+        self._leave(lane)
+        if failed:
+            self.can_follow, self.schedule.cut = False, None
+
     def _advance_tails(self, trace: Trace, rewards: np.ndarray, ends: list[End]) -> list[End]:
         """Returns the ends of the other lanes."""
         play, ended = self._play, {end.lane: end for end in ends}
@@ -237,14 +252,9 @@ class Rollout(Source):
             trace.tail_steps, self._steps = trace.tail_steps + 1, self._steps - 1
             tail.paid, tail.steps = tail.paid + rewards[lane], tail.steps + 1
             play.tails[lane] = tail, left - 1
-            if end is not None:
-                tail.terminated, tail.failed = end.terminated, not end.terminated
-                if tail.failed:
-                    self.can_follow, self.schedule.cut = False, None
+            tail.terminated = end is not None and end.terminated
             if end is not None or left == 1:
-                trace.tails.append(play.tails.pop(lane)[0])
-                play.has_ended, self._rows_to_choice = True, 0
-                self._leave(lane)
+                self._end_tail(trace, lane, failed=end is not None and not end.terminated)
         return list(ended.values())
 
     def sample_starts(self, count: int) -> Any:

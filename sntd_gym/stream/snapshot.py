@@ -58,7 +58,7 @@ class Snapshot:
     """Follows attributes, containers, closures and the globals that functions name.
 
     Args:
-        roots: They are entered even if they are envs or a library's objects.
+        roots: If one is an env, other envs are entered too.
 
     Attributes:
         objects: The instances of the user's classes, by id.
@@ -90,7 +90,8 @@ class Snapshot:
             self._visit(part, (*path, name))
 
     def _parts(self, value: Any, path: Path) -> list[tuple[Any, Any]]:
-        if isinstance(value, np.ndarray) or (library_of(type(value)), type(value).__name__) == ("torch", "Tensor"):
+        # A parameter is no memory, and there can be millions of them.
+        if hasattr(type(value), "__array__") and hasattr(type(value), "dtype") and type(value).__name__ != "Parameter":
             self._array(value, path)
         elif isinstance(value, dict | list | tuple | set | collections.deque):
             return self._container(value, path)
@@ -114,8 +115,8 @@ class Snapshot:
 
     def _array(self, value: Any, path: Path) -> None:
         try:
-            array = value if isinstance(value, np.ndarray) else value.detach().cpu().numpy()
-        except (TypeError, RuntimeError):  # A tensor that NumPy cannot hold.
+            array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+        except (TypeError, ValueError, RuntimeError):  # A tensor that NumPy cannot hold.
             return
         sample = array.flat[:: 1 + array.nbytes // _MOST_BYTES]
         self._values[path] = array.shape, None if array.dtype == object else zlib.crc32(sample.tobytes())
@@ -175,7 +176,11 @@ class Snapshot:
         elif any(library_of(base) in AGENT_LIBRARIES for base in type(value).__mro__):
             return []
         elif library_of(type(value)) in _LIBRARIES and type(value).__name__ not in _HOLDERS:
-            return list(vars(value).get("_modules", {}).items()) if library_of(type(value)) == "torch" else []
+            return (
+                list(getattr(value, "__dict__", {}).get("_modules", {}).items())
+                if library_of(type(value)) == "torch"
+                else []
+            )
         self.objects[id(value)] = value
         attributes = getattr(value, "__dict__", {})
         self._keep(attributes)

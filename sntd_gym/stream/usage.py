@@ -87,12 +87,18 @@ def write_only(codes: Iterable[types.CodeType]) -> frozenset[str]:
     return changed_later(codes) - _union(code for code in codes if code.co_name != "__init__").reads
 
 
-def never_reset(codes: Iterable[types.CodeType]) -> frozenset[str]:
-    """The names that are built on and read, but that nothing which `reset` calls sets afresh."""
+def set_by_reset(codes: Iterable[types.CodeType]) -> frozenset[str]:
+    """The names that `reset`, or anything that it calls, sets afresh."""
     codes = [code for code in codes if code.co_name != "__init__"]
     called, size = {"reset"}, 0
     while len(called) > size:
         size, in_reset = len(called), _union(code for code in codes if code.co_name in called)
         called |= in_reset.reads
+    return in_reset.sets
+
+
+def never_reset(codes: Iterable[types.CodeType]) -> frozenset[str]:
+    """The names that are built on and read, but that no reset sets afresh."""
+    codes = [code for code in codes if code.co_name != "__init__"]
     everywhere = _union(codes)
-    return (everywhere.grows & everywhere.reads) - in_reset.sets
+    return (everywhere.grows & everywhere.reads) - set_by_reset(codes)

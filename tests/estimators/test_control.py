@@ -75,3 +75,14 @@ def test_a_band_keeps_one_series():
     paths = [evaluate(Goal, n_envs=2, n_steps=4000, band=True, seed=seed).path for seed in range(30)]
     assert_covers([all(look["episode_return"].contains(20 / 3) for look in path) for path in paths])
     assert all(path[0].design.extra_resets > 0 for path in paths)
+
+
+@pytest.mark.parametrize("chance", [0.1, 0.002])
+def test_observations_without_features_cost_only_the_control_variate(chance):
+    class Blinded(Goal):
+        def step(self, action):
+            seen, *rest = super().step(action)
+            return seen * (np.inf if self.np_random.random() < chance else 1), *rest
+
+    result = evaluate(Blinded, n_envs=2, contrasts={"x": sn.EpisodeReturn()})
+    assert near(result["x"], 20 / 3) and result.design.extra_resets == 0

@@ -115,3 +115,15 @@ def test_long_episodes_are_cut_where_only_the_discounted_value_is_asked_for():
         for each in ({"start": sn.StartValue()}, None)
     )
     assert near(alone, TRUTH) and near(both, TRUTH) and alone.half_width < 0.4 * both.half_width
+
+
+def test_a_policy_that_knows_only_the_steps_before_the_limit():
+    class Timetable:
+        def reset(self):
+            self.left = [0] * LIMIT
+
+        def __call__(self, seen):
+            return self.left.pop()
+
+    result = evaluate(limited, Timetable())
+    assert result["start"].target == "extrapolated" and near(result["episode_return"], LIMIT)

@@ -11,7 +11,7 @@ import stored_runs
 import sntd_gym as sn
 
 DATA = Path(__file__).parents[1] / "data"
-VERSIONS = [1]
+VERSIONS = [1, 2]
 
 
 def stored(version, name, stage, tmp_path):

@@ -119,6 +119,7 @@ def balancing():
 class Head(torch.nn.Module):
     def __init__(self, head):
         super().__init__()
+        self.device = torch.device("cpu")
         self.net, self.head = torch.nn.Sequential(torch.nn.Dropout(0.9), balancing()), head
 
     def forward(self, x):
