@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 from pathlib import Path
 
 from sntd_gym.inference import critical
@@ -18,3 +19,6 @@ penalties = [critical.band_penalties(1, n, paths=paths, length=length).round(3).
 args.output.mkdir(parents=True, exist_ok=True)
 (args.output / "band_table.json").write_text(json.dumps({"lanes": lanes, "penalties": penalties}) + "\n")
 print(f"Wrote {args.output / 'band_table.json'}. The package reads its copy in sntd_gym/inference/.")
+tail = 0.05 / math.exp(penalties[0][4][5])  # At the span log(10), and the tail 0.05.
+widening = math.sqrt(critical.quantile(tail, 1, 1) / critical.quantile(0.05, 1, 1))
+print(f"One lane's band from a tenth of the run is {widening:.2f} times as wide as its interval.")

@@ -1,4 +1,4 @@
-"""The runs whose checkpoints are kept in `data/`. They use public names only, so that any release can write them.
+"""The runs whose checkpoints are kept in `data/`. They use public names only.
 
 To write a format's fixtures, run this file on the commit that defines the format:
 
@@ -68,21 +68,28 @@ RUNS = {
     "paper": (LAKE, [on_lake], {"contrasts": TABLE, "design": sn.Design(0.2, 500, trace_decay=0.5, warm_start=300)}),
     "comparison": (LAKE, [on_lake, lambda state: 1], {}),
 }
+# Format 1 had none of these.
+LATER = {
+    "bounded": (LAKE, [on_lake], {"contrasts": {"return": sn.EpisodeReturn(bounds=(0, 1)), "wins": sn.SuccessRate()}}),
+    "control": (lambda: gym.wrappers.TimeLimit(Autoregression(), 2), [idle], {"band": True, "n_envs": 2}),
+    "undiscounted": (cut, [idle], {"gamma": 1}),
+}
 
 
 def run(name, path, interrupt=False):
     """Returns the result, and how often the policies were called."""
-    env, acts, options = RUNS[name]
+    env, acts, options = (RUNS | LATER)[name]
+    options = {"gamma": 0.9, **options}
     policies = [Counted(act, INTERRUPTED_AT // len(acts) if interrupt else None) for act in acts]
     function = sn.evaluate_value if len(acts) == 1 else sn.compare_policies
-    result = quietly(function, env, *policies, gamma=0.9, n_steps=N_STEPS, seed=0, checkpoint=path, **options)
+    result = quietly(function, env, *policies, n_steps=N_STEPS, seed=0, checkpoint=path, **options)
     return result, sum(policy.calls for policy in policies)
 
 
 if __name__ == "__main__":
     folder, results = Path(sys.argv[1]), {}
     folder.mkdir(parents=True, exist_ok=True)
-    for name in RUNS:
+    for name in RUNS | LATER:
         for stage in ("finished", "unfinished"):
             path = folder / f"{name}-{stage}.npz"
             path.unlink(missing_ok=True)

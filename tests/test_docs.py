@@ -22,7 +22,7 @@ OUTPUTS = {
     "calibration": (rf"Over all cells, \d+ intervals were ok, and {NUMBER}", 0.85, 1),
     "cleanrl_agent": (rf"episode 20: return {NUMBER} \[\d+, \d+\] \(ok\)", 12, 120),
     "frozen_lake": (rf"defaults +{NUMBER}", 0.51, 0.57),
-    "make_band_table": (r"Wrote (\d+)", 1, 99),
+    "make_band_table": (rf"One lane's band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
     "monitoring": (rf"\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}", 3.14, 3.16),
     "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{4}}\| {NUMBER}", 2, 20),
     "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),

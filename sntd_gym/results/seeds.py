@@ -17,6 +17,7 @@ from sntd_gym.results import table
 from sntd_gym.results.result import set_to_dict
 from sntd_gym.results.runs import Evaluation, TrainingRun, read_runs
 
+_LOSS = 0.8  # A failed run has still learned something, so it forfeits less of the mean than a failed episode.
 _FEWEST_SEEDS = 3  # The allowance for a failed run is calibrated from here on.
 
 
@@ -74,7 +75,7 @@ def _sample(scores: Iterable[float]) -> tuple[float, Sample]:
     moments = Moments.empty(1)
     moments.add(np.array(list(scores))[:, None])
     fall, rise = moments.stakes()
-    return float(moments.mean[0]), dataclasses.replace(moments.sample(), fall=fall, rise=rise)
+    return float(moments.mean[0]), dataclasses.replace(moments.sample(), fall=_LOSS * fall, rise=_LOSS * rise)
 
 
 def _difference(a: Sample, b: Sample) -> Sample:

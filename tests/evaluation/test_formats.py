@@ -9,9 +9,10 @@ import pytest
 import stored_runs
 
 import sntd_gym as sn
+from sntd_gym._support import state
 
 DATA = Path(__file__).parents[1] / "data"
-VERSIONS = [1, 2]
+STORED = [(1, name) for name in stored_runs.RUNS] + [(2, name) for name in stored_runs.RUNS | stored_runs.LATER]
 
 
 def stored(version, name, stage, tmp_path):
@@ -24,22 +25,20 @@ def numbers(found):
     return [*np.atleast_1d(found.estimate), *([found.low, found.high] if isinstance(found, sn.Interval) else [])]
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", stored_runs.RUNS)
+@pytest.mark.parametrize(("version", "name"), STORED)
 def test_a_finished_run_returns_its_result_without_a_step(version, name, tmp_path):
     path, expected = stored(version, name, "finished", tmp_path)
     for _ in range(2):  # The second time reads what the first one saved.
         result, calls = stored_runs.run(name, path)
         assert calls == 0 and result.n_steps == expected.n_steps and list(result) == list(expected)
-        assert len(result.path) > 5 and result.design.units == expected.design.units
+        assert result.path[-1] == result and result.design.units == expected.design.units
         assert (result.design.n_envs, result.design.seed) == (expected.design.n_envs, 0)
         for key, found in result.items():
             assert (found.status, found.target) == (expected[key].status, expected[key].target)
             assert numbers(found) == pytest.approx(numbers(expected[key]), rel=1e-9, abs=1e-12, nan_ok=True)
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", stored_runs.RUNS)
+@pytest.mark.parametrize(("version", "name"), [each for each in STORED if each[1] != "undiscounted"])  # All pilot.
 def test_an_unfinished_run_goes_on_from_where_it_was(version, name, tmp_path):
     path, before = stored(version, name, "unfinished", tmp_path)
     whole = stored(version, name, "finished", tmp_path)[1]
@@ -50,3 +49,16 @@ def test_an_unfinished_run_goes_on_from_where_it_was(version, name, tmp_path):
             # The two runs share three quarters of their steps, so their difference has 0.7 of either's error.
             assert abs(result[key].estimate - found.estimate) < 1.3 * found.half_width
             assert result[key].status == "ok" and result[key].half_width == pytest.approx(found.half_width, rel=0.5)
+
+
+def test_the_fixtures_hold_every_stored_kind():
+    documents = [np.load(path)["document"].tobytes().decode() for path in (DATA / "checkpoints-2").glob("*.npz")]
+    assert [kind for kind in state.CLASSES if not any(f'"kind": "{kind}"' in each for each in documents)] == []
+
+
+def test_a_history_of_format_2_opens_whole():
+    records = [json.loads(line) for line in (DATA / "history-2.jsonl").read_text().splitlines()]
+    history = sn.load_history(DATA / "history-2.jsonl")
+    assert [{"format": "sntd-gym-history", "version": 2, **result.to_dict()} for result in history] == records
+    for found in history[0].values():
+        assert found.at_level(0.95).low == pytest.approx(found.low) and found.low < found.estimate

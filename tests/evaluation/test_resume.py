@@ -223,8 +223,9 @@ def coin_study(runs, path):
     return sn.evaluate_many(coin, [[0]] * runs, gamma=0.9, n_steps=1000, n_jobs=1, checkpoint=path)
 
 
-def test_a_study_of_format_1_resumes(tmp_path):
-    path = Path(shutil.copy(DATA / "study-1.jsonl", tmp_path))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_study_resumes(version, tmp_path):
+    path = Path(shutil.copy(DATA / f"study-{version}.jsonl", tmp_path))
     results, lines = coin_study(3, path), path.read_text().splitlines()
     assert len(lines) == 3 and all(near(result["start"], 0.25) for result in results)
     assert [sn.Result.from_dict(json.loads(line)["value"]) for line in lines] == results
