@@ -14,9 +14,11 @@ from sntd_gym.sb3 import logs
 
 
 class Reporting(EventCallback):
-    """Attributes:
-    history: This callback's results.
-    n_evaluations: Their number, plus those of an earlier run that it goes on with.
+    """Keeps, writes and logs results.
+
+    Attributes:
+        history: This callback's results.
+        n_evaluations: Their number, plus those of an earlier run that it goes on with.
     """
 
     contrasts: dict[str, Any]

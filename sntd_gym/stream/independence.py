@@ -43,10 +43,12 @@ def kept_past_reset(env: gym.Env) -> str:
 
 @dataclass
 class Finding:
-    """Attributes:
-    reason: Why the envs cannot serve as lanes, if they cannot.
-    interferes: Whether the same seed and actions led elsewhere.
-    careless: Whether the env draws on the global generators.
+    """What came of trying two envs.
+
+    Attributes:
+        reason: Why the envs cannot serve as lanes, if they cannot.
+        interferes: Whether the same seed and actions led elsewhere.
+        careless: Whether the env draws on the global generators.
     """
 
     reason: str = ""

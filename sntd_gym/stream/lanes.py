@@ -23,10 +23,12 @@ class LaneStep(NamedTuple):
 
 
 class Lanes(ABC):
-    """Attributes:
-    can_pause: Whether some lanes can be stepped without the others.
-    monitored: Whether a monitor scores the games.
-    cleanup: Closes what was opened for these lanes, and restores what was borrowed.
+    """Several envs behind one interface.
+
+    Attributes:
+        can_pause: Whether some lanes can be stepped without the others.
+        monitored: Whether a monitor scores the games.
+        cleanup: Closes what was opened for these lanes, and restores what was borrowed.
     """
 
     can_pause = spends_steps_on_resets = monitored = loses_final_observation = False

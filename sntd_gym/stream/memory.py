@@ -53,7 +53,12 @@ def declared(actor: Actor) -> str:
     """What shows without a call that the policy has memory, if anything."""
     if not actor.is_the_users_code:
         return ""
-    return "reset()" if actor.has_reset else ", ".join(Snapshot(actor.policy).iterators)
+    if actor.has_reset:
+        return "reset()"
+    policy, state = actor.policy, Snapshot(actor.policy)
+    function = getattr(policy, "function", None) or getattr(policy, "func", policy)
+    entries = {"__call__", "predict", "forward", getattr(function, "__name__", "")}
+    return ", ".join(state.iterators + state.carried_between(entries))
 
 
 def provide(actor: Actor, lanes: Lanes, batch: Any, masks: np.ndarray | None) -> tuple[Actor, int, Snapshot | None]:

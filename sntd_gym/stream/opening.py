@@ -27,13 +27,15 @@ _END_AT_LIMIT = {"Autoreset", "RecordVideo"}  # Wrappers that act on a truncatio
 
 @dataclass(frozen=True)
 class Request:
-    """Attributes:
-    choose_lanes: From the time limit, if it is known, and whether lanes can pause.
-    n_envs: The number that the user asked for.
-    probe_steps: For each pass of the check on an unknown env. With 0, such an env gets lanes only if asked.
-    resumed: The lanes were checked when the run began.
-    is_exact: The budget is in episodes, which a sampler cannot count.
-    wants_tails: Whether steps past the time limit would be of use.
+    """What a run wants of its source.
+
+    Attributes:
+        choose_lanes: From the time limit, if it is known, and whether lanes can pause.
+        n_envs: The number that the user asked for.
+        probe_steps: For each pass of the check on an unknown env. With 0, such an env gets lanes only if asked.
+        resumed: The lanes were checked when the run began.
+        is_exact: The budget is in episodes, which a sampler cannot count.
+        wants_tails: Whether steps past the time limit would be of use.
     """
 
     choose_lanes: Callable[[int | None, bool], int]

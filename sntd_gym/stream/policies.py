@@ -26,13 +26,15 @@ def _needs_no_argument(function: Any) -> bool:
 
 
 class Actor(ABC):
-    """Attributes:
-    preprocess: Turns a batch of the env's observations into a batch that is the policy's own.
-    markov: False once the action is known to depend on more than the observation.
-    is_the_users_code: Whether the policy could keep a state of which we know nothing.
-    knows_lanes: Whether it is told which episodes of a batch begin, and so can keep a state for each.
-    resetting: The lanes whose next action a vector env will ignore, because it spends that step on their reset.
-    kind: A name for policies of this kind, if their fingerprints tell them apart for certain.
+    """A policy that acts for a batch of lanes.
+
+    Attributes:
+        preprocess: Turns a batch of the env's observations into a batch that is the policy's own.
+        markov: False once the action is known to depend on more than the observation.
+        is_the_users_code: Whether the policy could keep a state of which we know nothing.
+        knows_lanes: Whether it is told which episodes of a batch begin, and so can keep a state for each.
+        resetting: The lanes whose next action a vector env will ignore, because it spends that step on their reset.
+        kind: A name for policies of this kind, if their fingerprints tell them apart for certain.
     """
 
     markov = is_the_users_code = True

@@ -209,6 +209,11 @@ class Snapshot:
         """The variables that hold one. Its position can be neither compared nor put back."""
         return self._matter(self._iterators) if self._iterators else []
 
+    def carried_between(self, entries: set[str]) -> list[str]:
+        """The variables here that, by their source, the functions of these names both write and read."""
+        found = usage.reached_from(entries, self._codes)
+        return sorted(found.keeps & found.reads & {part for path in self._values for part in path})
+
     def restore(self) -> None:
         for undo in self._undo:
             undo()

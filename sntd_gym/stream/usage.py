@@ -12,11 +12,15 @@ _EMPTY = {"clear", "fill"}
 
 
 class Usage(NamedTuple):
-    """The names of variables and attributes that one function reads, sets afresh, and builds on."""
+    """The names of variables and attributes that one function reads, sets afresh, and builds on.
+
+    `keeps` are those of the last two kinds that outlive the call.
+    """
 
     reads: frozenset[str]
     sets: frozenset[str]
     grows: frozenset[str]
+    keeps: frozenset[str] = frozenset()
 
 
 @functools.lru_cache(maxsize=64)
@@ -67,12 +71,14 @@ def usage(code: types.CodeType) -> Usage:
                     (grows if own or isinstance(node, ast.AugAssign) else sets).add(name_of(target))
                     writing.update([_holder(target), *own])
     reads = {name_of(node) for node in nodes if isinstance(node, ast.Name | ast.Attribute) and node not in writing}
-    return Usage(frozenset(reads), frozenset(sets), frozenset(grows))
+    local = code.co_varnames + code.co_cellvars
+    keeps = {name_of(node) for node in writing if isinstance(node, ast.Attribute) or name_of(node) not in local}
+    return Usage(frozenset(reads), frozenset(sets), frozenset(grows), frozenset(keeps))
 
 
 def _union(codes: Iterable[types.CodeType]) -> Usage:
     found = [usage(code) for code in codes]
-    return Usage(*(frozenset().union(*(each[i] for each in found)) for i in range(3)))
+    return Usage(*(frozenset().union(*(each[i] for each in found)) for i in range(len(Usage._fields))))
 
 
 def changed_later(codes: Iterable[types.CodeType]) -> frozenset[str]:
@@ -87,14 +93,18 @@ def write_only(codes: Iterable[types.CodeType]) -> frozenset[str]:
     return changed_later(codes) - _union(code for code in codes if code.co_name != "__init__").reads
 
 
-def set_by_reset(codes: Iterable[types.CodeType]) -> frozenset[str]:
-    """The names that `reset`, or anything that it calls, sets afresh."""
+def reached_from(entries: set[str], codes: Iterable[types.CodeType]) -> Usage:
+    """Of the functions with these names, and of all that they name in turn."""
     codes = [code for code in codes if code.co_name != "__init__"]
-    called, size = {"reset"}, 0
+    called, size = set(entries), 0
     while len(called) > size:
-        size, in_reset = len(called), _union(code for code in codes if code.co_name in called)
-        called |= in_reset.reads
-    return in_reset.sets
+        size, found = len(called), _union(code for code in codes if code.co_name in called)
+        called |= found.reads
+    return found
+
+
+def set_by_reset(codes: Iterable[types.CodeType]) -> frozenset[str]:
+    return reached_from({"reset"}, codes).sets
 
 
 def never_reset(codes: Iterable[types.CodeType]) -> frozenset[str]:

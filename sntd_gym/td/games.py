@@ -23,10 +23,12 @@ def game_ends(batch: Batch) -> np.ndarray:
 @stored("game-log", "clock sums summary kept monitored reports_success has_lives")
 @dataclass
 class GameLog:
-    """Attributes:
-    summary: Of the finished games' `OUTCOMES`.
-    kept: Those of the first games, and their lanes.
-    has_lives: Whether any game was made of several episodes.
+    """The outcomes of whole games.
+
+    Attributes:
+        summary: Of the finished games' `OUTCOMES`.
+        kept: Those of the first games, and their lanes.
+        has_lives: Whether any game was made of several episodes.
     """
 
     clock: EpisodeClock

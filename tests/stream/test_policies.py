@@ -1,6 +1,7 @@
 """Policies with memory, PyTorch's, and those that take a batch."""
 
 import collections
+import operator
 import warnings
 
 import gymnasium as gym
@@ -93,15 +94,20 @@ def test_the_wrapper_resets_the_policy_too():
     assert sn.PolicyEvaluationWrapper(Cue(), Overplanner(), gamma=0.9).collect(80).rewards == pytest.approx(0.9)
 
 
-def test_memory_that_shows_only_later_is_flagged():
-    state = {"last": 0}
+def test_memory_that_the_first_call_does_not_show():
+    state = {"count": 0}
 
-    def policy(seen):
+    def plain(seen):
         if seen == 2:
-            state["last"] += 1
-        return state["last"] % 2
+            state["count"] += 1
+        return state["count"] % 2
 
-    assert evaluate(Cue, policy, n_envs=2)["start"].status == "policy has memory"
+    def obscure(seen):
+        operator.setitem(state, "count", state["count"] + (seen == 2))
+        return state["count"] % 2
+
+    assert evaluate(Cue, plain, n_envs=2).design.n_envs == 1
+    assert evaluate(Cue, obscure, n_envs=2)["start"].status == "policy has memory"
 
 
 def test_a_policy_that_only_counts_keeps_its_lanes():
