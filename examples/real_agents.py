@@ -35,7 +35,7 @@ def setting(args, name):
 def recording(args, name):
     policy, make_env, gamma = setting(args, name)
     limit = make_env().spec.max_episode_steps
-    episodes = 30 if args.quick else 1000 if limit >= 1000 else 10_000
+    episodes = 30 if args.quick else 1000 if limit >= 1000 or "Reacher" in name else 10_000
     path = args.output / "recordings" / f"{name}-{episodes}.npz"
 
     def act(batch):
@@ -80,6 +80,13 @@ def main():
     for name in [each for each in names if args.only in each][-1 if args.quick else 0 :]:
         pool, gamma = recording(args, name)
         outcomes = {"start": pool.returns(gamma), "episode_return": pool.returns(1.0, pool.time_limit)}
+        truths = {contrast: each.mean() for contrast, each in outcomes.items()}
+        if "Taxi" in name:  # Its intervals are narrower than a recording's error.
+            taxi = tasks.finite_task(name, tasks.TAXI, 0)
+            truths = {
+                "start": taxi.truth,
+                "episode_return": sn.exact_targets(taxi.env, taxi.policy, gamma=1).start_value,
+            }
         variants = {"": {}}
         if "HalfCheetah" in name:
             variants[" alone, no allowance"] = {"contrasts": {"start": sn.StartValue()}, "unseen_failure": False}
@@ -88,7 +95,7 @@ def main():
             rows = [row for job in replicate(run, jobs, n_jobs=1 if args.quick else -1) for row in job]
             for contrast in rows[0]:
                 low, high, ok = np.array([row[contrast] for row in rows]).T
-                low, high, truth = low[ok > 0], high[ok > 0], outcomes[contrast].mean()
+                low, high, truth = low[ok > 0], high[ok > 0], truths[contrast]
                 half, peer = (
                     np.mean(high - low) / 2,
                     t_half_width(outcomes[contrast], int(args.n_steps / pool.mean_length())),

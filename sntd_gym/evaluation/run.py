@@ -16,6 +16,7 @@ from sntd_gym.estimators.track import Series
 from sntd_gym.evaluation.pairing import Pairing
 from sntd_gym.evaluation.runner import Runner
 from sntd_gym.inference import interval
+from sntd_gym.inference.evidence import stakes
 from sntd_gym.inference.tally import Range, Tally
 from sntd_gym.results.result import Episodes, Result, RunDesign
 
@@ -32,6 +33,17 @@ def _tally(name: str, runners: Sequence[Runner], share: float) -> Tally:
         return Tally.for_region(estimator.q, episodes, episodes / (1 if settings.band else share))
     known = settings.contrasts[name].known_range
     return Tally.for_episodes(Range(known.low - known.high, known.high - known.low) if known and runners[1:] else known)
+
+
+def _own_stakes(name: str, runner: Runner) -> tuple[float, float]:
+    """The unseen outcome is a failure or, for an agent that usually falls, an episode that lasts."""
+    track, contrast = runner.track, runner.feed.settings.contrasts[name]
+    if (raw := track.raw.get(name)) is None or not raw.count:
+        return 0.0, 0.0
+    stretch = track.games.stretch(runner.feed.source.time_limit, track.gamma if contrast.needs_values else 1.0)
+    mean = float(raw.mean[0])
+    lasting = mean * (1 + stretch * contrast.from_start)
+    return stakes(raw.count, mean, min(raw.low[0], lasting), max(raw.high[0], lasting))
 
 
 @dataclass
@@ -116,12 +128,9 @@ class Run:
 
     def _stakes(self, name: str) -> tuple[float, float]:
         """A difference falls if the first policy does worse than it has shown, or the second better."""
-        raw = [runner.track.raw.get(name) for runner in self.runners]
         if not self.runners[0].feed.settings.unseen_failure:
             return 0.0, 0.0
-        (fall, rise), (other_fall, other_rise), *_ = [
-            each.stakes() if each and each.count else (0, 0) for each in [*raw, None]
-        ]
+        (fall, rise), (other_fall, other_rise), *_ = [*(_own_stakes(name, each) for each in self.runners), (0, 0)]
         return math.hypot(fall, other_rise), math.hypot(rise, other_fall)
 
     def _judged(self, name: str, tally: Tally, repeats: float) -> interval.ConfidenceSet:

@@ -14,6 +14,8 @@ OUTCOMES = ("returns", "lengths", "successes")
 MOST_KEPT = 10_000  # Episodes whose outcomes a result holds, so that its size does not grow with the budget.
 # After the outcomes as we add them up: the game's lane, and the monitor's return and length.
 LANE, _SCORE, COLUMNS = 3, slice(4, 6), 6
+_FEWEST_TO_CORRELATE, _PROPORTIONAL = 20, 0.8  # From so many games, such a correlation is no accident.
+_MOST_STRETCH = 2.0  # A limit that is set far above any episode says nothing of what is possible.
 
 
 def game_ends(batch: Batch) -> np.ndarray:
@@ -66,6 +68,16 @@ class GameLog:
         """Our own sums cannot stand in for a monitor's, which may be of other rewards."""
         is_due = not self.monitored and is_overdue(self.sums, self.summary)
         return self.sums.totals[0, [OUTCOMES.index(outcome)]] if is_due else None
+
+    def stretch(self, time_limit: int | None, gamma: float) -> float:
+        """The mean return's share that a game would add by lasting to the limit, where returns build up with length."""
+        returns, lengths = self.kept[:, RETURN], self.kept[:, LENGTH]
+        if not time_limit or len(returns) < _FEWEST_TO_CORRELATE or not (np.ptp(returns) and np.ptp(lengths)):
+            return 0.0
+        if np.corrcoef(returns, lengths)[0, 1] * np.sign(returns.mean()) < _PROPORTIONAL:
+            return 0.0
+        longest, typical = (steps if gamma == 1 else 1 - gamma**steps for steps in (time_limit, lengths.mean()))
+        return float(np.clip(longest / typical - 1, 0, _MOST_STRETCH))
 
     def drop_running(self) -> None:
         self.sums.discard()

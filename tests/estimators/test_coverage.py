@@ -1,8 +1,9 @@
 """A quick, seeded part of the calibration and monitoring studies."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import NOISY_LAKE_POLICY, assert_covers, evaluate, lake, quietly
+from helpers import NOISY_LAKE_POLICY, Chain, assert_covers, by_episodes, evaluate, lake, quietly
 from studies import controllers, tasks
 
 import sntd_gym as sn
@@ -76,3 +77,16 @@ def test_a_known_difference_is_covered():
         for s in range(RUNS)
     ]
     assert_covers([result["start"].contains(a - b) for result in results])
+
+
+def test_an_agent_that_nearly_always_falls_but_now_and_then_lasts():
+    class Hopping(Chain):
+        def step(self, action):
+            if self.state == 0:
+                self.last = 99 if self.np_random.random() < 0.02 else self.np_random.integers(9, 12)
+            self.state += 1
+            return 0, 1.0, self.state == self.last, False, {}
+
+    env = gym.wrappers.TimeLimit(Hopping(), 30)
+    found = [by_episodes(env, 60, contrasts={"x": sn.EpisodeReturn()}, seed=seed)["x"] for seed in range(100)]
+    assert_covers([each.contains(0.98 * 10 + 0.02 * 30) for each in found])
