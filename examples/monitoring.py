@@ -61,7 +61,7 @@ def quietly(function, jobs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--output", type=Path, default=Path("runs"))
     args = parser.parse_args()
     seeds = range(2 if args.quick else args.runs)
