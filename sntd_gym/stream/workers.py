@@ -4,6 +4,7 @@ import contextlib
 import multiprocessing
 import pickle
 import signal
+import time
 import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -16,6 +17,7 @@ from sntd_gym.stream.bank import Bank, Orders
 from sntd_gym.stream.shipping import Shipped
 
 _SECONDS_TO_CLOSE = 2.0
+_SECONDS_AWAKE = 0.002  # About a policy call, or the difference between two shares.
 
 
 def _packed(items: list[Any]) -> Any:
@@ -32,6 +34,14 @@ def _unpacked(data: Any) -> list[Any]:
     return data if isinstance(data, list) else list(np.frombuffer(data[0], data[1]).reshape(data[2]).copy())
 
 
+def _read(connection: Connection) -> Any:
+    """Waking a process that has gone to sleep can take as long as its share of a step, so it stays awake a while."""
+    deadline = time.perf_counter() + _SECONDS_AWAKE
+    while not connection.poll() and time.perf_counter() < deadline:
+        pass
+    return pickle.loads(connection.recv_bytes())
+
+
 def _serve(connection: Connection, parents: Connection, lanes: range, shipped: Shipped) -> None:
     parents.close()  # So that the parent's death ends this process.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -42,7 +52,7 @@ def _serve(connection: Connection, parents: Connection, lanes: range, shipped: S
             envs[lane] = build(lane)
             prepare(envs[lane], lane)
         bank = Bank(envs, options)
-        while (request := pickle.loads(connection.recv_bytes())) is not None:
+        while (request := _read(connection)) is not None:
             method, which, arguments = request
             answers = getattr(bank, method)(list(zip(which, _unpacked(arguments), strict=True)))
             if method == "step":
@@ -85,7 +95,7 @@ class Pool:
     def _receive(self, job: int) -> Any:
         process, connection = self._workers[job - 1]
         try:
-            answers, failure = pickle.loads(connection.recv_bytes())
+            answers, failure = _read(connection)
         except (EOFError, ConnectionError):
             process.join(_SECONDS_TO_CLOSE)
             raise RuntimeError(
