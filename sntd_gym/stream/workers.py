@@ -2,6 +2,7 @@
 
 import contextlib
 import multiprocessing
+import os
 import pickle
 import signal
 import time
@@ -38,7 +39,8 @@ def _read(connection: Connection) -> Any:
     """Waking a process that has gone to sleep can take as long as its share of a step, so it stays awake a while."""
     deadline = time.perf_counter() + _SECONDS_AWAKE
     while not connection.poll() and time.perf_counter() < deadline:
-        pass
+        if hasattr(os, "sched_yield"):  # There may be more processes than cores.
+            os.sched_yield()
     return pickle.loads(connection.recv_bytes())
 
 
