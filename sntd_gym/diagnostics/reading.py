@@ -10,6 +10,7 @@ from sntd_gym.inference.interval import ConfidenceSet, Interval, Problem
 from sntd_gym.inference.tally import Tally
 from sntd_gym.stream.boundary import Boundary
 
+MARGIN = 1.5  # On the steps that a remedy asks for.
 _NEGLIGIBLE = 1e-3  # Of the rewards' and values' size: stands in for the width where there is none.
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from sntd_gym.diagnostics.reading import Reading, about
+from sntd_gym.diagnostics.reading import MARGIN, Reading, about
 from sntd_gym.inference import interval
 from sntd_gym.inference.evidence import Normalized
 from sntd_gym.inference.interval import Problem
@@ -16,7 +16,6 @@ _FEWEST_STEPS = 50  # A row. With fewer, the normalizer's limit law is a poor gu
 _FEWEST_STRETCHES = 4  # A lane that forgets its past fewer times than this is one slow drift.
 _FALSE_ALARM = 5e-4  # For each of the two tests across lanes, at each look.
 _FREEDOM_A_LANE = 2.5  # A normalizer varies about as a chi-square with these degrees of freedom.
-_MARGIN = 1.5  # On the steps that a remedy asks for.
 _RARE_OUTCOMES_WANTED = 15  # For a remedy: well above the four at which the status begins.
 
 
@@ -39,7 +38,7 @@ def too_few_terms(reading: Reading) -> Problem | None:
         return None
     if not tally.by_episode:
         return Problem(interval.TOO_FEW_STEPS, f"Only {count} steps count. Run {about(reading.steps + 10 * needed)}.")
-    remedy = about(_MARGIN * reading.steps * needed / max(count, 1))
+    remedy = about(MARGIN * reading.steps * needed / max(count, 1))
     reason = f"Only {count} of the {needed} episodes needed have ended. Run {remedy}"
     return Problem(interval.TOO_FEW_EPISODES, reason + ("." if count else " or more, or add a TimeLimit."))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sntd_gym.diagnostics.reading import Reading, about
+from sntd_gym.diagnostics.reading import MARGIN, Reading, about
 from sntd_gym.estimators.corrected import CorrectedTD, FixedTD, TableReturn, TDEstimator
 from sntd_gym.estimators.paper import PaperStart, PaperTD
 from sntd_gym.estimators.survey import FEWEST_VISITS
@@ -11,7 +11,6 @@ from sntd_gym.inference.interval import Problem
 from sntd_gym.inference.tally import FEWEST_EPISODES
 from sntd_gym.td.learners import PaperLearner
 
-_MARGIN = 1.5  # On the steps that a remedy asks for.
 _UNTOUCHED_SHARE = 0.01  # Of a row's weight: what may lie on features that no step had.
 _RETURN_SIGMAS = 3.5  # A false alarm in 1 of 2,000 looks.
 _SMALLEST_GAP = 0.01  # Of the value, where there is no width to compare with.
@@ -41,7 +40,7 @@ def few_visits(reading: Reading) -> Problem | None:
         return None
     if not (visits := estimator.support.visits) or visits >= FEWEST_VISITS:
         return None
-    remedy = about(_MARGIN * reading.budget * FEWEST_VISITS / visits)
+    remedy = about(MARGIN * reading.budget * FEWEST_VISITS / visits)
     return Problem(
         interval.TOO_FEW_VISITS, f"The pilot was in this state {visits} times, and needs {FEWEST_VISITS}. Run {remedy}."
     )

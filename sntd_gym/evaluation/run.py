@@ -1,6 +1,5 @@
 """A run's state, and the result that it gives at any moment."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -16,7 +15,7 @@ from sntd_gym.estimators.track import Series
 from sntd_gym.evaluation.pairing import Pairing
 from sntd_gym.evaluation.runner import Runner
 from sntd_gym.inference import interval
-from sntd_gym.inference.evidence import stakes
+from sntd_gym.inference.evidence import stakes, stakes_of_difference
 from sntd_gym.inference.tally import Range, Tally
 from sntd_gym.results.result import Episodes, Result, RunDesign
 
@@ -127,11 +126,9 @@ class Run:
         return Episodes(count, returns, lengths, successes if logs[0].reports_success and not logs[1:] else None)
 
     def _stakes(self, name: str) -> tuple[float, float]:
-        """A difference falls if the first policy does worse than it has shown, or the second better."""
         if not self.runners[0].feed.settings.unseen_failure:
             return 0.0, 0.0
-        (fall, rise), (other_fall, other_rise), *_ = [*(_own_stakes(name, each) for each in self.runners), (0, 0)]
-        return math.hypot(fall, other_rise), math.hypot(rise, other_fall)
+        return stakes_of_difference(*(_own_stakes(name, each) for each in self.runners))
 
     def _judged(self, name: str, tally: Tally, repeats: float) -> interval.ConfidenceSet:
         settings = self.runners[0].feed.settings

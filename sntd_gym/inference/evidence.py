@@ -126,6 +126,11 @@ def stakes(count: int, mean: float, low: float, high: float) -> tuple[float, flo
     return max(abs(mean), mean - low) / (count + 1), max(high - mean, 0.0) / (count + 1)
 
 
+def stakes_of_difference(first: tuple[float, float], second: tuple[float, float] = (0.0, 0.0)) -> tuple[float, float]:
+    """From each side's fall and rise. It falls if the first does worse than it has shown, or the second better."""
+    return math.hypot(first[0], second[1]), math.hypot(first[1], second[0])
+
+
 @dataclass(frozen=True)
 class Bounded:
     """Independent outcomes between `low` and `high`, for which the interval is guaranteed.

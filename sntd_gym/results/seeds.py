@@ -10,7 +10,7 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.inference import interval
-from sntd_gym.inference.evidence import Sample
+from sntd_gym.inference.evidence import Sample, stakes_of_difference
 from sntd_gym.inference.interval import Interval, Problem, warn
 from sntd_gym.inference.moments import Moments
 from sntd_gym.results import table
@@ -79,12 +79,12 @@ def _sample(scores: Iterable[float]) -> tuple[float, Sample]:
 
 
 def _difference(a: Sample, b: Sample) -> Sample:
-    """Welch's (1947). It falls if the first does worse than it has shown, or the second better."""
+    """Welch's (1947)."""
     variance = a.variance + b.variance
     freedom = 1 / sum((each.variance / variance) ** 2 / each.freedom for each in (a, b)) if variance else 1.0
     skew = (a.skew * a.variance**1.5 - b.skew * b.variance**1.5) / (variance or 1) ** 1.5
     return Sample(
-        min(a.count, b.count), variance, freedom, skew, math.hypot(a.fall, b.rise), math.hypot(a.rise, b.fall)
+        min(a.count, b.count), variance, freedom, skew, *stakes_of_difference((a.fall, a.rise), (b.fall, b.rise))
     )
 
 

@@ -51,8 +51,6 @@ class Remembering(Actor):
 
 def declared(actor: Actor) -> str:
     """What shows without a call that the policy has memory, if anything."""
-    if not actor.is_the_users_code:
-        return ""
     if actor.has_reset:
         return "reset()"
     policy, state = actor.policy, Snapshot(actor.policy)
