@@ -193,7 +193,10 @@ class Feed:
 
     def collect(self, rows: int, *, with_places: bool = False, for_pilot: bool = False) -> Collected:
         """Step every lane `rows` times. This is where the time goes."""
+        self.source.schedule.critic = self.wants_critic or self.may_control
         spent, source, steps = self.spent, self.source, self.source.collect(rows)
+        if steps.critic is not None:
+            self.critic.add(steps.critic[:, None])
         batch = self._as_batch(steps, with_places, for_pilot) if len(steps.rewards) else None
         spent.steps += len(steps.rewards) + steps.tail_steps
         spent.tail_steps += steps.tail_steps
@@ -227,19 +230,10 @@ class Feed:
             self.may_control = False
             return None
 
-    def _critic(self, steps: Steps) -> np.ndarray | None:
-        if steps.firsts is None or not (self.wants_critic or self.may_control):
-            return None
-        firsts = steps.origin[steps.firsts]
-        values = self.source.critic(observations.take(steps.observations, firsts)) if len(firsts) else np.zeros(0)
-        if values is not None:
-            self.critic.add(values[:, None])
-        return values
-
     def extra_starts(self, count: int) -> tuple[Matrix, np.ndarray | None] | None:
         """For a control variate: the features' rows and the critic's values at extra resets."""
-        starts = self.source.sample_starts(count)
-        return None if starts is None or (rows := self._rows(starts)) is None else (rows, self.source.critic(starts))
+        found = self.source.sample_starts(count)
+        return None if found is None or (rows := self._rows(found[0])) is None else (rows, found[1])
 
     def _as_batch(self, steps: Steps, with_places: bool, for_pilot: bool) -> Batch:
         discounts = self.settings.boundary.discounts(steps.terminated, steps.truncated)
@@ -264,7 +258,7 @@ class Feed:
             encoding.checksums(self.source.observation_space, seen)[origin] if for_pilot else None,
             steps.reports,
             steps.followed,
-            self._critic(steps),
+            steps.critic,
         )
 
     def _pilot_rows_left(self) -> int:

@@ -134,7 +134,12 @@ class TileCoding(FeatureMap):
 
 def fourier(z: np.ndarray, frequencies: np.ndarray, phases: np.ndarray) -> np.ndarray:
     # Single precision is several times quicker, and any fixed function is a valid feature.
-    return np.cos((z @ frequencies + phases).astype(np.float32)) * np.float32(math.sqrt(2 / len(phases)))
+    angles = z @ frequencies
+    angles += phases
+    waves = angles.astype(np.float32)
+    np.cos(waves, out=waves)
+    waves *= math.sqrt(2 / len(phases))
+    return waves
 
 
 class RandomFourier(FeatureMap):

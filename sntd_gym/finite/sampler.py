@@ -148,8 +148,8 @@ class Sampler(Source):
     def can_sample_starts(self) -> bool:
         return True
 
-    def sample_starts(self, count: int) -> np.ndarray:
-        return self._table[-1].searchsorted(self._spare.random(count), side="right")
+    def sample_starts(self, count: int) -> tuple[np.ndarray, None]:
+        return self._table[-1].searchsorted(self._spare.random(count), side="right"), None
 
     def digest(self) -> str:
         return f"chain:{self.fingerprint()[:16]}"

@@ -55,7 +55,7 @@ class ModelActor(PredictActor):
                 yield
         finally:
             for module, training in modes:
-                module.training = training
+                vars(module)["training"] = training  # Module.__setattr__ is slow.
             if noise is not None:
                 vars(self._noise).update(noise)
 
@@ -65,14 +65,19 @@ class ModelActor(PredictActor):
         if self._by_layers is None:
             self._by_layers = direct.through_layers(self.model, self.policy, self.deterministic) or False
         if self._by_layers and 0 < len(playing) < len(starts):
-            some = self._by_layers(batch[playing], self._rng)
+            index = np.array(playing)
+            some = self._by_layers(batch.take(index, axis=0), self._rng)
             actions = np.zeros((len(starts), *some.shape[1:]), some.dtype)
-            actions[playing] = some
+            actions[index] = some
         elif act := self._by_layers or self._by_policy:
             actions = act(batch, self._rng)
         else:
             actions = self._predict(self.policy if self._epsilon_greedy else self.model, batch, starts, masks)
-        if isinstance(actions, np.ndarray) and actions.dtype.kind == "f" and not math.isfinite(actions.sum()):
+        if (
+            isinstance(actions, np.ndarray)
+            and actions.dtype.kind == "f"
+            and not math.isfinite(np.vdot(actions, actions))
+        ):
             self._checked(actions)
         if self._epsilon_greedy and not self.deterministic:
             explores = np.flatnonzero(self._rng.random(len(actions)) < self.model.exploration_rate)
@@ -80,8 +85,7 @@ class ModelActor(PredictActor):
         return actions
 
     def critic(self, batch: Any) -> np.ndarray | None:
-        with self.active():
-            return critic.values(self.policy, self.preprocess(batch))
+        return critic.values(self.policy, self.preprocess(batch))
 
     def _resample_noise(self, starts: np.ndarray) -> None:
         """gSDE: each lane draws new noise with each episode, and every `sde_sample_freq` steps within it."""

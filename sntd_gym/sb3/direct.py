@@ -1,5 +1,6 @@
 """What `predict` computes, without its validation and bookkeeping, which are most of its time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ from sntd_gym.stream import tensors
 
 Act = Callable[[Any, np.random.Generator], np.ndarray]
 Network = Callable[[torch.Tensor], torch.Tensor]
-_ACTIVATIONS: dict[type, Network] = {nn.ReLU: torch.relu, nn.Tanh: torch.tanh}
+_ACTIVATIONS: dict[type, Network] = {nn.ReLU: torch.relu_, nn.Tanh: torch.tanh_}
 
 
 def inherits(instance: Any, base: type, *methods: str) -> bool:
@@ -32,17 +33,23 @@ def explores_by_itself(model: Any) -> bool:
     return inherits(model, DQN, "predict") or getattr(model.predict, "__qualname__", "") == "QRDQN.predict"
 
 
+def _numpy(x: torch.Tensor) -> np.ndarray:
+    return (x if x.is_cpu else x.cpu()).numpy()
+
+
 def _layers(module: nn.Module) -> list[Network]:
     if type(module) is nn.Sequential:
         return [layer for part in module for layer in _layers(part)]
     if type(module) is nn.Linear and module.bias is not None:
         bias, weights = module.bias.detach(), module.weight.detach().t()
         return [lambda x: torch.addmm(bias, x, weights)]
+    if type(module) is nn.Hardtanh:
+        return [functools.partial(torch.clamp_, min=module.min_val, max=module.max_val)]
     return [_ACTIVATIONS.get(type(module), module.forward)]
 
 
 def _chain(*modules: nn.Module) -> Network:
-    """The same operations on the same weights, without `Module.__call__`."""
+    """The same operations on the same weights, without `Module.__call__`. It may overwrite its input."""
     layers = _layers(nn.Sequential(*modules))
 
     def forward(x: torch.Tensor) -> torch.Tensor:
@@ -58,11 +65,11 @@ def _bounding(policy: Any) -> Callable[[torch.Tensor], np.ndarray]:
     space = policy.action_space
     shape = (-1, *space.shape)
     if not isinstance(space, spaces.Box):
-        return lambda actions: actions.numpy(force=True).reshape(shape)
+        return lambda actions: _numpy(actions).reshape(shape)
     low, high, span = space.low, space.high, space.high - space.low
     if policy.squash_output:
-        return lambda actions: low + 0.5 * (actions.numpy(force=True).reshape(shape) + 1.0) * span
-    return lambda actions: np.minimum(np.maximum(actions.numpy(force=True).reshape(shape), low), high)
+        return lambda actions: low + 0.5 * (_numpy(actions).reshape(shape) + 1.0) * span
+    return lambda actions: np.minimum(np.maximum(_numpy(actions).reshape(shape), low), high)
 
 
 def _noisy(mean: torch.Tensor, log_std: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
@@ -75,7 +82,7 @@ def _on_policy(policy: Any, deterministic: bool) -> Act | None:
 
     def categorical(x: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
         logits = network(x)
-        probabilities = torch.softmax(logits - logits.logsumexp(dim=-1, keepdim=True), dim=-1).cpu().numpy()
+        probabilities = _numpy(torch.softmax(logits - logits.logsumexp(dim=-1, keepdim=True), dim=-1))
         if not probabilities.sum() > 0:
             raise ValueError("policy's action probabilities are NaN. Check its weights and the observations.")
         return probabilities.argmax(axis=1) if deterministic else tensors.draw(probabilities, rng)
@@ -89,7 +96,7 @@ def _on_policy(policy: Any, deterministic: bool) -> Act | None:
         and deterministic
     ):
         is_squashed = getattr(policy.action_dist, "bijector", None) is not None
-        return lambda x, rng: bounded(network(x).tanh() if is_squashed else network(x))
+        return lambda x, rng: bounded(network(x).tanh_() if is_squashed else network(x))
     return None
 
 
@@ -103,7 +110,7 @@ def _sac(policy: Any, deterministic: bool) -> Act | None:
         return bounded(_noisy(mean(x), log_std, rng).tanh())
 
     if deterministic:
-        return lambda x, rng: bounded(mean(hidden(x)).tanh())
+        return lambda x, rng: bounded(mean(hidden(x)).tanh_())
     return None if actor.use_sde else sampled
 
 
@@ -115,7 +122,7 @@ def _td3(policy: Any, deterministic: bool) -> Act:
 
 def _dqn(policy: Any, deterministic: bool) -> Act:
     network = _chain(policy.q_net.q_net)
-    return lambda x, rng: network(x).argmax(dim=1).cpu().numpy()
+    return lambda x, rng: _numpy(network(x)).argmax(axis=1)
 
 
 _BY_POLICY: dict[type, Callable[[Any, bool], Act | None]] = {

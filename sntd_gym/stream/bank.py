@@ -1,6 +1,7 @@
-"""Plain Gymnasium envs in one process. Each method takes pairs of a lane and an argument, and answers in order."""
+"""Plain Gymnasium envs in one process. Most methods take pairs of a lane and an argument, and answer in order."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ def step_env(env: gym.Env, action: Any, step: int) -> tuple[Any, float, bool, bo
             f"env.step returned {len(result)} values, as the old gym API does, but Gymnasium's returns 5. Port "
             "the env, or wrap it with shimmy's GymV21CompatibilityV0."
         ) from None
-    if type(reward) is not int and not (isinstance(reward, float) and reward - reward == 0):
+    if type(reward) is not int and not (isinstance(reward, float) and math.isfinite(reward)):
         reward = as_reward(reward, step)
     kind = type(observation)
     if kind is not int:
@@ -55,7 +56,7 @@ def step_env(env: gym.Env, action: Any, step: int) -> tuple[Any, float, bool, bo
     return observation, reward, terminated, truncated, info  # type: ignore[return-value]
 
 
-def reset_env(env: gym.Env, **arguments: Any) -> tuple[Any, dict]:
+def reset_env(env: gym.Env, arguments: Mapping[str, Any]) -> tuple[Any, dict]:
     result = env.reset(**arguments)
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
         raise TypeError(
@@ -65,11 +66,15 @@ def reset_env(env: gym.Env, **arguments: Any) -> tuple[Any, dict]:
     return observations.snapshot(result[0]), result[1]
 
 
+def _game_keepers(env: gym.Env) -> list[Any]:
+    return [layer for layer in layers(env) if is_a(layer, {"EpisodicLifeEnv", "Monitor"})]
+
+
 def end_game(env: gym.Env) -> None:
     """Make the next reset a whole one. Atari's only goes on to the next life, and a `Monitor` may refuse it."""
-    for layer in layers(env):
+    for layer in _game_keepers(env):
         for name in ("was_real_done", "needs_reset"):
-            if vars(layer).get(name) is False and is_a(layer, {"EpisodicLifeEnv", "Monitor"}):
+            if vars(layer).get(name) is False:
                 setattr(layer, name, True)
 
 
@@ -101,6 +106,7 @@ class Bank:
     def __init__(self, envs: Mapping[int, gym.Env], options: Mapping[str, Any] | None) -> None:
         self.envs, self._options, self._steps = envs, options, 0
         self.monitored = any(map(is_monitored, envs.values()))
+        self._keeps_games = any(map(_game_keepers, envs.values()))
         self._bypassed: dict[int, list[Any]] = {}
         # A lane's space, the coordinates that were within their bounds at the limit, and its steps since.
         self._past_limit: dict[int, tuple[gym.Space, np.ndarray, int]] = {}
@@ -109,28 +115,33 @@ class Bank:
         """The arguments are a seed or None, and whether a new game begins, and not just a new life."""
         found = []
         for lane, (seed, is_new_game) in orders:
+            env = self.envs[lane]
             if self._past_limit.pop(lane, None) is not None:
                 self.bypass(lane, set())
-            if is_new_game:
-                end_game(self.envs[lane])
-            arguments = {} if seed is None else {"seed": seed}
-            arguments |= {} if self._options is None else {"options": copy.deepcopy(self._options)}
-            found.append(reset_env(self.envs[lane], **arguments)[0])
+            if is_new_game and self._keeps_games:
+                end_game(env)
+            arguments: dict[str, Any] = {} if seed is None else {"seed": seed}
+            if self._options is not None:
+                arguments["options"] = copy.deepcopy(self._options)
+            found.append(reset_env(env, arguments)[0])
         return found
 
-    def step(self, orders: Orders) -> list[tuple[Any, float, End | None]]:
-        """Past a limit, a step that goes wrong in any way gives no observation, and is truncated."""
-        found, envs, past_limit = [], self.envs, self._past_limit
-        for lane, action in orders:
-            self._steps += 1
+    def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[End]:
+        """Read each lane's entry of `actions`, and write its entries of `reached` and `rewards`.
+
+        Past a limit, a step that goes wrong in any way reaches None, and is truncated.
+        """
+        ends, envs, past_limit = [], self.envs, self._past_limit
+        for step, lane in enumerate(which, self._steps + 1):
             if lane in past_limit:
-                found.append(self._step_past_limit(lane, action))
+                reached[lane], rewards[lane], end = self._step_past_limit(lane, actions[lane])
+                ends += [end] if end else []
                 continue
-            seen, reward, terminated, truncated, info = step_env(envs[lane], action, self._steps)
-            found.append(
-                (seen, reward, End.of(lane, terminated, info, self.monitored) if terminated or truncated else None)
-            )
-        return found
+            reached[lane], rewards[lane], terminated, truncated, info = step_env(envs[lane], actions[lane], step)
+            if terminated or truncated:
+                ends.append(End.of(lane, terminated, info, self.monitored))
+        self._steps += len(which)
+        return ends
 
     def _step_past_limit(self, lane: int, action: Any) -> tuple[Any, float, End | None]:
         env = self.envs[lane]

@@ -27,6 +27,13 @@ def is_a(layer: Any, names: set[str]) -> bool:
     return any(base.__name__ in names for base in type(layer).__mro__)
 
 
+def drop_checks(env: gym.Env) -> None:
+    """Unlink the two wrappers with which `gymnasium.make` checks an env and its caller, and which change nothing."""
+    for layer in layers(env):
+        while type(getattr(layer, "env", None)) in (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
+            layer.env = layer.env.env
+
+
 def time_limit_of(env: Any) -> int | None:
     limits = [vars(layer).get("_max_episode_steps") or vars(layer).get("max_episode_steps") for layer in layers(env)]
     return min((int(limit) for limit in limits if isinstance(limit, int | np.integer)), default=None)

@@ -68,19 +68,21 @@ class _Examiner:
         bank, env, private = self._bank, self._bank.envs[lane], PrivateGlobals(seed)
         env.unwrapped.np_random  # noqa: B018  # It is made when first read, and must be in every list alike.
         reseed([each for each in state_of(env).generators if id(each) not in self._shared], seed)
-        end: Any = True
+        ends: Any = True
+        reached, rewards = [None, None], [0.0, 0.0]
         for t in range(self._steps):
-            if end:
+            if ends:
                 with private.active():
                     (seen,) = bank.reset([(lane, (None if t else seed % 2**32, True))])
                 yield Snapshot(seen)
             if t == len(actions):
                 masks = action_masks(env)[None] if self._actor.needs_masks else None
-                actions.append(self._actor.act_one(seen, bool(end), masks))
+                actions.append(self._actor.act_one(seen, bool(ends), masks))
             self.finding.steps += 1
             with private.active():
-                ((seen, reward, end),) = bank.step([(lane, actions[t])])
-            yield Snapshot(seen, reward, end and end[1:])
+                ends = bank.step([lane], {lane: actions[t]}, reached, rewards)
+            seen = reached[lane]
+            yield Snapshot(seen, rewards[lane], [end[1:] for end in ends])
         self.finding.careless = self.finding.careless or private.was_used()
 
     def examine(self, seed: int) -> None:

@@ -109,15 +109,13 @@ class EnvLanes(Lanes):
         return observations.stack(self.observation_space, self._seen)
 
     def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
-        each, seen = observations.unstack(actions), self._seen
-        reached, rewards, ends = list(seen), [0.0] * self.count, []
-        found = self.bank.step([(lane, each[lane]) for lane in which])
-        for lane, (observation, rewards[lane], end) in zip(which, found, strict=True):
-            if end is None:
-                reached[lane] = seen[lane] = observation
-            else:
-                reached[lane] = seen[lane] if observation is None else observation
-                ends.append(end)
+        before, rewards = self._seen, [0.0] * self.count
+        self._seen = reached = before.copy()
+        if ends := self.bank.step(which, observations.unstack(actions), reached, rewards):
+            reached = reached.copy()
+        for lane, *_ in ends:
+            self._seen[lane] = before[lane]
+            reached[lane] = before[lane] if reached[lane] is None else reached[lane]
         return LaneStep(observations.stack(self.observation_space, reached), np.array(rewards, np.float64), ends)
 
     def lift(self, lane: int, observation: Any) -> None:

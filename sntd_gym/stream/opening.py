@@ -12,7 +12,17 @@ from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
 from sntd_gym.stream import adapters, independence, making, memory, profile, workers
 from sntd_gym.stream.bank import LIMITS, Bank
-from sntd_gym.stream.copies import check_copyable, duplicate, holds, is_a, layers, reseed, state_of, time_limit_of
+from sntd_gym.stream.copies import (
+    check_copyable,
+    drop_checks,
+    duplicate,
+    holds,
+    is_a,
+    layers,
+    reseed,
+    state_of,
+    time_limit_of,
+)
 from sntd_gym.stream.independence import Finding
 from sntd_gym.stream.lanes import EnvLanes, Lanes
 from sntd_gym.stream.policies import Actor, as_actor
@@ -108,9 +118,11 @@ def _copied(env: gym.Env, seed: int, lane: int) -> gym.Env:
     return duplicate(env, derive(seed, Stream.COPIES, lane))
 
 
-def _decouple(env: gym.Env, lane: int, seed: int) -> None:
-    """In case its constructor seeded a private generator as every other lane's did."""
-    if not independence.is_known(env):
+def _prepare(env: gym.Env, lane: int, seed: int) -> None:
+    """Make a lane of an env that is ours alone."""
+    if independence.is_known(env):
+        drop_checks(env)
+    else:  # Its constructor may have seeded a private generator as every other lane's did.
         reseed(state_of(env).generators, derive(seed, Stream.PRIVATE_GENERATORS, lane))
 
 
@@ -175,7 +187,7 @@ class _Opener:
             env = self._build(lane)
         except Exception:  # There are no more of them to be had.
             return None
-        _decouple(env, lane, self._request.seed)
+        _prepare(env, lane, self._request.seed)
         return Bank({0: env}, self._request.reset_options)
 
     def _several(self, count: int, actor: Actor, known: bool) -> tuple[dict[int, gym.Env], Finding]:
@@ -217,7 +229,7 @@ class _Opener:
             jobs = 1
         if len(envs) == 1:
             return EnvLanes(Bank(envs, request.reset_options), 1)
-        prepare = functools.partial(_decouple, seed=request.seed)
+        prepare = functools.partial(_prepare, seed=request.seed)
         bank: Any = Bank(envs, request.reset_options)
         if jobs > 1:
             build = (

@@ -61,6 +61,7 @@ class Actor(ABC):
         return contextlib.nullcontext()
 
     def critic(self, batch: Any) -> np.ndarray | None:
+        """The agent's own values of these first observations, if it has any. Call it while `active`."""
         return None
 
     def pair(self, lane: int, seed: int) -> None:  # noqa: B027

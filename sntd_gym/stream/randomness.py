@@ -97,7 +97,8 @@ class PrivateGlobals:
                 self._python = random.getstate()
                 random.setstate(theirs_python)
                 _numpy.set_bit_generator(theirs_bits)
-                _numpy.set_state(theirs_numpy)  # Restores a cached normal draw.
+                if theirs_numpy["has_gauss"]:  # A cached normal draw, which the swap has dropped.
+                    _numpy.set_state(theirs_numpy)
                 for i, generator in enumerate(generators):
                     self._torch[i] = generator.get_state()
                     generator.set_state(theirs_torch[i])

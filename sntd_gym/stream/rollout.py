@@ -99,20 +99,24 @@ class Rollout(Source):
 
     def collect(self, rows: int) -> Steps:
         trace, wanted = Trace(self._play.current, self.n_lanes), rows * self.n_lanes
-        try:
-            with self.actor.active():
+        with self.actor.active():
+            try:
                 while wanted > 0 and (self._rows_to_choice > 0 or self._choose(trace)):
                     self._take_row(trace)
                     wanted -= len(self._playing)
                 if self._watched is not None:
                     self.problem = self.problem or memory.late_change(self._watched, self.actor)
-        except KeyboardInterrupt:
-            if not trace.rows:
-                raise
-            self.interrupted = True
-        if self.schedule.steps <= 0:
-            trace.tails += [self._play.tails.pop(lane)[0] for lane in list(self._play.tails)]
-        return trace.steps()
+            except KeyboardInterrupt:
+                if not trace.rows:
+                    raise
+                self.interrupted = True
+            if self.schedule.steps <= 0:
+                trace.tails += [self._play.tails.pop(lane)[0] for lane in list(self._play.tails)]
+            steps, starts = trace.steps()
+            if self.schedule.critic:
+                seen = observations.take(steps.observations, starts)
+                steps.critic = self.actor.critic(seen) if len(starts) else np.zeros(0)
+        return steps
 
     def _need(self, lane: int) -> float:
         """The steps that a lane is expected to take until its episode is over, with its tail."""
@@ -181,7 +185,7 @@ class Rollout(Source):
             cost = int(counted.sum())
         if self.lanes.spends_steps_on_resets:
             actor.resetting = [end.lane for end in ends]
-        trace.step(reached, rewards, counted, play.starts)
+        trace.rows.append((reached, rewards, counted, play.starts))
         play.current, play.starts = reached, play.starts > self._stepped if resets is None else resets
         play.ages += counted
         self._steps += cost
@@ -257,24 +261,23 @@ class Rollout(Source):
                 self._end_tail(trace, lane, failed=end is not None and not end.terminated)
         return list(ended.values())
 
-    def sample_starts(self, count: int) -> Any:
+    def sample_starts(self, count: int) -> tuple[Any, np.ndarray | None] | None:
         if self.make_spare is not None:
             self._spare, self.make_spare = self.make_spare(), None
         if self._spare is None:
             return None
-        seeds: list[Any] = [None] * count
+        orders: list[Any] = [(0, (None, True))] * count
         if self._spare_globals is None:
             self._spare_globals = PrivateGlobals(derive(self._seed, Stream.STARTS))
-            seeds[0] = derive(self._seed, Stream.STARTS) % 2**32
+            orders[0] = 0, (derive(self._seed, Stream.STARTS) % 2**32, True)
         with self._spare_globals.active():
-            return observations.stack(self.observation_space, self._spare.reset([(0, (seed, True)) for seed in seeds]))
+            starts = observations.stack(self.observation_space, self._spare.reset(orders))
+        with self.actor.active():
+            return starts, self.actor.critic(starts)
 
     @property
     def can_sample_starts(self) -> bool:
         return bool(self.make_spare or self._spare)
-
-    def critic(self, batch: Any) -> np.ndarray | None:
-        return self.actor.critic(batch)
 
     @property
     def markov(self) -> bool:

@@ -18,8 +18,7 @@ class Steps:
     """Transitions in time order. `origin` and `arrival` index `observations`, which most transitions share.
 
     Attributes:
-        reports, followed: As in `Batch`.
-        firsts: Marks the steps that began an episode, if the source has a `critic`.
+        reports, followed, critic: As in `Batch`.
         tails: The runs past a time limit that ended meanwhile. Their `tail_steps` are not among the transitions.
     """
 
@@ -32,7 +31,7 @@ class Steps:
     lane: np.ndarray
     reports: np.ndarray | None = None
     followed: np.ndarray | None = None
-    firsts: np.ndarray | None = None
+    critic: np.ndarray | None = None
     tails: Sequence[Tail] = ()
     tail_steps: int = 0
 
@@ -46,6 +45,7 @@ class Schedule:
         drain: Spend the last steps on finishing the oldest episodes.
         gamma: If given, a share of the episodes that are cut off go on, to measure what follows at this discount.
         cut: The age at which we cut episodes off ourselves.
+        critic: Ask the agent's critic for the value of each start.
     """
 
     steps: float = math.inf
@@ -53,6 +53,7 @@ class Schedule:
     drain: bool = False
     gamma: float | None = None
     cut: int | None = None
+    critic: bool = False
 
     def share(self, age: int) -> float:
         """Of the episodes cut at this age: more where more weight lies beyond, but for a third of the steps at most."""
@@ -98,17 +99,13 @@ class Source(ABC):
     def collect(self, rows: int) -> Steps:
         """Take about `rows` steps for each lane, or what the schedule has left."""
 
-    def sample_starts(self, count: int) -> Any:
-        """First observations from extra resets that disturb nothing, or None if there can be none."""
+    def sample_starts(self, count: int) -> tuple[Any, np.ndarray | None] | None:
+        """First observations from extra resets that disturb nothing, and the critic's values, if there can be any."""
         return None
 
     @property
     def can_sample_starts(self) -> bool:
         return False
-
-    def critic(self, batch: Any) -> np.ndarray | None:
-        """The agent's own values of these first observations, if it has any."""
-        return None
 
     @property
     def markov(self) -> bool:

@@ -30,37 +30,37 @@ def reported(n: int, ends: list[tuple[int, End, bool, float]]) -> tuple[np.ndarr
 
 
 class Trace:
-    """A step leaves from the observation that the one before it reached, unless a reset came between."""
+    """A step leaves from the observation that the one before it reached, unless a reset came between.
+
+    Attributes:
+        rows: For each row, the observations reached, the rewards, and which steps count and which begin an episode.
+    """
 
     def __init__(self, current: Any, lanes: int) -> None:
-        self._lanes, self._parts, self._size = np.arange(lanes), [current], lanes
-        self._at = self._lanes
-        self.rows: list[tuple[np.ndarray, ...]] = []
+        self._lanes, self._current = lanes, current
+        self.rows: list[tuple[Any, np.ndarray, np.ndarray, np.ndarray]] = []
+        self._starts: list[Any] = []
+        self._started: list[int] = []  # The step that leaves from each of those observations.
         self._ends: list[tuple[int, End, bool, float]] = []
         self.tails: list[Tail] = []
         self.tail_steps = 0
 
     def begin(self, current: Any, which: list[int]) -> None:
-        self._parts.append(observations.take(current, which))
-        self._at = self._at.copy()
-        self._at[which] = self._size + self._lanes[: len(which)]
-        self._size += len(which)
-
-    def step(self, reached: Any, rewards: np.ndarray, counted: np.ndarray, firsts: np.ndarray) -> None:
-        self._parts.append(reached)
-        origin, self._at = self._at, self._size + self._lanes
-        self._size += len(origin)
-        self.rows.append((origin, self._at, rewards, counted, firsts))
+        self._starts.append(observations.take(current, which))
+        self._started += [len(self.rows) * self._lanes + lane for lane in which]
 
     def end(self, end: End, goes_on: bool = False, followed: float = 0.0) -> None:
         """Of an episode in the last row. `goes_on` is whether its game does."""
-        self._ends.append(((len(self.rows) - 1) * len(self._lanes) + end.lane, end, goes_on, followed))
+        self._ends.append(((len(self.rows) - 1) * self._lanes + end.lane, end, goes_on, followed))
 
-    def steps(self) -> Steps:
-        nothing = [(self._lanes[:0], self._lanes[:0], np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))]
-        origin, arrival, rewards, counted, firsts = map(np.concatenate, zip(*(self.rows or nothing), strict=True))
-        terminated, truncated, reports, followed = reported(len(origin), self._ends)
-        lane = np.tile(self._lanes, len(self.rows))
-        columns = origin, arrival, rewards, terminated, truncated, lane, reports, followed, firsts
-        kept = (column[counted] for column in columns)
-        return Steps(observations.concatenate(self._parts), *kept, self.tails, self.tail_steps)  # type: ignore[call-arg, arg-type]
+    def steps(self) -> tuple[Steps, np.ndarray]:
+        """The steps, and the `origin` of those that began an episode."""
+        reached, *columns = zip(*self.rows, strict=True) if self.rows else ((), [[]], *[[np.zeros(0, bool)]] * 2)
+        rewards, counted, firsts = map(np.concatenate, columns)
+        n, seen = len(rewards), observations.concatenate([self._current, *reached, *self._starts])
+        origin, kept = np.arange(n + self._lanes), np.flatnonzero(counted)
+        origin[self._started] = len(origin) + np.arange(len(self._started))
+        terminated, truncated, reports, followed = (each.take(kept, axis=0) for each in reported(n, self._ends))
+        moves = origin[kept], kept + self._lanes, rewards[kept], terminated, truncated, kept % self._lanes
+        steps = Steps(seen, *moves, reports, followed, tails=self.tails, tail_steps=self.tail_steps)
+        return steps, steps.origin[firsts[kept]]

@@ -7,14 +7,14 @@ import pickle
 import signal
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from sntd_gym.stream.bank import Bank, Orders
+from sntd_gym.stream.bank import Bank, End, Orders
 from sntd_gym.stream.shipping import Shipped
 
 _SECONDS_TO_CLOSE = 2.0
@@ -44,6 +44,13 @@ def _read(connection: Connection) -> Any:
     return pickle.loads(connection.recv_bytes())
 
 
+def _step(bank: Bank, actions: dict[int, Any]) -> tuple[Any, list[float], list[End]]:
+    reached: dict[int, Any] = {}
+    rewards: dict[int, Any] = {}
+    ends = bank.step(list(actions), actions, reached, rewards)
+    return _packed(list(reached.values())), list(map(float, rewards.values())), ends
+
+
 def _serve(connection: Connection, parents: Connection, lanes: range, shipped: Shipped) -> None:
     parents.close()  # So that the parent's death ends this process.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -56,9 +63,8 @@ def _serve(connection: Connection, parents: Connection, lanes: range, shipped: S
         bank = Bank(envs, options)
         while (request := _read(connection)) is not None:
             method, which, arguments = request
-            answers = getattr(bank, method)(list(zip(which, _unpacked(arguments), strict=True)))
-            if method == "step":
-                answers = _packed([each[0] for each in answers]), [(float(each[1]), each[2]) for each in answers]
+            orders = list(zip(which, _unpacked(arguments), strict=True))
+            answers = _step(bank, dict(orders)) if method == "step" else getattr(bank, method)(orders)
             connection.send_bytes(pickle.dumps((answers, None)))
     except (EOFError, ConnectionError):
         pass
@@ -108,20 +114,33 @@ class Pool:
             raise answers from RuntimeError(f"In a worker process:\n{failure}")
         return answers
 
-    def _ask(self, method: str, orders: Orders) -> list[Any]:
-        shares = [[order for order in orders if order[0] % self._jobs == job] for job in range(self._jobs)]
-        busy = [job for job in range(1, self._jobs) if shares[job]]
-        for job in busy:
-            request = method, [lane for lane, _ in shares[job]], _packed([each for _, each in shares[job]])
+    def _send(self, method: str, which: Sequence[int], arguments: Any) -> tuple[list[int], dict[int, list[int]]]:
+        """Returns this process's share of the lanes, and the shares of the workers that have any."""
+        own, *others = ([lane for lane in which if lane % self._jobs == job] for job in range(self._jobs))
+        shares = {job: share for job, share in enumerate(others, 1) if share}
+        for job, share in shares.items():
+            request = method, share, _packed([arguments[lane] for lane in share])
             with contextlib.suppress(ConnectionError):  # Its answer will say why.
                 self._workers[job - 1][1].send_bytes(pickle.dumps(request))
-        answers = {0: iter(getattr(self._local, method)(shares[0]))}
-        for job in busy:
-            found = self._receive(job)
-            if method == "step":
-                found = [(seen, *rest) for seen, rest in zip(_unpacked(found[0]), found[1], strict=True)]
-            answers[job] = iter(found)
-        return [next(answers[lane % self._jobs]) for lane, _ in orders]
+        return own, shares
+
+    def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[End]:
+        own, shares = self._send("step", which, actions)
+        ends = self._local.step(own, actions, reached, rewards)
+        for job, share in shares.items():
+            seen, paid, ended = self._receive(job)
+            for lane, observation, reward in zip(share, _unpacked(seen), paid, strict=True):
+                reached[lane], rewards[lane] = observation, reward
+            ends += ended
+        return sorted(ends)
+
+    def _ask(self, method: str, orders: Orders) -> list[Any]:
+        arguments = dict(orders)
+        own, shares = self._send(method, list(arguments), arguments)
+        answers = dict(zip(own, getattr(self._local, method)([(lane, arguments[lane]) for lane in own]), strict=True))
+        for job, share in shares.items():
+            answers.update(zip(share, self._receive(job), strict=True))
+        return [answers[lane] for lane in arguments]
 
     def __getattr__(self, method: str) -> Callable[[Orders], list[Any]]:
         return lambda orders: self._ask(method, orders)

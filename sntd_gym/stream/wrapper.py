@@ -133,7 +133,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start a new trajectory. `seed` seeds the env and the policy."""
-        self._observation, info = reset_env(self.env, seed=seed, options=options)
+        self._observation, info = reset_env(self.env, {"seed": seed, "options": options})
         if seed is not None:
             self._actor.seed(seed)
             self.action_space.seed(seed + 1)
@@ -153,7 +153,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if terminated or truncated:
             discount = self._on_termination if terminated else self._on_truncation
             info = dict(info)  # The reset may reuse the env's dict.
-            current, self._start = reset_env(self.env)[0], True
+            current, self._start = reset_env(self.env, {})[0], True
         else:
             discount, current, self._start = self.gamma, reached, False
         self._observation = current
