@@ -8,7 +8,7 @@ the others: a ridge regression on their least-squares TD value, the agent's crit
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,16 +35,19 @@ _FREE = 30  # The scale of the value and the critic, which are thereby hardly pe
 Starts = Callable[[int], tuple[Matrix, np.ndarray | None] | None]  # From extra resets: their rows, and the critic's.
 
 
-def _ridge(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The intercept and the coefficients, at the penalty with the least error on episodes left out."""
-    centre, level = x.mean(axis=0), y.mean()
-    x, y = x - centre, y - level
+def _ridge(x: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Each column's intercept and coefficients, at the penalty with the least error on episodes left out."""
+    centre, columns = x.mean(axis=0), []
+    x = x - centre
     variances, axes = np.linalg.eigh(x.T @ x)
     scores, inverses = x @ axes, 1 / (np.maximum(variances, 0)[:, None] + _PENALTIES)
-    solutions = inverses * (y @ scores)[:, None]
-    errors = (y[:, None] - scores @ solutions) / np.maximum(1 - 1 / len(y) - scores**2 @ inverses, 1e-9)
-    best = axes @ solutions[:, (errors**2).sum(axis=0).argmin()]
-    return np.append(level - centre @ best, best)
+    unexplained = np.maximum(1 - 1 / len(x) - scores**2 @ inverses, 1e-9)  # One minus each episode's leverage.
+    for level, y in zip(targets.mean(axis=0), (targets - targets.mean(axis=0)).T, strict=True):
+        solutions = inverses * (y @ scores)[:, None]
+        errors = (y[:, None] - scores @ solutions) / unexplained
+        best = axes @ solutions[:, (errors**2).sum(axis=0).argmin()]
+        columns.append(np.append(level - centre @ best, best))
+    return np.column_stack(columns)
 
 
 @stored("start-function", "theta basis scale weights low high")
@@ -109,12 +112,12 @@ class Control:
         if self.functions:
             return
         table, discounts = self._features(batch.rows), np.minimum(batch.discounts, _HIGHEST_GAMMA)
-        folds = block.episode % FOLDS
-        for fold in np.unique(folds):
+        folds, sides = block.episode % FOLDS, np.column_stack([batch.rewards, 1 - discounts])
+        for fold in np.flatnonzero(np.bincount(folds)):
             own = np.flatnonzero(folds == fold)
             features = table[batch.origin[own]]
             self.matrices[fold] += features.T @ differences(features, table[batch.arrival[own]], discounts[own])
-            self.vectors[fold] += features.T @ np.column_stack([batch.rewards[own], 1 - discounts[own]])
+            self.vectors[fold] += features.T @ sides[own]
 
     def _theta(self, fold: int) -> np.ndarray:
         """Least-squares TD without this fold, about a constant value, which states that it never saw then keep."""
@@ -141,10 +144,9 @@ class Control:
         basis = None
         if self.basis is not None:  # A coordinate of the start matters as it varies beside its spread over all steps.
             size = math.sqrt(np.mean((rows.std(axis=0) / self.basis.scale) ** 2)) or 1.0
-            basis = SmoothBasis.around(rows.mean(axis=0), self.basis.scale * size)
+            basis = replace(self.basis, centre=rows.mean(axis=0), scale=self.basis.scale * size)
         made = StartFunction(theta, basis, scale, np.zeros(0), terms.min(axis=0), terms.max(axis=0))
-        inputs = made.inputs(features, rows, critic)
-        made.weights = np.column_stack([_ridge(inputs, column) for column in terms.T])
+        made.weights = _ridge(made.inputs(features, rows, critic), terms)
         return made
 
     def _at(self, numbers: np.ndarray, rows: Matrix, critic: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What `predict` computes, without its validation and bookkeeping, which are most of its time."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +16,10 @@ from stable_baselines3.sac.policies import LOG_STD_MAX, LOG_STD_MIN, SACPolicy
 from stable_baselines3.td3.policies import TD3Policy
 from torch import nn
 
+from sntd_gym.sb3.network import Network
 from sntd_gym.stream import tensors
 
 Act = Callable[[Any, np.random.Generator], np.ndarray]
-Network = Callable[[torch.Tensor], torch.Tensor]
-_ACTIVATIONS: dict[type, Network] = {nn.ReLU: torch.relu_, nn.Tanh: torch.tanh_}
 
 
 def inherits(instance: Any, base: type, *methods: str) -> bool:
@@ -33,56 +31,30 @@ def explores_by_itself(model: Any) -> bool:
     return inherits(model, DQN, "predict") or getattr(model.predict, "__qualname__", "") == "QRDQN.predict"
 
 
-def _numpy(x: torch.Tensor) -> np.ndarray:
-    return (x if x.is_cpu else x.cpu()).numpy()
-
-
-def _layers(module: nn.Module) -> list[Network]:
-    if type(module) is nn.Sequential:
-        return [layer for part in module for layer in _layers(part)]
-    if type(module) is nn.Linear and module.bias is not None:
-        bias, weights = module.bias.detach(), module.weight.detach().t()
-        return [lambda x: torch.addmm(bias, x, weights)]
-    if type(module) is nn.Hardtanh:
-        return [functools.partial(torch.clamp_, min=module.min_val, max=module.max_val)]
-    return [_ACTIVATIONS.get(type(module), module.forward)]
-
-
-def _chain(*modules: nn.Module) -> Network:
-    """The same operations on the same weights, without `Module.__call__`. It may overwrite its input."""
-    layers = _layers(nn.Sequential(*modules))
-
-    def forward(x: torch.Tensor) -> torch.Tensor:
-        for layer in layers:
-            x = layer(x)
-        return x
-
-    return forward
-
-
-def _bounding(policy: Any) -> Callable[[torch.Tensor], np.ndarray]:
+def _bounding(policy: Any) -> Callable[[np.ndarray], np.ndarray]:
     """What `predict` does to the network's actions."""
     space = policy.action_space
     shape = (-1, *space.shape)
     if not isinstance(space, spaces.Box):
-        return lambda actions: _numpy(actions).reshape(shape)
+        return lambda actions: actions.reshape(shape)
     low, high, span = space.low, space.high, space.high - space.low
     if policy.squash_output:
-        return lambda actions: low + 0.5 * (_numpy(actions).reshape(shape) + 1.0) * span
-    return lambda actions: np.minimum(np.maximum(_numpy(actions).reshape(shape), low), high)
+        return lambda actions: low + 0.5 * (actions.reshape(shape) + 1.0) * span
+    return lambda actions: np.minimum(np.maximum(actions.reshape(shape), low), high)
 
 
-def _noisy(mean: torch.Tensor, log_std: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
-    return mean + log_std.exp() * torch.as_tensor(rng.standard_normal(mean.shape, np.float32), device=mean.device)
+def _noisy(mean: np.ndarray, log_std: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return mean + np.exp(log_std) * rng.standard_normal(mean.shape, np.float32)
 
 
 def _on_policy(policy: Any, deterministic: bool) -> Act | None:
-    bounded = _bounding(policy)
-    network, kind = _chain(policy.mlp_extractor.policy_net, policy.action_net), type(policy.action_dist)
+    bounded, kind = _bounding(policy), type(policy.action_dist)
+    squashing = [] if getattr(policy.action_dist, "bijector", None) is None else [nn.Tanh()]
+    network = Network(policy.device, policy.mlp_extractor.policy_net, policy.action_net, *squashing)
 
-    def categorical(x: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
-        logits = network(x)
-        probabilities = _numpy(torch.softmax(logits - logits.logsumexp(dim=-1, keepdim=True), dim=-1))
+    def categorical(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        logits = torch.from_numpy(network(x))
+        probabilities = torch.softmax(logits - logits.logsumexp(dim=-1, keepdim=True), dim=-1).numpy()
         if not probabilities.sum() > 0:
             raise ValueError("policy's action probabilities are NaN. Check its weights and the observations.")
         return probabilities.argmax(axis=1) if deterministic else tensors.draw(probabilities, rng)
@@ -90,39 +62,31 @@ def _on_policy(policy: Any, deterministic: bool) -> Act | None:
     if kind is distributions.CategoricalDistribution:
         return categorical
     if kind is distributions.DiagGaussianDistribution and not deterministic:
-        return lambda x, rng: bounded(_noisy(network(x), policy.log_std, rng))
-    if (
-        kind in (distributions.DiagGaussianDistribution, distributions.StateDependentNoiseDistribution)
-        and deterministic
-    ):
-        is_squashed = getattr(policy.action_dist, "bijector", None) is not None
-        return lambda x, rng: bounded(network(x).tanh_() if is_squashed else network(x))
-    return None
+        return lambda x, rng: bounded(_noisy(network(x), policy.log_std.numpy(force=True), rng))
+    is_gaussian = kind in (distributions.DiagGaussianDistribution, distributions.StateDependentNoiseDistribution)
+    return (lambda x, rng: bounded(network(x))) if is_gaussian and deterministic else None
 
 
 def _sac(policy: Any, deterministic: bool) -> Act | None:
-    bounded = _bounding(policy)
-    actor = policy.actor
-    hidden, mean = _chain(actor.latent_pi), _chain(actor.mu)
-
-    def sampled(x: torch.Tensor, rng: np.random.Generator) -> np.ndarray:
-        log_std = actor.log_std(x := hidden(x)).clamp(LOG_STD_MIN, LOG_STD_MAX)
-        return bounded(_noisy(mean(x), log_std, rng).tanh())
-
+    bounded, actor = _bounding(policy), policy.actor
     if deterministic:
-        return lambda x, rng: bounded(mean(hidden(x)).tanh_())
-    return None if actor.use_sde else sampled
+        network = Network(policy.device, actor.latent_pi, actor.mu, nn.Tanh())
+        return lambda x, rng: bounded(network(x))
+    if actor.use_sde:
+        return None
+    hidden, mean = Network(policy.device, actor.latent_pi), Network(policy.device, actor.mu)
+    log_std = Network(policy.device, actor.log_std, nn.Hardtanh(LOG_STD_MIN, LOG_STD_MAX))
+    return lambda x, rng: bounded(np.tanh(_noisy(mean(latent := hidden(x)), log_std(latent), rng)))
 
 
 def _td3(policy: Any, deterministic: bool) -> Act:
-    bounded = _bounding(policy)
-    network = _chain(policy.actor.mu)
+    bounded, network = _bounding(policy), Network(policy.device, policy.actor.mu)
     return lambda x, rng: bounded(network(x))
 
 
 def _dqn(policy: Any, deterministic: bool) -> Act:
-    network = _chain(policy.q_net.q_net)
-    return lambda x, rng: _numpy(network(x)).argmax(axis=1)
+    network = Network(policy.device, policy.q_net.q_net)
+    return lambda x, rng: network(x).argmax(axis=1)
 
 
 _BY_POLICY: dict[type, Callable[[Any, bool], Act | None]] = {
@@ -153,7 +117,11 @@ def through_policy(model: Any, policy: Any, deterministic: bool) -> Act | None:
     if not _has_plain_predict(model, policy):
         return None
     bounded = _bounding(policy)
-    return lambda batch, rng: bounded(policy._predict(policy.obs_to_tensor(batch)[0], deterministic=deterministic))
+
+    def act(batch: Any, rng: np.random.Generator) -> np.ndarray:
+        return bounded(policy._predict(policy.obs_to_tensor(batch)[0], deterministic=deterministic).numpy(force=True))
+
+    return act
 
 
 def through_layers(model: Any, policy: Any, deterministic: bool) -> Act | None:
@@ -166,13 +134,6 @@ def through_layers(model: Any, policy: Any, deterministic: bool) -> Act | None:
         act := _BY_POLICY[type(policy)](policy, deterministic)
     ):
         return None
-    is_discrete = isinstance(space, spaces.Discrete)
-    device, on_cpu = policy.device, policy.device.type == "cpu"
-
-    def from_batch(batch: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if is_discrete:
-            return act(nn.functional.one_hot(torch.as_tensor(batch, device=device).long(), int(space.n)).float(), rng)
-        x = torch.from_numpy(batch.astype(np.float32).reshape(len(batch), -1))
-        return act(x if on_cpu else x.to(device), rng)
-
-    return from_batch
+    if isinstance(space, spaces.Discrete):
+        return lambda batch, rng: act(nn.functional.one_hot(torch.as_tensor(batch).long(), int(space.n)).numpy(), rng)
+    return act if space.shape else lambda batch, rng: act(batch[:, None], rng)
