@@ -288,7 +288,7 @@ class Feed:
             return False
         asked = self.settings.contrasts.values()
         with_places = self.fixed_start is not None or any(isinstance(each, FixedContrast) for each in asked)
-        rows = min(rows, self.rows_toward(self.budget), max(1, self._block_rows // 2))
+        rows = min(rows, self.rows_toward(self.budget))
         self._pilot.append(collected := self.collect(rows, with_places=with_places, for_pilot=True))
         if collected.batch is not None:
             self._unended[collected.batch.lane[collected.batch.ends]] = False

@@ -51,7 +51,8 @@ class ModelActor(PredictActor):
         noise = None if self._noise is None else dict(vars(self._noise))
         try:
             with super().active(), torch.no_grad():
-                self.policy.set_training_mode(False)
+                if any(training for _, training in modes):
+                    self.policy.set_training_mode(False)
                 yield
         finally:
             for module, training in modes:

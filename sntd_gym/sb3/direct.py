@@ -37,9 +37,9 @@ def _bounding(policy: Any) -> Callable[[np.ndarray], np.ndarray]:
     shape = (-1, *space.shape)
     if not isinstance(space, spaces.Box):
         return lambda actions: actions.reshape(shape)
-    low, high, span = space.low, space.high, space.high - space.low
+    low, high, half, one = space.low, space.high, 0.5 * (space.high - space.low), np.ones((), np.float32)
     if policy.squash_output:
-        return lambda actions: low + 0.5 * (actions.reshape(shape) + 1.0) * span
+        return lambda actions: low + (actions.reshape(shape) + one) * half
     return lambda actions: np.minimum(np.maximum(actions.reshape(shape), low), high)
 
 

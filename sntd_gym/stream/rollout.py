@@ -18,8 +18,6 @@ from sntd_gym.stream.source import Schedule, Source, Steps
 from sntd_gym.stream.trace import Trace
 from sntd_gym.td.block import Tail
 
-_ROWS_A_CHOICE = 16  # Near the budget's end, how often the lanes that play are chosen anew.
-
 
 @dataclass
 class _Play:
@@ -138,7 +136,7 @@ class Rollout(Source):
         play, schedule, n = self._play, self.schedule, self.n_lanes
         fresh = sorted(play.waiting if self.can_pause else play.unbegun)[: int(min(max(schedule.games, 0), n))]
         playing = [*play.order, *fresh]
-        far = n * (_ROWS_A_CHOICE + (2 * (self.time_limit or schedule.cut or 0) if schedule.drain else 0))
+        far = n * (1 + (2 * (self.time_limit or schedule.cut or 0) if schedule.drain else 0))
         if self.can_pause and schedule.steps < far:
             needs = itertools.accumulate(map(self._need, playing))
             paid = max(1, sum(need <= schedule.steps for need in needs))
@@ -152,10 +150,11 @@ class Rollout(Source):
             self._begin(trace, fresh if self.can_pause else play.unbegun, True)
             play.has_ended, play.unbegun = False, []
         self._playing = sorted(playing) if self.can_pause else list(range(n))
-        self._counted, self._stepped = np.zeros(n, bool), np.zeros(n, bool)
+        self._counted, self._stepped = np.zeros(n, np.int64), np.zeros(n, bool)  # Integers add to the ages quickest.
         self._counted[[lane for lane in playing if lane not in play.tails]] = self._stepped[self._playing] = True
         self._cost = len(playing)
-        self._rows_to_choice = max(1, min(schedule.steps / n, _ROWS_A_CHOICE) // 1, (schedule.steps - far) / n)
+        # An episode's end calls for a new choice, and so does having spent half of what is left.
+        self._rows_to_choice = max(1, schedule.steps / (2 * len(playing) or 1))
         return bool(playing)
 
     def _begin(self, trace: Trace, which: list[int], new_game: bool) -> None:
@@ -254,7 +253,7 @@ class Rollout(Source):
                 continue
             end = ended.pop(lane, None)
             trace.tail_steps, self._steps = trace.tail_steps + 1, self._steps - 1
-            tail.paid, tail.steps = tail.paid + rewards[lane], tail.steps + 1
+            tail.paid, tail.steps = tail.paid + rewards.item(lane), tail.steps + 1
             play.tails[lane] = tail, left - 1
             tail.terminated = end is not None and end.terminated
             if end is not None or left == 1:
