@@ -39,6 +39,11 @@ def time_limit_of(env: Any) -> int | None:
     return min((int(limit) for limit in limits if isinstance(limit, int | np.integer)), default=None)
 
 
+def functions_in(layer: Any) -> list[Any]:
+    """Such as the one that a `TransformObservation` was given."""
+    return [value for value in vars(layer).values() if callable(value)]
+
+
 def state_of(env: gym.Env) -> Snapshot:
     """Without the records that are kept of its episodes."""
     return Snapshot(*(layer for layer in layers(env) if not is_a(layer, RECORDERS)))

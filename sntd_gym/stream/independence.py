@@ -9,10 +9,10 @@ import gymnasium as gym
 
 from sntd_gym.stream import usage
 from sntd_gym.stream.bank import Bank, action_masks
-from sntd_gym.stream.copies import RECORDERS, is_a, layers, reseed, state_of
+from sntd_gym.stream.copies import RECORDERS, functions_in, is_a, layers, reseed, state_of
 from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
-from sntd_gym.stream.snapshot import AGENT_LIBRARIES, Snapshot, is_env, library_of, methods
+from sntd_gym.stream.snapshot import AGENT_LIBRARIES, Snapshot, entries_of, is_env, library_of, methods
 
 # Their envs and wrappers are known to keep nothing past a reset, other than running statistics.
 _KNOWN = {"gymnasium", "ale_py", "sntd_gym", *AGENT_LIBRARIES}
@@ -20,10 +20,12 @@ _KNOWN = {"gymnasium", "ale_py", "sntd_gym", *AGENT_LIBRARIES}
 
 def _is_known(layer: Any) -> bool:
     is_learning = is_a(layer, {"NormalizeObservation", "NormalizeReward"}) and layer.update_running_mean
-    return (library_of(type(layer)) in _KNOWN or type(layer).__name__ == "PatchedTimeLimit") and not is_learning
+    is_theirs = library_of(type(layer)) in _KNOWN or type(layer).__name__ == "PatchedTimeLimit"
+    return is_theirs and not is_learning and all(Snapshot(f).is_inert(entries_of(f)) for f in functions_in(layer))
 
 
 def is_known(env: gym.Env) -> bool:
+    """Whether it is built of the libraries' own classes, and holds no function that keeps a state."""
     return all(map(_is_known, layers(env)))
 
 

@@ -10,7 +10,7 @@ from sntd_gym.features import observations
 from sntd_gym.inference.interval import POLICY_MEMORY, Problem, warn
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.policies import Actor
-from sntd_gym.stream.snapshot import Snapshot
+from sntd_gym.stream.snapshot import Snapshot, entries_of
 
 
 class Remembering(Actor):
@@ -53,10 +53,8 @@ def declared(actor: Actor) -> str:
     """What shows without a call that the policy has memory, if anything."""
     if actor.has_reset:
         return "reset()"
-    policy, state = actor.policy, Snapshot(actor.policy)
-    function = getattr(policy, "function", None) or getattr(policy, "func", policy)
-    entries = {"__call__", "predict", "forward", getattr(function, "__name__", "")}
-    return ", ".join(state.iterators + state.carried_between(entries))
+    state = Snapshot(actor.policy)
+    return ", ".join(state.iterators + state.carried_between(entries_of(actor.policy)))
 
 
 def provide(actor: Actor, lanes: Lanes, batch: Any, masks: np.ndarray | None) -> tuple[Actor, int, Snapshot | None]:

@@ -54,6 +54,12 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(inner)
 
 
+def entries_of(function: Any) -> set[str]:
+    """The names under which a call to this runs the user's code."""
+    inner = getattr(function, "function", None) or getattr(function, "func", function)
+    return {"__call__", "predict", "forward", getattr(inner, "__name__", "")}
+
+
 class Snapshot:
     """Follows attributes, containers, closures and the globals that functions name.
 
@@ -213,6 +219,10 @@ class Snapshot:
         """The variables here that, by their source, the functions of these names both write and read."""
         found = usage.reached_from(entries, self._codes)
         return sorted(found.keeps & found.reads & {part for path in self._values for part in path})
+
+    def is_inert(self, entries: set[str]) -> bool:
+        """Whether calling the functions of these names leaves all this as it is."""
+        return not (self.generators or self._iterators) and usage.has_no_effects(entries, self._codes)
 
     def restore(self) -> None:
         for undo in self._undo:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 _GROW = {"append", "appendleft", "extend", "add", "update"}
 _EMPTY = {"clear", "fill"}
+_EFFECTS = {"random", "copyto", "insert", "pop", "popleft", "setattr"}  # Names of other ways to change something.
 
 
 class Usage(NamedTuple):
@@ -63,6 +64,9 @@ def usage(code: types.CodeType) -> Usage:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.func.attr in _GROW | _EMPTY:
             (grows if node.func.attr in _GROW else sets).add(name_of(node.func.value))
             writing.add(_holder(node.func.value))
+        elif isinstance(node, ast.keyword) and node.arg == "out":  # NumPy writes there.
+            sets.add(name_of(node.value))
+            writing.add(_holder(node.value))
         elif isinstance(node, ast.Assign | ast.AugAssign | ast.AnnAssign):
             operands = [each for part in ast.walk(node) if isinstance(part, ast.BinOp) for each in ast.walk(part)]
             for target in ast.walk(node):
@@ -101,6 +105,12 @@ def reached_from(entries: set[str], codes: Iterable[types.CodeType]) -> Usage:
         size, found = len(called), _union(code for code in codes if code.co_name in called)
         called |= found.reads
     return found
+
+
+def has_no_effects(entries: set[str], codes: set[types.CodeType]) -> bool:
+    """Whether the functions with these names are formulas, which keep nothing and draw nothing."""
+    found = reached_from(entries, codes)
+    return all(map(definitions, codes)) and not found.keeps and found.reads.isdisjoint(_EFFECTS)
 
 
 def set_by_reset(codes: Iterable[types.CodeType]) -> frozenset[str]:

@@ -6,7 +6,7 @@ import threading
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import BOX, Chain, Toss, as_vector, assert_covers, evaluate, idle, near, quietly
+from helpers import BOX, Chain, Toss, as_vector, assert_covers, by_episodes, evaluate, idle, near, quietly
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper
 
 import sntd_gym as sn
@@ -118,6 +118,55 @@ def test_a_curriculum_that_moves_only_when_an_episode_ends():
     with pytest.warns(sn.EvaluationWarning, match="level outlives reset"):
         result = sn.evaluate_value(Curriculum, idle, gamma=0.9, n_steps=2000, n_envs=4)
     assert result.episodes.returns.tolist() == [50 * min(k, 30) + (k < 30) for k in range(40)]
+
+
+def smoothing_in_a_closure():
+    mean = np.zeros(4, np.float32)
+    return lambda x: np.divide(mean + x, 2, out=mean).copy()
+
+
+def smoothing_in_a_list():
+    means = [0]
+
+    def smooth(x):
+        means[0] = (means[0] + x) / 2
+        return means[0]
+
+    return smooth
+
+
+class Smoothing:
+    mean = 0
+
+    def __call__(self, x):
+        self.mean = (self.mean + x) / 2
+        return self.mean
+
+
+@pytest.mark.parametrize("kind", [smoothing_in_a_closure, smoothing_in_a_list, Smoothing])
+@pytest.mark.parametrize("made", [False, True])
+def test_a_function_with_a_state_inside_gymnasiums_wrapper(kind, made):
+    def make(smooth):
+        return gym.wrappers.TransformObservation(gym.make("CartPole-v1"), smooth, None)
+
+    def balance(x):
+        return int(x[2] + x[3] / 2 > 0)
+
+    shared = kind()
+    result = evaluate((lambda: make(shared)) if made else make(shared), balance, n_steps=10_000)
+    assert result.design.n_envs == 1
+    assert near(
+        result["episode_return"], evaluate(make(kind()), balance, n_steps=10_000, n_envs=1).episodes.returns.mean()
+    )
+
+
+def test_a_formula_inside_gymnasiums_wrapper_costs_no_lanes():
+    scale = np.array([1, 2, 3], np.float32)
+
+    def make():
+        return gym.wrappers.TransformObservation(gym.make("Pendulum-v1"), lambda x: np.clip(x / scale, -1, 1), None)
+
+    assert by_episodes(make, 20, lambda x: 0).design.n_envs == 20
 
 
 def test_counters_logs_and_global_generators_cost_no_lanes():
