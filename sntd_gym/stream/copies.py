@@ -2,7 +2,7 @@
 
 import copy
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -39,11 +39,6 @@ def time_limit_of(env: Any) -> int | None:
     return min((int(limit) for limit in limits if isinstance(limit, int | np.integer)), default=None)
 
 
-def functions_in(layer: Any) -> list[Any]:
-    """Such as the one that a `TransformObservation` was given."""
-    return [value for value in vars(layer).values() if callable(value)]
-
-
 def state_of(env: gym.Env) -> Snapshot:
     """Without the records that are kept of its episodes."""
     return Snapshot(*(layer for layer in layers(env) if not is_a(layer, RECORDERS)))
@@ -67,11 +62,12 @@ def check_copyable(env: gym.Env) -> None:
             raise TypeError(f"its {type(part).__name__} holds a resource")
 
 
-def duplicate(env: gym.Env, seed: int) -> gym.Env:
+def duplicate(env: gym.Env, seed: int, shared: Sequence[Any] = ()) -> gym.Env:
     """Copy the env's present state. A copy is never closed, in case it shares something with the original."""
     # An EzPickle env copies itself by running its constructor again, which would lose later settings.
     rebuilt = [layer for layer in layers(env) if isinstance(layer, gym.utils.EzPickle)]
     memo: dict[int, Any] = {id(layer): object.__new__(type(layer)) for layer in rebuilt}
+    memo |= {id(part): part for part in shared}
     for layer in rebuilt:
         vars(memo[id(layer)]).update(copy.deepcopy(vars(layer), memo))
     twin = copy.deepcopy(env, memo)

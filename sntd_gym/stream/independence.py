@@ -9,7 +9,7 @@ import gymnasium as gym
 
 from sntd_gym.stream import usage
 from sntd_gym.stream.bank import Bank, action_masks
-from sntd_gym.stream.copies import RECORDERS, functions_in, is_a, layers, reseed, state_of
+from sntd_gym.stream.copies import RECORDERS, is_a, layers, reseed, state_of
 from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.stream.snapshot import AGENT_LIBRARIES, Snapshot, entries_of, is_env, library_of, methods
@@ -21,7 +21,8 @@ _KNOWN = {"gymnasium", "ale_py", "sntd_gym", *AGENT_LIBRARIES}
 def _is_known(layer: Any) -> bool:
     is_learning = is_a(layer, {"NormalizeObservation", "NormalizeReward"}) and layer.update_running_mean
     is_theirs = library_of(type(layer)) in _KNOWN or type(layer).__name__ == "PatchedTimeLimit"
-    return is_theirs and not is_learning and all(Snapshot(f).is_inert(entries_of(f)) for f in functions_in(layer))
+    functions = filter(callable, vars(layer).values())  # Such as the one that a TransformObservation was given.
+    return is_theirs and not is_learning and all(Snapshot(each).is_inert(entries_of(each)) for each in functions)
 
 
 def is_known(env: gym.Env) -> bool:

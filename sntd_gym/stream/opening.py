@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import gymnasium as gym
 
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
-from sntd_gym.stream import adapters, independence, making, memory, profile, workers
+from sntd_gym.stream import adapters, independence, making, memory, physics, profile, workers
 from sntd_gym.stream.bank import LIMITS, Bank
 from sntd_gym.stream.copies import (
     check_copyable,
@@ -114,13 +114,13 @@ def _made(maker: Callable[[], gym.Env], seed: int, lane: int) -> gym.Env:
         return maker()
 
 
-def _copied(env: gym.Env, seed: int, lane: int) -> gym.Env:
-    return duplicate(env, derive(seed, Stream.COPIES, lane))
+def _copied(env: gym.Env, seed: int, lane: int, shared: Sequence[Any] = ()) -> gym.Env:
+    return duplicate(env, derive(seed, Stream.COPIES, lane), shared)
 
 
-def _prepare(env: gym.Env, lane: int, seed: int) -> None:
+def _prepare(env: gym.Env, lane: int, seed: int, known: bool) -> None:
     """Make a lane of an env that is ours alone."""
-    if independence.is_known(env):
+    if known:
         drop_checks(env)
     else:  # Its constructor may have seeded a private generator as every other lane's did.
         reseed(state_of(env).generators, derive(seed, Stream.PRIVATE_GENERATORS, lane))
@@ -133,7 +133,8 @@ class _Opener:
         self._given, self._first, self._maker, self._request = given, first, maker, request
         self._held = Snapshot(given if maker and not making.is_id(given) else None)
         self._owned: list[gym.Env] = [first] if maker else []
-        self._undo = undo
+        self._undo, self._known = undo, independence.is_known(first)
+        self._shared: list[Any] = []  # If it has any parts, lanes are copies of the first env that share them.
         undo.callback(self._close)
 
     def _close(self) -> None:
@@ -141,8 +142,8 @@ class _Opener:
             making.close_unless_lent(self._owned.pop(), self._held)
 
     def _build(self, lane: int) -> gym.Env:
-        if self._maker is None:
-            return _copied(self._first, self._request.seed, lane)
+        if self._maker is None or self._shared:
+            return _copied(self._first, self._request.seed, lane, self._shared)
         env = _made(self._maker, self._request.seed, lane)
         if env.unwrapped is self._first.unwrapped:  # The function hands out one env, which is the user's.
             self._maker, self._owned = None, []
@@ -156,14 +157,14 @@ class _Opener:
         making.warn_about_wrappers(making.misleading_wrappers(first))
         details, limit = profile.details(first), time_limit_of(first)
         actor = _connected(policy, EnvLanes(Bank({0: first}, None), 1), request, making.is_id(self._given))
-        count, known = request.choose_lanes(limit, True), independence.is_known(first)
+        count, known = request.choose_lanes(limit, True), self._known
         kept = "" if known or (request.resumed and count > 1) else independence.kept_past_reset(first)
         is_watched = actor.is_the_users_code and holds(Snapshot(policy), first)
         envs, finding = {0: first}, Finding()
         if count > 1 and (kept or is_watched):
             finding.reason = f"{kept} outlives reset()" if kept else "the policy holds this very env"
         elif count > 1 and (known or request.probe_steps or request.n_envs or request.resumed):
-            envs, finding = self._several(count, actor, known)
+            envs, finding = self._several(actor)
         if finding.reason and request.n_envs:
             warn(f"The env runs as one lane, not {request.n_envs}, because {finding.reason}.")
         is_ours = envs[0] is not self._first or self._maker is not None
@@ -187,12 +188,12 @@ class _Opener:
             env = self._build(lane)
         except Exception:  # There are no more of them to be had.
             return None
-        _prepare(env, lane, self._request.seed)
+        _prepare(env, lane, self._request.seed, self._known)
         return Bank({0: env}, self._request.reset_options)
 
-    def _several(self, count: int, actor: Actor, known: bool) -> tuple[dict[int, gym.Env], Finding]:
+    def _several(self, actor: Actor) -> tuple[dict[int, gym.Env], Finding]:
         """Two envs that are fit to be lanes, or else the one for a plain loop."""
-        request, first = self._request, self._first
+        request, first, known = self._request, self._first, self._known
         try:
             if self._maker is None:
                 check_copyable(first)
@@ -206,12 +207,14 @@ class _Opener:
         if known or request.resumed or not request.probe_steps:
             if self._maker and not making.is_id(self._given) and known:
                 names = state_of(first).differences(state_of(second))
+                names += [] if physics.is_same_model(first, second) else ["model"]
                 finding.reason = f"{names[0]} differs between two of them" if names else ""
         elif not Snapshot(actor.policy if actor.is_the_users_code else None).iterators:
             finding = independence.examine(Bank(envs, request.reset_options), actor, request.probe_steps, request.seed)
         else:  # Trying the policy could not be undone.
             finding.reason = f"the policy has memory ({memory.declared(actor)})"
         if not finding.reason:
+            self._shared = physics.shared_parts(first) if known else []
             # The user's env is a lane too, unless lanes go past their time limit.
             keeps_place = self._maker is None and not (request.wants_tails and time_limit_of(first))
             return {**envs, 0: first} if keeps_place else envs, finding
@@ -229,16 +232,16 @@ class _Opener:
             jobs = 1
         if len(envs) == 1:
             return EnvLanes(Bank(envs, request.reset_options), 1)
-        prepare = functools.partial(_prepare, seed=request.seed)
+        prepare = functools.partial(_prepare, seed=request.seed, known=self._known)
         bank: Any = Bank(envs, request.reset_options)
         if jobs > 1:
+            is_made = self._maker is not None and not self._shared
             build = (
-                functools.partial(_copied, self._first)
-                if self._maker is None
-                else functools.partial(_made, self._maker)
+                functools.partial(_made, self._maker, request.seed)
+                if is_made
+                else functools.partial(_copied, self._first, request.seed, shared=self._shared)
             )
-            build = functools.partial(build, request.seed)
-            bank = workers.Pool(bank, count, jobs, build, prepare, self._maker is not None, request.reset_options)
+            bank = workers.Pool(bank, count, jobs, build, prepare, is_made, request.reset_options)
             self._undo.callback(bank.close)
             del envs[1]
         for lane in range(0, count, jobs):
