@@ -1,5 +1,6 @@
 """What `predict` computes, without its validation and bookkeeping, which are most of its time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -34,13 +35,22 @@ def explores_by_itself(model: Any) -> bool:
 def _bounding(policy: Any) -> Callable[[np.ndarray], np.ndarray]:
     """What `predict` does to the network's actions."""
     space = policy.action_space
-    shape = (-1, *space.shape)
+    shape, is_squashed = (-1, *space.shape), policy.squash_output
     if not isinstance(space, spaces.Box):
         return lambda actions: actions.reshape(shape)
-    low, high, half, one = space.low, space.high, 0.5 * (space.high - space.low), np.ones((), np.float32)
-    if policy.squash_output:
-        return lambda actions: low + (actions.reshape(shape) + one) * half
-    return lambda actions: np.minimum(np.maximum(actions.reshape(shape), low), high)
+
+    @functools.lru_cache(maxsize=1)
+    def constants(n: int) -> list[np.ndarray]:
+        """In the batch's own shape, because broadcasting takes longer than the arithmetic."""
+        each = space.low, space.high, 0.5 * (space.high - space.low), np.ones(space.shape, np.float32)
+        return [part[None].repeat(n, axis=0) for part in each]
+
+    def bounded(actions: np.ndarray) -> np.ndarray:
+        actions = actions.reshape(shape)
+        low, high, half, one = constants(len(actions))
+        return low + (actions + one) * half if is_squashed else np.minimum(np.maximum(actions, low), high)
+
+    return bounded
 
 
 def _noisy(mean: np.ndarray, log_std: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -111,7 +111,9 @@ class EnvLanes(Lanes):
     def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
         before, rewards = self._seen, [0.0] * self.count
         self._seen = reached = before.copy()
-        if ends := self.bank.step(which, observations.unstack(actions), reached, rewards):
+        # Taking an array apart costs more than indexing it.
+        each = actions.copy() if type(actions) is np.ndarray and actions.ndim > 1 else observations.unstack(actions)
+        if ends := self.bank.step(which, each, reached, rewards):
             reached = reached.copy()
         for lane, *_ in ends:
             self._seen[lane] = before[lane]
