@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream import memory, tensors
 from sntd_gym.stream.bank import Bank, End, is_mid_game
+from sntd_gym.stream.cutting import Hazard
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
@@ -19,6 +20,14 @@ from sntd_gym.stream.trace import Trace
 from sntd_gym.td.block import Tail
 
 
+class _Run(NamedTuple):
+    """A tail so far, the steps that it is to take in all, and the chance that its episode had of getting one."""
+
+    tail: Tail
+    length: int
+    chance: float
+
+
 @dataclass
 class _Play:
     """The episodes under way.
@@ -26,7 +35,7 @@ class _Play:
     Attributes:
         waiting: The lanes whose episode is over, or does not count.
         order: The other lanes, by the start of their games.
-        tails: For each lane that is past its limit, its tail so far and the steps that it has left.
+        tails: For each lane that is past its limit.
     """
 
     current: Any
@@ -34,7 +43,7 @@ class _Play:
     ages: np.ndarray
     waiting: set[int]
     order: dict[int, None]
-    tails: dict[int, tuple[Tail, int]] = field(default_factory=dict)
+    tails: dict[int, _Run] = field(default_factory=dict)
     unbegun: list[int] = field(default_factory=list)  # They have ended, and cannot wait.
     has_ended: bool = False
 
@@ -60,6 +69,7 @@ class Rollout(Source):
         self.schedule, self._seed, self._spare_globals = schedule or Schedule(), seed, None
         self._rng = np.random.default_rng(derive(seed, Stream.TAILS))
         self._owed, self._steps, self._ended = self._rng.random(), 0, 0
+        self._hazard, self._cuts = Hazard(self.schedule.cut or 0), True
         self.actor.seed(seed)
         for i, (space, _) in enumerate(observations.leaves(self.lanes.action_space)):
             space._np_random = np.random.default_rng(derive(seed, Stream.ACTION_SPACE, i))
@@ -109,7 +119,7 @@ class Rollout(Source):
                     raise
                 self.interrupted = True
             if self.schedule.steps <= 0:
-                trace.tails += [self._play.tails.pop(lane)[0] for lane in list(self._play.tails)]
+                trace.tails += [self._play.tails.pop(lane).tail for lane in list(self._play.tails)]
             steps, starts = trace.steps()
             if self.schedule.critic:
                 seen = observations.take(steps.observations, starts)
@@ -119,15 +129,13 @@ class Rollout(Source):
     def _need(self, lane: int) -> float:
         """The steps that a lane is expected to take until its episode is over, with its tail."""
         play, schedule = self._play, self.schedule
-        limit = schedule.cut or self.time_limit
+        age = 0 if lane in play.waiting else play.ages.item(lane)
+        limit = schedule.cut if self._cuts and age < (schedule.cut or 0) else self.time_limit
         if not (schedule.drain and limit):
             return 1
         if lane in play.tails:
-            return play.tails[lane][1]
-        age, length = (
-            0 if lane in play.waiting else play.ages.item(lane),
-            min(limit, self._steps / (self._ended or 1e-9) or limit),
-        )
+            return play.tails[lane].length - play.tails[lane].tail.steps
+        length = min(limit, self._steps / (self._ended or 1e-9) or limit)
         tail = int(schedule.share(limit) / (1 - schedule.gamma) * length / limit) if schedule.gamma else 0
         return max(1, min(limit - age, max(length - age, length / 2))) + tail
 
@@ -192,11 +200,13 @@ class Rollout(Source):
         self.schedule.steps -= cost
         if play.tails:
             ends = self._advance_tails(trace, rewards, ends)
-        if (cut := self.schedule.cut) is not None and play.ages.max() >= cut:
-            ended = {end.lane for end in ends}
-            ends += [End(lane, False) for lane in np.flatnonzero(play.ages >= cut).tolist() if lane not in ended]
         for end in ends:
             self._end(trace, end, reached)
+        if self.schedule.cut is not None and self.schedule.cut in play.ages.tolist():
+            self._cuts = self._hazard.favours_cutting(play.ages)
+            for lane in playing if self._cuts else ():
+                if play.ages[lane] == self.schedule.cut:
+                    self._end(trace, End(lane, False), reached)
 
     def _end(self, trace: Trace, end: End, reached: Any) -> None:
         play, lane = self._play, end.lane
@@ -205,6 +215,7 @@ class Rollout(Source):
             play.unbegun.append(lane)
             return
         self._ended += 1
+        self._hazard.add_episode(age, end.terminated)
         if self.lanes.monitored and end.score is None and end.terminated:
             self._end_unreported(trace, end)
             return
@@ -216,7 +227,7 @@ class Rollout(Source):
             return
         self._owed -= 1
         self.lanes.lift(lane, observations.unstack(observations.take(reached, [lane]))[0])
-        play.tails[lane] = Tail(lane), int(self._rng.geometric(1 - (self.schedule.gamma or 0)))
+        play.tails[lane] = _Run(Tail(lane), int(self._rng.geometric(1 - (self.schedule.gamma or 0))), share)
 
     def _end_unreported(self, trace: Trace, end: End) -> None:
         """An end without the monitor's report is a lost life, unless the reset restarts the monitor."""
@@ -238,7 +249,8 @@ class Rollout(Source):
         del self._play.order[lane]
 
     def _end_tail(self, trace: Trace, lane: int, failed: bool) -> None:
-        tail = self._play.tails.pop(lane)[0]
+        tail, _, chance = self._play.tails.pop(lane)
+        self._hazard.add_tail(tail, chance)
         trace.tails.append(Tail(lane, failed=True) if failed else tail)
         self._play.has_ended, self._rows_to_choice = True, 0
         self._leave(lane)
@@ -248,15 +260,14 @@ class Rollout(Source):
     def _advance_tails(self, trace: Trace, rewards: np.ndarray, ends: list[End]) -> list[End]:
         """Returns the ends of the other lanes."""
         play, ended = self._play, {end.lane: end for end in ends}
-        for lane, (tail, left) in list(play.tails.items()):
+        for lane, (tail, length, _) in list(play.tails.items()):
             if not self._stepped[lane]:
                 continue
             end = ended.pop(lane, None)
             trace.tail_steps, self._steps = trace.tail_steps + 1, self._steps - 1
             tail.paid, tail.steps = tail.paid + rewards.item(lane), tail.steps + 1
-            play.tails[lane] = tail, left - 1
             tail.terminated = end is not None and end.terminated
-            if end is not None or left == 1:
+            if end is not None or tail.steps == length:
                 self._end_tail(trace, lane, failed=end is not None and not end.terminated)
         return list(ended.values())
 

@@ -117,6 +117,36 @@ def test_long_episodes_are_cut_where_only_the_discounted_value_is_asked_for():
     assert near(alone, TRUTH) and near(both, TRUTH) and alone.half_width < 0.4 * both.half_width
 
 
+class Ending(Chain):
+    """Pays about 1 a step, and terminates after a number of steps that is drawn from `lengths`."""
+
+    def __init__(self, lengths):
+        super().__init__(BOX, as_vector)
+        self.lengths = lengths
+
+    def reset(self, *, seed=None, options=None):
+        gym.Env.reset(self, seed=seed)
+        self.left = self.np_random.choice(self.lengths)
+        return self.encode(0), {}
+
+    def step(self, action):
+        self.left -= 1
+        return self.encode(0), self.np_random.normal(1, 0.02), self.left == 0, False, {}
+
+
+@pytest.mark.parametrize(("lengths", "most"), [(range(26, 36), 1.1), ([5, 300], 0.6)])
+def test_episodes_are_cut_only_where_they_would_last(lengths, most):
+    """The cut comes at 29 steps."""
+
+    def run(seed, contrasts):
+        env = lambda: gym.wrappers.TimeLimit(Ending(lengths), 500)  # noqa: E731
+        return evaluate(env, n_steps=5000, unseen_failure=False, contrasts=contrasts, seed=seed)["start"]
+
+    alone, whole = ([run(seed, each) for seed in range(30)] for each in ({"start": sn.StartValue()}, None))
+    assert_covers([each.contains(np.mean(1 - 0.9 ** np.array(lengths)) / 0.1) for each in alone])
+    assert np.median([each.half_width for each in alone]) < most * np.median([each.half_width for each in whole])
+
+
 def test_a_policy_that_knows_only_the_steps_before_the_limit():
     class Timetable:
         def reset(self):
