@@ -4,14 +4,12 @@ The truth is the mean of many recorded episodes. Tasks whose envs are slow are r
 """
 
 import argparse
-import functools
 import warnings
 from pathlib import Path
 
-import gymnasium as gym
 import numpy as np
 from scipy import stats
-from studies import agents, controllers, replay, tasks
+from studies import agents, replay, tasks, trained
 from studies.tables import markdown, number
 
 import sntd_gym as sn
@@ -21,40 +19,11 @@ REPLAYED = ("Hopper", "HalfCheetah", "LunarLander", "Acrobot", "Reacher")
 RUNS_A_JOB = 20
 
 
-def setting(args, name):
-    """The policy, the env's maker and gamma."""
-    if name == "Reacher, a controller":
-        return controllers.Reach(), functools.partial(gym.make, "Reacher-v5"), tasks.GAMMA
-    if name == "Taxi, optimal":
-        table = tasks.epsilon_greedy(sn.FiniteMDP.from_env(tasks.TAXI), 0).argmax(axis=1)
-        return sn.BatchPolicy(table.take), functools.partial(gym.make, tasks.TAXI), tasks.GAMMA
-    model, make_env = agents.load(args.agents, name, 64 if args.quick else 8192)
-    return model, make_env, model.gamma
-
-
-def recording(args, name):
-    policy, make_env, gamma = setting(args, name)
-    limit = make_env().spec.max_episode_steps
-    episodes = 30 if args.quick else 1000 if limit >= 1000 or "Reacher" in name else 10_000
-    path = args.output / "recordings" / f"{name}-{episodes}.npz"
-
-    def act(batch):
-        return (
-            policy.predict(batch)
-            if isinstance(policy, sn.BatchPolicy)
-            else policy.predict(batch, deterministic=True)[0]
-        )
-
-    if not path.exists():
-        replay.record(path, make_env, act, episodes, longest=max(limit + 50, int(7 / (1 - gamma))))
-    return replay.Recording(path, limit), gamma
-
-
 def run(args, name, options, seeds):
     warnings.simplefilter("ignore")
-    policy, env, gamma = setting(args, name)
+    policy, env, gamma = trained.setting(args, name)
     if any(word in name for word in REPLAYED):
-        policy, env = replay.Idle(), recording(args, name)[0]
+        policy, env = replay.Idle(), trained.recording(args, name)[0]
     results = [
         sn.evaluate_value(env, policy, gamma=gamma, n_steps=args.n_steps, seed=seed, **options) for seed in seeds
     ]
@@ -76,9 +45,9 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("runs"))
     args = parser.parse_args()
     runs, args.n_steps = (2, 5000) if args.quick else (args.runs, 20_000)
-    names, table = [*agents.names(args.agents), "Reacher, a controller", "Taxi, optimal"], []
+    names, table = trained.names(args), []
     for name in [each for each in names if args.only in each][-1 if args.quick else 0 :]:
-        pool, gamma = recording(args, name)
+        pool, gamma = trained.recording(args, name)
         outcomes = {"start": pool.returns(gamma), "episode_return": pool.returns(1.0, pool.time_limit)}
         truths = {contrast: each.mean() for contrast, each in outcomes.items()}
         if "Taxi" in name:  # Its intervals are narrower than a recording's error.
@@ -89,7 +58,8 @@ def main():
             }
         variants = {"": {}}
         if "HalfCheetah" in name:
-            variants[" alone, no allowance"] = {"contrasts": {"start": sn.StartValue()}, "unseen_failure": False}
+            alone = {"contrasts": {"start": sn.StartValue()}}
+            variants |= {" alone": alone, " alone, no allowance": {**alone, "unseen_failure": False}}
         for note, options in variants.items():
             jobs = [(args, name, options, range(i, min(i + RUNS_A_JOB, runs))) for i in range(0, runs, RUNS_A_JOB)]
             rows = [row for job in replicate(run, jobs, n_jobs=1 if args.quick else -1) for row in job]

@@ -27,6 +27,7 @@ OUTPUTS = {
     "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{4}}\| {NUMBER}", 2, 20),
     "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),
     "reproduce_paper": (rf"Reduction of the shift \| about 36 \| {NUMBER}", 10, 500),
+    "savings": (rf"\| FrozenLake 4x4 \| {NUMBER}", 1, 1),
     "time_limits": (rf"CartPole, 100 steps \| 20,000 \| {NUMBER}", 1, 1),
     "train_cartpole": (rf"Eval num_timesteps=4096: start {NUMBER} \[", 15, 50),
 }
