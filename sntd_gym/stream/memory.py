@@ -20,12 +20,16 @@ class Remembering(Actor):
 
     def __init__(self, inner: Actor, lanes: int | None = None) -> None:
         self._inner, self._memories = inner, None if lanes is None else [Snapshot(inner.policy)] * lanes
-        super().__init__(inner.policy, inner.observation_space, inner.action_space)
-        self.preprocess, self.needs_masks = inner.preprocess, inner.needs_masks
+        # Not through Actor.__init__, which would seed the inner actor anew.
+        self.policy, self.observation_space, self.action_space = (
+            inner.policy,
+            inner.observation_space,
+            inner.action_space,
+        )
+        self.has_reset, self.preprocess, self.needs_masks = inner.has_reset, inner.preprocess, inner.needs_masks
 
     def seed(self, seed: int) -> None:
-        if hasattr(self, "preprocess"):  # The inner actor is seeded already when this one is made.
-            self._inner.seed(seed)
+        self._inner.seed(seed)
 
     def active(self) -> contextlib.AbstractContextManager:
         return self._inner.active()

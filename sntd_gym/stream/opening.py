@@ -30,6 +30,7 @@ from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.stream.rollout import Rollout
 from sntd_gym.stream.snapshot import Snapshot
 from sntd_gym.stream.source import Source
+from sntd_gym.stream.spare import Spare
 from sntd_gym.stream.vector import VectorLanes
 
 _END_AT_LIMIT = {"Autoreset", "RecordVideo"}  # Wrappers that act on a truncation, so that nothing can follow it.
@@ -180,7 +181,7 @@ class _Opener:
         has_no_own_limit = limit is None or any(is_a(layer, LIMITS) for layer in layers(first))
         rollout.can_follow = is_ours and can_lift and has_no_own_limit and not is_watched
         if rollout.independent and is_ours and request.n_envs != 1:
-            rollout.make_spare = functools.partial(self._spare, count)
+            rollout.spare = Spare(functools.partial(self._spare, count))
         return rollout
 
     def _spare(self, lane: int) -> Bank | None:

@@ -1,7 +1,6 @@
 """A policy acts on lanes, to a schedule."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,13 +8,14 @@ import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream import memory, tensors
-from sntd_gym.stream.bank import Bank, End, is_mid_game
+from sntd_gym.stream.bank import End, is_mid_game
 from sntd_gym.stream.cutting import Hazard
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.policies import Actor
-from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
+from sntd_gym.stream.randomness import Stream, derive
 from sntd_gym.stream.snapshot import Snapshot
 from sntd_gym.stream.source import Schedule, Source, Steps
+from sntd_gym.stream.spare import Spare
 from sntd_gym.stream.trace import Trace
 from sntd_gym.td.block import Tail
 
@@ -49,28 +49,25 @@ class _Play:
 
 
 class Rollout(Source):
-    """`make_spare` makes a bank of one more env, for extra resets."""
-
-    make_spare: Callable[[], Bank | None] | None = None
     checks_memory = True
     _play: _Play
 
     def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None) -> None:
         self.lanes, self.actor, self.time_limit = lanes, actor, time_limit
         self.n_lanes, self.observation_space, self.can_pause = lanes.count, lanes.observation_space, lanes.can_pause
-        self._spare: Bank | None = None
+        self.spare = Spare()
         self._watched: Snapshot | None = None
-        self._spare_globals: PrivateGlobals | None = None
         # A policy may sample from the env's action space, which training may share.
         for space, _ in observations.leaves(lanes.action_space):
             lanes.cleanup.callback(setattr, space, "_np_random", space._np_random)
 
     def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
-        self.schedule, self._seed, self._spare_globals = schedule or Schedule(), seed, None
+        self.schedule = schedule or Schedule()
         self._rng = np.random.default_rng(derive(seed, Stream.TAILS))
         self._owed, self._steps, self._ended = self._rng.random(), 0, 0
         self._hazard, self._cuts = Hazard(self.schedule.cut or 0), True
         self.actor.seed(seed)
+        self.spare.seed(seed)
         for i, (space, _) in enumerate(observations.leaves(self.lanes.action_space)):
             space._np_random = np.random.default_rng(derive(seed, Stream.ACTION_SPACE, i))
         self.lanes.pair(seed if paired else None, self.actor.pair)
@@ -272,22 +269,14 @@ class Rollout(Source):
         return list(ended.values())
 
     def sample_starts(self, count: int) -> tuple[Any, np.ndarray | None] | None:
-        if self.make_spare is not None:
-            self._spare, self.make_spare = self.make_spare(), None
-        if self._spare is None:
+        if (starts := self.spare.starts(count)) is None:
             return None
-        orders: list[Any] = [(0, (None, True))] * count
-        if self._spare_globals is None:
-            self._spare_globals = PrivateGlobals(derive(self._seed, Stream.STARTS))
-            orders[0] = 0, (derive(self._seed, Stream.STARTS) % 2**32, True)
-        with self._spare_globals.active():
-            starts = observations.stack(self.observation_space, self._spare.reset(orders))
         with self.actor.active():
             return starts, self.actor.critic(starts)
 
     @property
     def can_sample_starts(self) -> bool:
-        return bool(self.make_spare or self._spare)
+        return self.spare.is_available
 
     @property
     def markov(self) -> bool:
