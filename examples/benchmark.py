@@ -31,7 +31,7 @@ parser.add_argument("--only", default="", help="run the measurements whose funct
 parser.add_argument("--output", type=Path, default=Path("runs"))
 agents.add_argument(parser)
 args = parser.parse_args()
-SCALE, REPEATS = (0.02, 0) if args.quick else (1, 4)
+SCALE, REPEATS = (0.02, 0) if args.quick else (1, 9)
 LAKE_POLICY = [int(action) for action in "0333000031000210"]
 torch.set_num_threads(1)
 warnings.simplefilter("ignore", sn.EvaluationWarning)
@@ -98,7 +98,7 @@ def against_sb3(name):
     ours()
     lanes = runs[0].design.n_envs
     (one, one_times), (many, many_times) = sb3_loop(make_env, model, 1, 3), sb3_loop(make_env, model, lanes, lanes)
-    our_time, bare_time, *_ = seconds(ours, bare_loop(make_env, model, n // 2), one, many)
+    our_time, bare_time, *_ = seconds(ours, bare_loop(make_env, model, n), one, many)
     returns, lengths = (
         np.concatenate([getattr(run.episodes, each) for run in runs]) for each in ("returns", "lengths")
     )
@@ -107,7 +107,7 @@ def against_sb3(name):
     their_cost = min(one_times) * lengths.mean() * (quantile * returns.std(ddof=1)) ** 2
     our_cost = our_time * np.mean([run["episode_return"].half_width ** 2 for run in runs])
     ratios = (
-        our_time / bare_time / 2,
+        our_time / bare_time,
         min(one_times) * n / our_time,
         min(many_times) * n / our_time,
         their_cost / our_cost,
