@@ -40,6 +40,7 @@ class Network:
         self._steps: list[Callable[[], Any]] = []
         self._given = self._result = np.empty(0, np.float32)
 
+    @torch.inference_mode(False)  # Tensors made in that mode could not be written outside it.
     def _lay_out(self, shape: tuple[int, ...]) -> None:
         given = torch.zeros(shape, dtype=torch.float32, device="cpu")
         x = given.to(self._device)

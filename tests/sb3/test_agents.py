@@ -84,11 +84,18 @@ def test_the_direct_paths_act_exactly_as_predict(algorithm, name, options):
         weights.data *= 3  # So that actions reach their bounds.
     space = model.observation_space
     batch = rng.normal(size=(500, *space.shape)) if space.shape else rng.integers(16, size=500)
-    expected = model.predict(batch, deterministic=True)[0]
     for path in (direct.through_layers, direct.through_policy):
-        with torch.no_grad():
-            found = path(model, model.policy, True)(batch, rng)
-        assert found.dtype == expected.dtype and np.array_equal(found, expected)
+        act = path(model, model.policy, True)
+        # The same tensors serve again, until the batch's size changes.
+        for part, mode in (
+            (batch, torch.inference_mode),
+            (batch[::-1].copy(), torch.no_grad),
+            (batch[:3], torch.no_grad),
+        ):
+            with mode():
+                found = act(part, rng)
+            expected = model.predict(part, deterministic=True)[0]
+            assert found.dtype == expected.dtype and np.array_equal(found, expected)
 
 
 def test_a_hook_is_not_bypassed():

@@ -112,6 +112,13 @@ def test_only_what_was_opened_is_closed():
     assert all(env.closed for env in made)
 
 
+def test_only_envs_of_our_own_lose_gymnasiums_checks():
+    made, own = [], gym.make("CartPole-v1")
+    ours = evaluate(lambda: made.append(gym.make("CartPole-v1")) or made[-1], n_envs=3)
+    assert ours.episodes.returns.tolist() == evaluate(own, n_envs=3).episodes.returns.tolist()
+    assert all(env.env is env.unwrapped for env in made) and "OrderEnforcing<PassiveEnvChecker" in str(own)
+
+
 def test_copies_keep_wrappers_and_later_settings():
     class Rebuilt(Chain, gym.utils.EzPickle):
         def __init__(self):
