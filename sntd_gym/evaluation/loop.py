@@ -5,9 +5,8 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from sntd_gym.evaluation import checkpoint
+from sntd_gym.evaluation.arithmetic import arithmetic
 from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.run import Run
 from sntd_gym.evaluation.runner import Recording, plan
@@ -47,7 +46,7 @@ def evaluate(
 
 
 def _planned(feeds: Sequence[Feed], recorded: Recording | None) -> Run:
-    with np.errstate(over="ignore", invalid="ignore"):
+    with arithmetic(feeds[0]):
         before = [] if recorded is None else [(recorded, recorded.first)]
         return Run.start([*before, *plan(feeds, unseen_peer=recorded is not None)])
 
@@ -115,7 +114,7 @@ class _Loop:
         while not feed.finished and due - feed.spent.steps >= feed.source.n_lanes:
             block = runner.collect(due)
             self._consistent = False
-            with np.errstate(over="ignore", invalid="ignore"):
+            with arithmetic(feed):
                 run.add(index, runner.consume(block))
             self._consistent = True
             self._progress(run.steps, run.path[-1] if run.path else None)

@@ -12,6 +12,7 @@ from sntd_gym.diagnostics.verdict import judge
 from sntd_gym.estimators.episode_mean import SuccessRate
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.track import Series
+from sntd_gym.evaluation.arithmetic import arithmetic
 from sntd_gym.evaluation.pairing import Pairing
 from sntd_gym.evaluation.runner import Runner
 from sntd_gym.inference import interval
@@ -110,7 +111,7 @@ class Run:
 
     def look(self) -> Result:
         repeats = max(links.repeats(each.track.games) if each.feed.source.may_be_linked else 1 for each in self.runners)
-        with np.errstate(all="ignore"):
+        with arithmetic(self.runners[0].feed), np.errstate(divide="ignore", under="ignore"):
             tallies = self.closed_tallies().items()
             intervals = {name: self._judged(name, tally, repeats) for name, tally in tallies if self._applies(name)}
         return Result(intervals, self.steps, self._design(list(intervals)))

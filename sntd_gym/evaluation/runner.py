@@ -10,6 +10,7 @@ from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.planning import paper_track, piloted_track
 from sntd_gym.estimators.track import Series, Track
+from sntd_gym.evaluation.arithmetic import arithmetic
 from sntd_gym.evaluation.feed import Feed
 
 
@@ -69,11 +70,14 @@ class Recording(Runner):
     def __init__(self, feed: Feed) -> None:
         while feed.extend_pilot():
             pass
-        ((live, self.first),) = plan([feed], unseen_peer=True)
+        with arithmetic(feed):
+            ((live, self.first),) = plan([feed], unseen_peer=True)
         super().__init__(feed, live.track)
         after_pilot, self._blocks = replace(feed.spent), deque[tuple[Series, Any]]()
         while not feed.finished:
-            self._blocks.append((live.consume(live.collect(feed.settings.n_steps)), replace(feed.spent)))
+            block = live.collect(feed.settings.n_steps)
+            with arithmetic(feed):
+                self._blocks.append((live.consume(block), replace(feed.spent)))
         feed.spent = after_pilot
 
     def collect(self, until_steps: int) -> Any:

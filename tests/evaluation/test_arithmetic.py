@@ -1,0 +1,48 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import ThreadpoolController
+
+import sntd_gym as sn
+from sntd_gym.estimators.track import Track
+
+BLAS = ThreadpoolController().select(threading_layer="pthreads")
+pytestmark = pytest.mark.skipif(not BLAS.lib_controllers, reason="NumPy has another BLAS here")
+
+
+def threads():
+    return {library.num_threads for library in BLAS.lib_controllers}
+
+
+def push(batch):
+    return np.sign(batch[:, 2:])
+
+
+def swing(seed=0, policy=push, **options):
+    return sn.evaluate_value("Pendulum-v1", sn.BatchPolicy(policy), gamma=0.9, n_steps=12_000, seed=seed, **options)
+
+
+def test_the_estimators_take_one_thread_and_the_policy_keeps_its_own(monkeypatch):
+    ours, theirs, consume = set(), set(), Track.consume
+    monkeypatch.setattr(Track, "consume", lambda *arguments: ours.update(threads()) or consume(*arguments))
+    with BLAS.limit(limits=2):
+        swing(policy=lambda batch: theirs.update(threads()) or push(batch), n_envs=1)
+        assert (ours, theirs, threads()) == ({1}, {2}, {2})
+
+
+def test_a_result_does_not_depend_on_the_threads_of_blas_or_of_other_evaluations():
+    with BLAS.limit(limits=1):
+        expected = [swing(seed) for seed in range(3)]
+    with BLAS.limit(limits=2), ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(swing, range(3))) == expected
+        assert threads() == {2}
+    assert expected[0].design.extra_resets > 0
+
+
+def test_an_error_restores_the_threads(monkeypatch):
+    monkeypatch.setattr(Track, "consume", lambda *_: 1 / 0)
+    with BLAS.limit(limits=2):
+        with pytest.raises(ZeroDivisionError):
+            swing()
+        assert threads() == {2}
