@@ -1,4 +1,5 @@
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -31,13 +32,20 @@ def test_the_estimators_take_one_thread_and_the_policy_keeps_its_own(monkeypatch
         assert (ours, theirs, threads()) == ({1}, {2}, {2})
 
 
-def test_a_result_does_not_depend_on_the_threads_of_blas_or_of_other_evaluations():
+def in_threads():
+    before = threads()
+    with ThreadPoolExecutor(3) as pool:
+        return list(pool.map(swing, range(3))), threads() == before
+
+
+def test_a_result_does_not_depend_on_the_threads_of_blas_or_of_other_evaluations(monkeypatch):
     with BLAS.limit(limits=1):
         expected = [swing(seed) for seed in range(3)]
-    with BLAS.limit(limits=2), ThreadPoolExecutor(3) as pool:
-        assert list(pool.map(swing, range(3))) == expected
-        assert threads() == {2}
     assert expected[0].design.extra_resets > 0
+    # Inside `limit`, no other thread may change the setting, so a new process gets its threads from the start.
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        assert process.submit(in_threads).result() == (expected, True)
 
 
 def test_an_error_restores_the_threads(monkeypatch):
