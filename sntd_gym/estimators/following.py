@@ -7,6 +7,7 @@ c / p times the sum of the TD errors of the constant b.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,21 @@ from sntd_gym.td.block import Block, Tail
 _ROUNDING = 1e-7  # Of the value at the cut, which a solve supplies.
 
 
+class _Ended(NamedTuple):
+    """A tail's entry of `pending`, the sum of its TD errors, and that of 1 - gamma over its steps."""
+
+    entry: list[float]
+    surplus: float
+    leak: float
+
+
 @stored("following", "gamma surplus leak first terms corrections pending surprised failed")
 @dataclass
 class Following:
     """Holds each episode's term until its tail is over.
 
     Attributes:
-        surplus, leak: Sums over the tails so far, whose ratio is added to b for later episodes.
+        surplus, leak: Sums over the tails so far, whose ratio is added to b.
         first: The number of the first episode in `terms` and `corrections`.
         pending: For each tail under way: its lane, its episode, c / p, the estimator's b, and what we added to b.
         surprised: Whether any tail differed from what was assumed.
@@ -40,31 +49,52 @@ class Following:
     surprised: bool = False
     failed: bool = False
 
-    def add(self, block: Block, beyond: np.ndarray, terms: Terms) -> None:
+    def add(self, block: Block, beyond: np.ndarray, terms: Terms, tails: Sequence[Tail]) -> Terms:
+        """Returns the terms that are complete, now that these tails have ended within the block."""
         if terms.first != self.first + len(self.terms):  # Episodes were given up.
             self.first, self.terms, self.corrections, self.pending = terms.first, self.terms[:0], self.terms[:0], []
         self.terms = np.append(self.terms, terms.values)
-        shift, cuts = self.surplus / self.leak, np.flatnonzero(block.carry * (block.episode >= self.first))
         size = max(len(self.corrections), int(block.episode.max()) + 1 - self.first)
         self.corrections = np.append(self.corrections, np.zeros(size - len(self.corrections)))
-        self.corrections[block.episode[cuts] - self.first] = block.carry[cuts] * shift
-        if (followed := block.batch.followed) is not None:
-            columns = block.batch.lane, block.episode, block.carry * followed, beyond, np.full(len(beyond), shift)
-            self.pending += np.column_stack([column[cuts[followed[cuts] > 0]] for column in columns]).tolist()
+        cuts = np.flatnonzero(block.carry * (block.episode >= self.first))
+        followed = np.zeros(len(beyond)) if block.batch.followed is None else block.batch.followed
+        goes_on, columns = followed[cuts] > 0, (block.batch.lane, block.episode, block.carry * followed, beyond)
+        new = [[*row, 0.0] for row in np.column_stack([column[cuts[goes_on]] for column in columns]).tolist()]
+        self.pending += new
+        ended = self._measure(tails)
+        own = {each.entry[1]: (each.surplus, each.leak) for each in ended}
+        for entry in new:  # An episode's b may rest on any tail but its own.
+            surplus, leak = own.get(entry[1], (0.0, 0.0))
+            entry[-1] = (self.surplus - surplus) / (self.leak - leak)
+        # The others get the same on average. Resting on one more tail, their b would depend on not being followed.
+        theirs = [entry[-1] for entry in new]
+        shifts = np.full(len(cuts), np.mean(theirs) if new else self.surplus / self.leak)
+        shifts[goes_on] = theirs
+        self.corrections[block.episode[cuts] - self.first] = block.carry[cuts] * shifts
+        return self._complete(ended)
 
     def release(self, tails: Sequence[Tail]) -> Terms:
-        """The terms that these tails, which have just ended, complete."""
+        """The same, where all of a block's steps went to tails."""
+        return self._complete(self._measure(tails))
+
+    def _measure(self, tails: Sequence[Tail]) -> list[_Ended]:
+        ended = []
         for tail in tails:
             index = next((i for i, each in enumerate(self.pending) if each[0] == tail.lane), None)
             self.failed |= tail.failed
             if index is None:
                 continue
-            _, episode, weight, assumed, shift = self.pending.pop(index)
+            *_, assumed, _ = entry = self.pending.pop(index)
             leak = (tail.steps - tail.terminated) * (1 - self.gamma) + tail.terminated
             surplus = tail.paid - assumed * leak
-            self.corrections[int(episode) - self.first] += weight * (surplus - shift * leak)
             self.surplus, self.leak = self.surplus + surplus, self.leak + leak
             self.surprised |= bool(abs(surplus) > _ROUNDING * abs(assumed) * leak)
+            ended.append(_Ended(entry, surplus, leak))
+        return ended
+
+    def _complete(self, ended: list[_Ended]) -> Terms:
+        for (_, episode, weight, _, shift), surplus, leak in ended:
+            self.corrections[int(episode) - self.first] += weight * (surplus - shift * leak)
         ready = int(min([len(self.terms), *(each[1] - self.first for each in self.pending)]))
         released = Terms((self.terms[:ready] + self.corrections[:ready])[:, None], None, self.first)
         self.first, self.terms, self.corrections = self.first + ready, self.terms[ready:], self.corrections[ready:]

@@ -83,8 +83,7 @@ class Track:
             self.control.observe(block)
         series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}
         for name, following in self.following.items():
-            following.add(block, self.estimators[name].beyond(block), series[name])
-            series[name] = following.release(tails)
+            series[name] = following.add(block, self.estimators[name].beyond(block), series[name], tails)
         return self._noted(series)
 
     def _noted(self, series: Series) -> Series:

@@ -1,5 +1,9 @@
 """What follows a time limit is measured where the env can go on, and is called an extrapolation where it cannot."""
 
+import itertools
+import math
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,6 +11,9 @@ from helpers import BOX, Chain, Counting, as_vector, assert_covers, by_episodes,
 from stable_baselines3.common.monitor import Monitor, load_results
 
 import sntd_gym as sn
+from sntd_gym.estimators.following import Following
+from sntd_gym.inference.tally import Terms
+from sntd_gym.td.block import Tail
 
 LIMIT = 10
 TRUTH = 1 / 0.1 + 2 * 0.9**LIMIT / 0.1
@@ -34,6 +41,27 @@ def test_a_change_after_the_limit_is_measured(space):
     )
     assert all(result.n_steps == 2000 and 0 < result.design.tail_steps < 900 for result in results)
     assert near(results[0]["episode_return"], LIMIT) and set(results[0].episodes.lengths) == {LIMIT}
+
+
+def test_the_first_tails_mend_a_wrong_guess_for_the_episodes_beside_them():
+    """The guess is 20 too low. Left in the pilot's terms, that makes the interval ten times as wide."""
+    found = [evaluate(lambda: limited(Raise, BOX, as_vector), seed=seed)["start"] for seed in range(30)]
+    errors = np.array([each.estimate - TRUTH for each in found])
+    assert abs(errors.mean()) < 3 * errors.std() / math.sqrt(30)
+    assert np.mean([each.half_width for each in found]) < 0.3
+
+
+@pytest.mark.parametrize("n_tails", [1, 2, 3])
+def test_few_tails_leave_no_bias(n_tails):
+    """The mean over all lengths of the tails, for 12 episodes. Each step past the limit pays 1, so the value is 2."""
+    ones, lanes = np.ones(12), np.arange(12)
+    batch = SimpleNamespace(lane=lanes, followed=(lanes < n_tails) * 12 / n_tails)
+    block, mean = SimpleNamespace(batch=batch, episode=lanes, carry=ones), 0
+    for lengths in itertools.product(range(1, 17), repeat=n_tails):
+        tails = [Tail(lane, paid=length, steps=length) for lane, length in enumerate(lengths)]
+        terms = Following(0.5).add(block, 0 * ones, Terms(0 * ones[:, None], None, 0), tails)
+        mean += terms.values.mean() * 0.5 ** sum(lengths)
+    assert mean == pytest.approx(2, abs=1e-3)
 
 
 def test_the_steps_count_in_the_budget_and_no_monitor_sees_them(tmp_path):
