@@ -10,7 +10,7 @@ import sntd_gym as sn
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
-parser.add_argument("--runs", type=int, default=300)
+parser.add_argument("--runs", type=int, default=800)
 parser.add_argument("--output", type=Path, default=Path("runs"))
 args = parser.parse_args()
 runs, budgets, jobs = (2, [20_000], 1) if args.quick else (args.runs, [20_000, 100_000], -1)

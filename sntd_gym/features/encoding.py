@@ -139,7 +139,8 @@ def checksums(space: spaces.Space, batch: Any) -> np.ndarray:
         if isinstance(leaf, ARRAY_SPACES):
             flat = part.reshape(len(part), -1)
             flat = flat[:, :: -(-flat.shape[1] // _LEAF_WIDTH)]
-            total += np.nan_to_num(flat @ np.cos(np.arange(flat.shape[1])), posinf=0, neginf=0)
+            with np.errstate(invalid="ignore", over="ignore"):
+                total += np.nan_to_num(flat @ np.cos(np.arange(flat.shape[1])), posinf=0, neginf=0)
         else:
             total += _hashes(part)
     return total
