@@ -19,6 +19,8 @@ from sntd_gym.stream.spare import Spare
 from sntd_gym.stream.trace import Trace
 from sntd_gym.td.block import Tail
 
+_SPENT_A_CHOICE = 1 / 8  # Of the steps left. With more, young lanes use up what a long episode needs to finish.
+
 
 class _Run(NamedTuple):
     """A tail so far, the steps that it is to take in all, and the chance that its episode had of getting one."""
@@ -158,8 +160,8 @@ class Rollout(Source):
         self._counted, self._stepped = np.zeros(n, np.int64), np.zeros(n, bool)  # Integers add to the ages quickest.
         self._counted[[lane for lane in playing if lane not in play.tails]] = self._stepped[self._playing] = True
         self._cost = len(playing)
-        # An episode's end calls for a new choice, and so does having spent half of what is left.
-        self._rows_to_choice = max(1, schedule.steps / (2 * len(playing) or 1))
+        # An episode's end calls for a new choice, and so does spending.
+        self._rows_to_choice = max(1, _SPENT_A_CHOICE * schedule.steps / (len(playing) or 1))
         return bool(playing)
 
     def _begin(self, trace: Trace, which: list[int], new_game: bool) -> None:

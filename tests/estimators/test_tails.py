@@ -175,6 +175,14 @@ def test_episodes_are_cut_only_where_they_would_last(lengths, most):
     assert np.median([each.half_width for each in alone]) < most * np.median([each.half_width for each in whole])
 
 
+def test_a_rare_long_episode_wastes_little_of_the_budget():
+    """If it never finishes, the episodes that began after it do not count either."""
+    env = lambda: gym.wrappers.TimeLimit(Ending([*range(55, 65)] * 3 + [200]), 200)  # noqa: E731
+    options = {"n_envs": 20, "contrasts": {"return": sn.EpisodeReturn()}}
+    results = [evaluate(env, n_steps=3800 + 5 * seed, seed=seed, **options) for seed in range(80)]
+    assert np.mean([result.episodes.lengths.sum() / result.n_steps for result in results]) > 0.89
+
+
 def test_a_policy_that_knows_only_the_steps_before_the_limit():
     class Timetable:
         def reset(self):
