@@ -38,14 +38,14 @@ warnings.simplefilter("ignore", sn.EvaluationWarning)
 
 
 def seconds(*functions):
-    """Each function's best time. They take turns, so that all meet the same disturbances."""
+    """Times whose ratios to the first are the medians over rounds. A best time would favour the shortest function."""
     times = np.empty((REPEATS + 1, len(functions)))
     for row in times:
         for i, function in enumerate(functions):
             began = time.perf_counter()
             function()
             row[i] = time.perf_counter() - began
-    return times.min(axis=0)
+    return np.median(times[:, 0]) * np.median(times / times[:, :1], axis=0)
 
 
 def peak_bytes(function):
@@ -104,12 +104,12 @@ def against_sb3(name):
     )
     # A half-width falls as the root of the steps, so the time to reach any one is in the ratio of these.
     quantile = stats.t.ppf(0.975, n / lengths.mean() - 1)
-    their_cost = min(one_times) * lengths.mean() * (quantile * returns.std(ddof=1)) ** 2
+    their_cost = np.median(one_times) * lengths.mean() * (quantile * returns.std(ddof=1)) ** 2
     our_cost = our_time * np.mean([run["episode_return"].half_width ** 2 for run in runs])
     ratios = (
         our_time / bare_time,
-        min(one_times) * n / our_time,
-        min(many_times) * n / our_time,
+        np.median(one_times) * n / our_time,
+        np.median(many_times) * n / our_time,
         their_cost / our_cost,
     )
     return [name, lanes, *(f"{each:.3g}" for each in ratios)]
