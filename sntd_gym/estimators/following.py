@@ -62,12 +62,10 @@ class Following:
         new = [[*row, 0.0] for row in np.column_stack([column[cuts[goes_on]] for column in columns]).tolist()]
         self.pending += new
         ended = self._measure(tails)
-        own = {each.entry[1]: (each.surplus, each.leak) for each in ended}
-        for entry in new:  # An episode's b may rest on any tail but its own.
-            surplus, leak = own.get(entry[1], (0.0, 0.0))
-            entry[-1] = (self.surplus - surplus) / (self.leak - leak)
+        theirs = self._shifts_without_own_tail(new, ended)
+        for entry, shift in zip(new, theirs, strict=True):
+            entry[-1] = shift
         # The others get the same on average. Resting on one more tail, their b would depend on not being followed.
-        theirs = [entry[-1] for entry in new]
         shifts = np.full(len(cuts), np.mean(theirs) if new else self.surplus / self.leak)
         shifts[goes_on] = theirs
         self.corrections[block.episode[cuts] - self.first] = block.carry[cuts] * shifts
@@ -91,6 +89,12 @@ class Following:
             self.surprised |= bool(abs(surplus) > _ROUNDING * abs(assumed) * leak)
             ended.append(_Ended(entry, surplus, leak))
         return ended
+
+    def _shifts_without_own_tail(self, entries: list[list[float]], ended: list[_Ended]) -> list[float]:
+        """What is added to these episodes' b, which may rest on any tail but their own."""
+        own = {episode: (surplus, leak) for (_, episode, *_), surplus, leak in ended}
+        left_out = (own.get(episode, (0.0, 0.0)) for _, episode, *_ in entries)
+        return [(self.surplus - surplus) / (self.leak - leak) for surplus, leak in left_out]
 
     def _complete(self, ended: list[_Ended]) -> Terms:
         for (_, episode, weight, _, shift), surplus, leak in ended:

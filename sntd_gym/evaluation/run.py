@@ -111,7 +111,7 @@ class Run:
 
     def look(self) -> Result:
         repeats = max(links.repeats(each.track.games) if each.feed.source.may_be_linked else 1 for each in self.runners)
-        with arithmetic(self.runners[0].feed), np.errstate(divide="ignore", under="ignore"):
+        with arithmetic(self.runners[0].feed), np.errstate(all="ignore"):
             tallies = self.closed_tallies().items()
             intervals = {name: self._judged(name, tally, repeats) for name, tally in tallies if self._applies(name)}
         return Result(intervals, self.steps, self._design(list(intervals)))
