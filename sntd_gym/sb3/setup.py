@@ -13,7 +13,7 @@ from sntd_gym.sb3.lanes import outer_normalizer, vec_layers, visit
 from sntd_gym.stream.copies import layers
 from sntd_gym.stream.making import make_id
 from sntd_gym.stream.profile import Layer, Profile, profile, settings_of
-from sntd_gym.stream.vector import VectorLanes
+from sntd_gym.stream.vector import VectorLanes, inner_envs
 
 _UNSEEN_BY_POLICY = {"VecMonitor", "VecCheckNan", "VecTransposeImage", "VecVideoRecorder"}
 _OBSERVATION_WRAPPERS = (gym.vector.VectorObservationWrapper, gym.vector.VectorActionWrapper)
@@ -22,7 +22,7 @@ _OBSERVATION_WRAPPERS = (gym.vector.VectorObservationWrapper, gym.vector.VectorA
 def _bases(env: Any) -> list[Any]:
     """The innermost envs that live in this process."""
     base = list(vec_layers(env))[-1] if isinstance(env, VecEnv) else env.unwrapped
-    return [base, *(each.unwrapped for each in vars(base).get("envs", []) if isinstance(each, gym.Env))]
+    return [base, *(each.unwrapped for each in inner_envs(base))]
 
 
 def is_separate(eval_env: Any, training_env: VecEnv) -> bool:

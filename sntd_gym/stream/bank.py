@@ -15,6 +15,10 @@ from sntd_gym.stream.copies import RECORDERS, is_a, layers
 Orders = Sequence[tuple[int, Any]]
 LIMITS = {"TimeLimit"}
 _STEPS_WITHIN_BOUNDS = 4  # A clock leaves its bounds at once. Later, only a state out of range would do harm.
+_WRONG_LENGTH = {
+    4: "That is the old gym API. Port the env, or wrap it with shimmy's GymV21CompatibilityV0.",
+    6: "If the third is Safety-Gymnasium's cost, wrap the env in safety_gymnasium.wrappers.SafetyGymnasium2Gymnasium.",
+}
 
 
 class End(NamedTuple):
@@ -44,10 +48,8 @@ def step_env(env: gym.Env, action: Any, step: int) -> tuple[Any, float, bool, bo
     try:
         observation, reward, terminated, truncated, info = result
     except ValueError:
-        raise TypeError(
-            f"env.step returned {len(result)} values, as the old gym API does, but Gymnasium's returns 5. Port "
-            "the env, or wrap it with shimmy's GymV21CompatibilityV0."
-        ) from None
+        remedy = _WRONG_LENGTH.get(len(result), "Port the env.")
+        raise TypeError(f"env.step returned {len(result)} values, but Gymnasium's returns 5. {remedy}") from None
     if type(reward) is not int and not (isinstance(reward, float) and math.isfinite(reward)):
         reward = as_reward(reward, step)
     kind = type(observation)

@@ -210,18 +210,26 @@ class ModuleActor(FunctionActor):
     def _from_batch(self, observation: Any) -> Any:
         return self.policy(tensors.as_tensor(observations.stack(self.observation_space, [observation]), self.policy))
 
-    def _call(self, observation: Any) -> Any:
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        with super().active(), tensors.evaluating(self.policy):
+            yield
+
+    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
         with tensors.evaluating(self.policy):
-            while True:
-                try:
-                    output = self._forms[0](observation)
-                    break
-                except (TypeError, ValueError, AttributeError, IndexError, RuntimeError):
-                    if len(self._forms) == 1:
-                        raise
-                    del self._forms[0]
-            del self._forms[1:]
-            actions = tensors.as_actions(output, self.action_space, 1, self._deterministic, self._rng)
+            return super().act_one(observation, start, masks)
+
+    def _call(self, observation: Any) -> Any:
+        while True:
+            try:
+                output = self._forms[0](observation)
+                break
+            except (TypeError, ValueError, AttributeError, IndexError, RuntimeError):
+                if len(self._forms) == 1:
+                    raise
+                del self._forms[0]
+        del self._forms[1:]
+        actions = tensors.as_actions(output, self.action_space, 1, self._deterministic, self._rng)
         return observations.unstack(actions)[0] if isinstance(self.action_space, observations.ARRAY_SPACES) else actions
 
 
@@ -264,6 +272,13 @@ class PredictActor(Actor):
     def seed(self, seed: int) -> None:
         super().seed(seed)
         self._state: Any = None
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """A batch's module is put in evaluation mode once, so that its calls find nothing to change."""
+        module = self.model.function if isinstance(self.model, BatchPolicy) else None
+        with super().active(), tensors.evaluating(module) if tensors.is_module(module) else contextlib.nullcontext():
+            yield
 
     @contextlib.contextmanager
     def trial(self) -> Iterator[None]:

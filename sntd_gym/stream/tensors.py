@@ -28,7 +28,11 @@ def is_module(value: Any) -> bool:
 def as_numpy(value: Any) -> Any:
     if isinstance(value, dict | tuple):
         return observations.each(as_numpy, value)
-    return value.detach().cpu().numpy() if hasattr(value, "requires_grad") else value
+    if not hasattr(value, "requires_grad"):
+        return value
+    # NumPy has neither quantized numbers nor bfloat16.
+    tensor = value.dequantize() if value.is_quantized else value.detach()
+    return (tensor.float() if tensor.dtype == sys.modules["torch"].bfloat16 else tensor).cpu().numpy()
 
 
 def as_tensor(observation: Any, module: Any) -> Any:
@@ -46,22 +50,50 @@ def as_tensor(observation: Any, module: Any) -> Any:
 @contextlib.contextmanager
 def evaluating(module: Any) -> Iterator[None]:
     """Without gradients, dropout or moving statistics. The modes are as they were afterwards."""
-    training = [each for each in module.modules() if each.training]
+    modes = [(each, each.training) for each in module.modules() if hasattr(each, "training")]
+    was_training = getattr(module, "training", False)  # A frozen TorchScript module has no mode.
     try:
-        for each in training:
-            vars(each)["training"] = False
+        if any(training for _, training in modes):
+            module.eval()
         with sys.modules["torch"].no_grad():
             yield
     finally:
-        for each in training:
-            vars(each)["training"] = True
+        if was_training:
+            module.train()
+        for each, training in modes:
+            if each.training != training:
+                each.training = training
+
+
+def _as_bytes(entry: Any) -> bytes:
+    """A quantized layer's state also has tuples of tensors, and their type."""
+    if isinstance(entry, tuple | list):
+        return b"".join(map(_as_bytes, entry))
+    return as_numpy(entry).tobytes() if hasattr(entry, "requires_grad") else b""
 
 
 def weights_hash(module: Any) -> str | None:
     if not is_module(module):
         return None
-    weights = (tensor.cpu().numpy().tobytes() for tensor in module.state_dict().values())
-    return hashlib.sha256(b"".join(weights)).hexdigest()
+    return hashlib.sha256(_as_bytes(list(module.state_dict().values()))).hexdigest()
+
+
+def _greedy(distribution: Any) -> Any:
+    """A squashed distribution acts on the mode before the squashing, as SB3's SAC does."""
+    if _is(distribution, "distributions", "Independent"):
+        return _greedy(distribution.base_dist)
+    try:
+        return distribution.mode
+    except NotImplementedError:
+        if not _is(distribution, "distributions", "TransformedDistribution"):
+            raise ValueError(
+                f"policy returned a {type(distribution).__name__}, which has no mode. Pass deterministic=False to "
+                "sample from it, or a function that returns the action."
+            ) from None
+    action = _greedy(distribution.base_dist)
+    for transform in distribution.transforms:
+        action = transform(action)
+    return action
 
 
 def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -72,7 +104,7 @@ def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def as_actions(output: Any, space: spaces.Space, n: int, deterministic: bool, rng: np.random.Generator) -> Any:
     """A batch of `n` actions. PyTorch may also give a distribution, or a score for each discrete action."""
     if _is(output, "distributions", "Distribution"):
-        output = output.mode if deterministic else output.sample()
+        output = _greedy(output) if deterministic else output.sample()
     if not isinstance(space, observations.ARRAY_SPACES):
         return as_numpy(output)
     if isinstance(output, tuple) and any(hasattr(each, "requires_grad") for each in output):

@@ -158,5 +158,13 @@ class VectorLanes(AutoresetLanes):
 
 def visit_local(base: Any, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
     """A natively vectorized env has no envs inside."""
-    envs = vars(base).get("envs") or []
-    return [function(envs[lane]) if lane < len(envs) and isinstance(envs[lane], gym.Env) else None for lane in which]
+    envs = inner_envs(base)
+    return [function(envs[lane]) if envs else None for lane in which]
+
+
+def inner_envs(base: Any) -> Sequence[gym.Env]:
+    """One for each lane, or none. Other vector envs use the name `envs` for a count, or for a simulator's handles."""
+    envs = vars(base).get("envs")
+    if not isinstance(envs, list | tuple) or len(envs) != getattr(base, "num_envs", None):
+        return ()
+    return envs if all(isinstance(each, gym.Env) for each in envs) else ()

@@ -15,7 +15,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common import callbacks, logger
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize, VecTransposeImage
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv, VecNormalize, VecTransposeImage
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 import sntd_gym as sn
@@ -251,3 +251,24 @@ def test_another_threads_draws_and_the_warning_filters_are_left_alone():
     torch.set_rng_state(before[1])
     assert [seen, following] == [(np.random.random(), torch.rand(1), filters), (np.random.random(), torch.rand(1))]  # noqa: NPY002
     assert len(callback.history) == 1
+
+
+@pytest.mark.parametrize("envs", [2, {"first": None}, np.zeros(2)])
+def test_a_vec_env_whose_envs_are_not_a_list(envs):
+    class Native(VecEnv):
+        get_attr = set_attr = env_method = close = step_async = lambda self, *arguments, **options: [None] * 2
+
+        def env_is_wrapped(self, *arguments):
+            return [False] * 2
+
+        def reset(self):
+            return np.zeros(2, int)
+
+        def step_wait(self):
+            return self.reset(), np.full(2, 7.0), np.ones(2, bool), [{"terminal_observation": 0}] * 2
+
+    training, held_out = (Native(2, Chain().observation_space, Chain().action_space) for _ in range(2))
+    training.envs = held_out.envs = envs
+    callbacks = [watch(held_out), sn.EvalCallback(held_out, eval_freq=32, verbose=0, warn=False)]
+    train(training, callbacks)
+    assert [each.history[0]["episode_return"].estimate for each in callbacks] == [7, 7]

@@ -182,6 +182,11 @@ class OldStep(Chain):
         return 0, 1.0, False, {}
 
 
+class Costly(Chain):
+    def step(self, action):
+        return 0, 1.0, 0.5, False, False, {}
+
+
 @pytest.mark.parametrize(
     ("env", "policy", "options", "message"),
     [
@@ -218,6 +223,7 @@ class OldStep(Chain):
         ("NoSuchEnv-v0", idle, {}, "not a registered"),
         (42, idle, {}, "Gymnasium env"),
         (OldStep, idle, {}, "old gym API"),
+        (Costly, idle, {}, "6 values.*SafetyGymnasium2Gymnasium"),
         (type("Env", (), {"__module__": "gym.core"})(), idle, {}, "old gym package"),
         (sn.PolicyEvaluationWrapper(Chain(), idle, gamma=0.9), idle, {}, "inside it"),
         (Endless, idle, {"gamma": 1}, "gamma=1 needs episodes that terminate"),

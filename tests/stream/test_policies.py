@@ -165,3 +165,58 @@ def test_tensors_with_a_gradient_and_tuples_of_them():
     assert evaluate("Pendulum-v1", lambda x: net(torch.as_tensor(x)), n_steps=400) == expected
     with pytest.raises(ValueError, match="which is the action"):
         evaluate("CartPole-v1", Head(lambda scores: (scores, scores)))
+
+
+class Aim(Chain):
+    """Each step pays the action."""
+
+    def __init__(self):
+        super().__init__(
+            gym.spaces.Box(0, 3, (1,)), lambda s: np.float32([s]), action_space=gym.spaces.Box(-9, 9, (1,))
+        )
+
+    def step(self, action):
+        seen, _, *rest = super().step(action)
+        return seen, float(action[0]), *rest
+
+
+def always_one():
+    layer = torch.nn.Linear(1, 1)
+    torch.nn.init.zeros_(layer.weight), torch.nn.init.ones_(layer.bias)
+    return torch.nn.Sequential(layer, torch.nn.Dropout(0.5))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*quantiz")
+@pytest.mark.parametrize(
+    "convert",
+    [
+        torch.jit.script,
+        lambda module: torch.jit.freeze(torch.jit.script(module.eval())),
+        lambda module: module.to(torch.bfloat16),
+        lambda module: torch.ao.quantization.quantize_dynamic(module, {torch.nn.Linear}),
+    ],
+)
+@pytest.mark.parametrize("wrap", [lambda module: module, sn.BatchPolicy])
+def test_compiled_and_compressed_modules_act_without_dropout(convert, wrap, tmp_path):
+    module = convert(always_one())
+    mode = getattr(module, "training", None)
+    result = evaluate(Aim, wrap(module), n_steps=120, checkpoint=tmp_path / "run.npz")
+    assert set(result.episodes.returns) == {3} and getattr(module, "training", None) == mode
+
+
+def test_a_squashed_distribution_acts_on_its_squashed_mode():
+    class Giving(torch.nn.Module):
+        def __init__(self, distribution):
+            super().__init__()
+            self.distribution = distribution
+
+        def forward(self, seen):
+            return self.distribution
+
+    kinds = torch.distributions
+    squashed = kinds.TransformedDistribution(kinds.Normal(torch.ones(1), 1.0), kinds.TanhTransform())
+    for each in (squashed, kinds.Independent(squashed, 1)):
+        assert evaluate(Aim, Giving(each), n_steps=120).episodes.returns == pytest.approx(3 * np.tanh(1))
+    mixture = kinds.MixtureSameFamily(kinds.Categorical(torch.ones(2)), kinds.Normal(torch.zeros(2), 1.0))
+    with pytest.raises(ValueError, match="deterministic=False"):
+        evaluate(Aim, Giving(mixture))
