@@ -16,8 +16,8 @@ import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream import usage
+from sntd_gym.stream.known import AGENT_LIBRARIES, library_of
 
-AGENT_LIBRARIES = {"stable_baselines3", "sb3_contrib"}
 # Their objects are taken as they are: none remembers an episode behind its caller's back.
 _LIBRARIES = {*sys.stdlib_module_names, *AGENT_LIBRARIES, "sntd_gym", "gymnasium", "numpy", "scipy", "torch", "numba"}
 _LIBRARIES = (_LIBRARIES | {"matplotlib", "pandas", "tqdm", "pygame", "mujoco", "Box2D", "ale_py"}) - {"__main__"}
@@ -28,10 +28,6 @@ _HOLDERS = {"SimpleNamespace", "Queue", "BatchPolicy"}  # Of a library, but fill
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic)
 
 Path = tuple[Any, ...]
-
-
-def library_of(thing: Any) -> str:
-    return str(getattr(thing, "__module__", "")).partition(".")[0]
 
 
 def is_env(thing: Any) -> bool:

@@ -272,3 +272,17 @@ def test_a_vec_env_whose_envs_are_not_a_list(envs):
     callbacks = [watch(held_out), sn.EvalCallback(held_out, eval_freq=32, verbose=0, warn=False)]
     train(training, callbacks)
     assert [each.history[0]["episode_return"].estimate for each in callbacks] == [7, 7]
+
+
+def test_a_daemon_thread_does_not_stop_a_seed_from_repeating():
+    """TensorBoard's writer is one, wherever its code is installed."""
+
+    class Careless(Chain):
+        def step(self, action):
+            return 3, np.random.normal(), True, False, {}  # noqa: NPY002
+
+    over = threading.Event()
+    threading.Thread(target=lambda: over.wait(60), daemon=True).start()
+    first, second = (evaluate(Careless, n_steps=200) for _ in range(2))
+    over.set()
+    assert first == second
