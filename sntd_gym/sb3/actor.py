@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -16,9 +17,29 @@ from sntd_gym.sb3 import critic, direct
 from sntd_gym.stream import tensors
 from sntd_gym.stream.policies import PredictActor
 
+_JAX_KEYS = ("key", "noise_key")  # SBX's policies sample with these, in training too.
+
 
 def takes_masks(model: Any) -> bool:
-    return "action_masks" in inspect.signature(model.predict).parameters
+    """A subclass or a decorator may hide the argument behind `**options`, and the policy then shows it."""
+    own = inspect.signature(model.predict).parameters
+    if any(each.kind is each.VAR_KEYWORD for each in own.values()):
+        methods = [vars(base).get("predict") for each in (model, network_of(model)) for base in type(each).__mro__]
+        return any("action_masks" in inspect.signature(each).parameters for each in filter(callable, methods))
+    return "action_masks" in own
+
+
+def network_of(model: Any) -> Any:
+    return model.policy if isinstance(model, BaseAlgorithm) else model
+
+
+def _own_keys(network: Any, seed: int) -> dict[str, Any]:
+    """JAX keys for an evaluation, so that training's stay where they are."""
+    jax = sys.modules.get("jax")
+    keys = {name: vars(network).get(name) for name in _JAX_KEYS}
+    return {
+        name: jax.random.fold_in(key, seed % 2**32) for name, key in keys.items() if jax and isinstance(key, jax.Array)
+    }
 
 
 class ModelActor(PredictActor):
@@ -26,10 +47,9 @@ class ModelActor(PredictActor):
 
     def __init__(self, model: BaseAlgorithm | BasePolicy, *arguments: Any) -> None:
         super().__init__(model, *arguments)
-        self.policy: Any = model.policy if isinstance(model, BaseAlgorithm) else model
+        self.policy: Any = network_of(model)
         self._by_layers: Any = None
         self.needs_masks, self.has_reset = takes_masks(model), False
-        self._by_policy = direct.through_policy(model, self.policy, self.deterministic)
         self._noisy: Any = getattr(self.policy, "actor", self.policy)
         noise = getattr(self._noisy, "action_dist", None)
         self._noise: Any = (
@@ -44,17 +64,26 @@ class ModelActor(PredictActor):
         self._matrices: Any = None
         self._ages: Any = 0
         self._by_layers = None  # The model's weights may have been replaced since.
+        self._keys = _own_keys(network_of(self.model), seed)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         modes = [(module, module.training) for module in self.policy.modules()]
         noise = None if self._noise is None else dict(vars(self._noise))
+        keys = {name: getattr(self.policy, name) for name in self._keys}
+        space = self.policy.action_space  # A `predict` that explores draws from it, as training does.
+        generator = space._np_random
         try:
+            vars(self.policy).update(self._keys)
+            space._np_random = self._rng
             with super().active(), torch.no_grad():
                 if any(training for _, training in modes):
                     self.policy.set_training_mode(False)
                 yield
         finally:
+            self._keys = {name: getattr(self.policy, name) for name in keys}
+            vars(self.policy).update(keys)
+            space._np_random = generator
             for module, training in modes:
                 vars(module)["training"] = training  # Module.__setattr__ is slow.
             if noise is not None:
@@ -64,14 +93,14 @@ class ModelActor(PredictActor):
         if self._noise is not None:
             self._resample_noise(starts)
         if self._by_layers is None:
-            self._by_layers = direct.through_layers(self.model, self.policy, self.deterministic) or False
+            self._by_layers = direct.through_layers(self.model, self.policy, self.deterministic, batch) or False
         if self._by_layers and 0 < len(playing) < len(starts):
             index = np.array(playing)
             some = self._by_layers(batch.take(index, axis=0), self._rng)
             actions = np.zeros((len(starts), *some.shape[1:]), some.dtype)
             actions[index] = some
-        elif act := self._by_layers or self._by_policy:
-            actions = act(batch, self._rng)
+        elif self._by_layers:
+            actions = self._by_layers(batch, self._rng)
         else:
             actions = self._predict(self.policy if self._epsilon_greedy else self.model, batch, starts, masks)
         if (

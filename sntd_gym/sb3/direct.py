@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3 import DQN
 from stable_baselines3.common import distributions
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
@@ -18,18 +17,38 @@ from stable_baselines3.td3.policies import TD3Policy
 from torch import nn
 
 from sntd_gym.sb3.network import Network
-from sntd_gym.stream import tensors
+from sntd_gym.stream import known, tensors
 
 Act = Callable[[Any, np.random.Generator], np.ndarray]
 
+_ROUNDING = 1e-5  # Between two ways to compute an action in single precision.
 
-def inherits(instance: Any, base: type, *methods: str) -> bool:
-    return all(getattr(getattr(instance, name), "__func__", None) is getattr(base, name) for name in methods)
+
+def _predict_of(model: Any) -> Any:
+    """The function behind `model.predict`, if that is a method of this very model."""
+    method = model.predict
+    return method.__func__ if getattr(method, "__self__", None) is model else None
+
+
+def _is_theirs(code: Any) -> bool:
+    """A decorator's function borrows the module's name from the one that it wraps."""
+    return known.library_of(code) in known.AGENT_LIBRARIES and not hasattr(code, "__wrapped__")
+
+
+def is_known(model: Any, policy: Any) -> bool:
+    """Whether an action passes through SB3's own code alone, which keeps nothing from one call to the next."""
+    samplers = [part.action_dist for part in policy.modules() if hasattr(part, "action_dist")]
+    return (
+        _is_theirs(_predict_of(model))
+        and all(_is_theirs(type(each)) and not known.has_replaced_method(each) for each in samplers)
+        and known.is_built_of(policy, {"torch", *known.AGENT_LIBRARIES})
+    )
 
 
 def explores_by_itself(model: Any) -> bool:
     """Whether the model's `predict` is its policy's, but for epsilon-greedy exploration."""
-    return inherits(model, DQN, "predict") or getattr(model.predict, "__qualname__", "") == "QRDQN.predict"
+    function = _predict_of(model)
+    return _is_theirs(function) and function.__qualname__ in ("DQN.predict", "QRDQN.predict")
 
 
 def _bounding(policy: Any) -> Callable[[np.ndarray], np.ndarray]:
@@ -107,43 +126,30 @@ _BY_POLICY: dict[type, Callable[[Any, bool], Act | None]] = {
 }
 
 
-def _is_unaltered(policy: Any) -> bool:
-    """Whether it is built of the libraries' own modules, with no hook and no method replaced."""
-    for module in policy.modules():
-        patched = any(callable(each) and hasattr(type(module), name) for name, each in vars(module).items())
-        is_theirs = type(module).__module__.startswith(("torch.", "stable_baselines3."))
-        if patched or not is_theirs or module._forward_hooks or module._forward_pre_hooks:
-            return False
-    return True
-
-
-def _has_plain_predict(model: Any, policy: Any) -> bool:
-    passes_on = model is policy or inherits(model, BaseAlgorithm, "predict") or explores_by_itself(model)
-    return passes_on and inherits(policy, BasePolicy, "predict")
-
-
-def through_policy(model: Any, policy: Any, deterministic: bool) -> Act | None:
-    """For any network. It draws from PyTorch's generator just as `predict` does."""
-    if not _has_plain_predict(model, policy):
-        return None
-    bounded = _bounding(policy)
-
-    def act(batch: Any, rng: np.random.Generator) -> np.ndarray:
-        return bounded(policy._predict(policy.obs_to_tensor(batch)[0], deterministic=deterministic).numpy(force=True))
-
-    return act
-
-
-def through_layers(model: Any, policy: Any, deterministic: bool) -> Act | None:
-    """For SB3's own MLP policies. It draws from the generator that it is given."""
+def _path(model: Any, policy: Any, deterministic: bool) -> Act | None:
+    """For SB3's own MLP policies, if every part is exactly what these paths were written for."""
     space = policy.observation_space
     is_flat = isinstance(space, spaces.Box | spaces.Discrete) and len(space.shape or ()) <= 1
-    if not (type(policy) in _BY_POLICY and is_flat and _has_plain_predict(model, policy) and _is_unaltered(policy)):
+    passes_on = _predict_of(model) in (BaseAlgorithm.predict, BasePolicy.predict) or explores_by_itself(model)
+    if not (type(policy) in _BY_POLICY and is_flat and passes_on and is_known(model, policy)):
         return None
-    if policy.features_extractor_class is not FlattenExtractor or not (
-        act := _BY_POLICY[type(policy)](policy, deterministic)
-    ):
+    extractors = [part for name, part in policy.named_modules() if name.endswith("features_extractor")]
+    act = _BY_POLICY[type(policy)](policy, deterministic)
+    if act is None or any(type(each) is not FlattenExtractor for each in extractors):
         return None
     if isinstance(space, spaces.Discrete):
         return lambda batch, rng: act(nn.functional.one_hot(torch.as_tensor(batch).long(), int(space.n)).numpy(), rng)
     return act if space.shape else lambda batch, rng: act(batch[:, None], rng)
+
+
+def through_layers(model: Any, policy: Any, deterministic: bool, batch: Any) -> Act | None:
+    """A quicker `predict`, unless its greedy actions differ from `predict`'s on this batch.
+
+    It draws from the generator that it is given. Call it without gradients.
+    """
+    if (greedy := _path(model, policy, True)) is None:
+        return None
+    found, expected = greedy(batch, np.random.default_rng(0)), model.predict(batch, deterministic=True)[0]
+    if found.shape != expected.shape or not np.allclose(found, expected, _ROUNDING, _ROUNDING):
+        return None
+    return greedy if deterministic else _path(model, policy, False)

@@ -32,10 +32,7 @@ class _Player:
 
     def __init__(self, callback: "EvalCallback") -> None:
         self._callback, model, env = callback, callback.model, callback.eval_env
-        how = model, model.policy, callback.deterministic
-        self._act = (callback.deterministic and direct.through_layers(*how)) or direct.through_policy(*how)
-        if direct.explores_by_itself(model) and not callback.deterministic:
-            self._act = None
+        self._act: Any = None if callback.deterministic else False
         self._masked, self._normalizer = takes_masks(model) and has_masks(env), unwrap_vec_normalize(env)
         model.policy.set_training_mode(False)
         self.lanes: list[int] = []
@@ -43,12 +40,15 @@ class _Player:
         self.ends: dict[int, End] = {}
 
     def predict(self, batch: Any, **arguments: Any) -> tuple[np.ndarray, Any]:
-        if self._act:
-            with torch.no_grad():
-                return self._act(batch, None), None  # type: ignore[arg-type]
+        model = self._callback.model
+        with torch.no_grad():
+            if self._act is None:
+                self._act = direct.through_layers(model, model.policy, True, batch) or False
+            if self._act:
+                return self._act(batch, None), None
         if self._masked:
             arguments["action_masks"] = np.stack(self._callback.eval_env.env_method("action_masks"))
-        return self._callback.model.predict(batch, **arguments)
+        return model.predict(batch, **arguments)
 
     def note(self, local: dict[str, Any], module: dict[str, Any]) -> None:
         lane, info = local["i"], local["info"]

@@ -260,8 +260,8 @@ class PredictActor(Actor):
     """Anything with SB3's `predict(observation, state, episode_start, deterministic)`, or with part of it."""
 
     def __init__(self, model: Any, deterministic: bool, *both_spaces: spaces.Space) -> None:
-        super().__init__(model, *both_spaces)
         self.model, self.deterministic = model, deterministic
+        super().__init__(model, *both_spaces)
         self._takes = {"state", "episode_start", "deterministic"}
         with contextlib.suppress(ValueError):  # Compiled code may have no signature.
             parameters = inspect.signature(model.predict).parameters

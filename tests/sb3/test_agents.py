@@ -1,6 +1,8 @@
 """Real SB3 models and VecEnvs, through `evaluate_value` and the wrapper."""
 
 import itertools
+import sys
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -14,6 +16,7 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3, HerReplayBuffer
 from stable_baselines3.common.atari_wrappers import ClipRewardEnv, EpisodicLifeEnv
 from stable_baselines3.common.envs import BitFlippingEnv
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize, VecTransposeImage
 
 import sntd_gym as sn
@@ -84,18 +87,84 @@ def test_the_direct_paths_act_exactly_as_predict(algorithm, name, options):
         weights.data *= 3  # So that actions reach their bounds.
     space = model.observation_space
     batch = rng.normal(size=(500, *space.shape)) if space.shape else rng.integers(16, size=500)
-    for path in (direct.through_layers, direct.through_policy):
-        act = path(model, model.policy, True)
-        # The same tensors serve again, until the batch's size changes.
-        for part, mode in (
-            (batch, torch.inference_mode),
-            (batch[::-1].copy(), torch.no_grad),
-            (batch[:3], torch.no_grad),
-        ):
-            with mode():
-                found = act(part, rng)
-            expected = model.predict(part, deterministic=True)[0]
-            assert found.dtype == expected.dtype and np.array_equal(found, expected)
+    with torch.no_grad():
+        act = direct.through_layers(model, model.policy, True, batch[:1])
+    # The same tensors serve again, until the batch's size changes.
+    for part, mode in ((batch, torch.inference_mode), (batch[::-1].copy(), torch.no_grad), (batch[:3], torch.no_grad)):
+        with mode():
+            found = act(part, rng)
+        expected = model.predict(part, deterministic=True)[0]
+        assert found.dtype == expected.dtype and np.array_equal(found, expected)
+
+
+def with_own_scaling(model, monkeypatch):
+    model.policy.__class__ = type("Own", (type(model.policy),), {"unscale_action": lambda self, a: 0 * a + 1.5})
+
+
+def with_a_patched_class(model, monkeypatch):
+    monkeypatch.setattr(type(model.policy), "unscale_action", lambda self, a: 0 * a + 1.5)
+
+
+def with_another_extractor(model, monkeypatch):
+    model.policy.actor.features_extractor = torch.nn.Hardtanh(5, 6)
+
+
+def with_another_distribution(model, monkeypatch):
+    distribution = model.policy.actor.action_dist
+    distribution.__class__ = type("Own", (type(distribution),), {"mode": lambda self: 0 * self.distribution.mean + 0.7})
+
+
+@pytest.mark.parametrize(
+    "alter", [with_own_scaling, with_a_patched_class, with_another_extractor, with_another_distribution]
+)
+def test_an_altered_part_is_not_bypassed(alter, monkeypatch):
+    model = tiny(SAC, Bandit(TORQUE))
+    before = model.predict(as_vector(0), deterministic=True)[0]
+    alter(model, monkeypatch)
+    paid = model.predict(as_vector(0), deterministic=True)[0][0]
+    callback = sn.EvalCallback(Monitor(Bandit(TORQUE)), eval_freq=1, verbose=0)
+    model.learn(1, callback=callback)
+    assert abs(paid - before) > 0.1 and callback.last_mean_reward == pytest.approx(paid, abs=0.02)
+    assert near(evaluate(Bandit(TORQUE), model, n_steps=200)["start"], paid)
+
+
+def test_masks_reach_a_predict_that_hides_its_arguments():
+    class Logged(MaskablePPO):
+        def predict(self, *arguments, **options):
+            return super().predict(*arguments, **options)
+
+    env = ActionMasker(Bandit(spaces.Discrete(3)), lambda env: np.array([False, False, True]))
+    assert near(evaluate(env, tiny(Logged, env), deterministic=False, n_steps=200)["start"], 2)
+
+
+def test_a_jax_key_stays_where_training_left_it(monkeypatch):
+    """As SBX's policies: each sampled action moves `key`. Whole numbers stand in for JAX's keys."""
+    jax = SimpleNamespace(Array=int, random=SimpleNamespace(fold_in=lambda key, seed: key + 10**6 * (seed + 1)))
+    monkeypatch.setitem(sys.modules, "jax", jax)
+    used = []
+
+    class Keyed(PPO):
+        def predict(self, observation, **options):
+            self.policy.key += 1
+            used.append(self.policy.key)
+            return np.zeros(len(observation), int), None
+
+    model = tiny(Keyed, Chain())
+    model.policy.key = 5
+    for seed in range(2):
+        evaluate(Chain, model, deterministic=False, seed=seed, n_envs=1)
+    assert model.policy.key == 5 and len(set(used)) == len(used) == 4000
+
+
+def test_a_subclass_that_explores_leaves_trainings_action_space_alone():
+    class Own(DQN):
+        def predict(self, *arguments, **options):
+            return super().predict(*arguments, **options)
+
+    model = tiny(Own, Chain())
+    model.exploration_rate, before = 1.0, model.action_space.np_random.bit_generator.state
+    evaluate(Chain, model, deterministic=False, n_steps=200)
+    assert model.action_space.np_random.bit_generator.state == before
 
 
 def test_a_hook_is_not_bypassed():

@@ -234,11 +234,12 @@ def test_another_threads_draws_and_the_warning_filters_are_left_alone():
                 drawn.wait(10)
             return self.env.step(action)
 
-    armed, filters = [], list(warnings.filters)
+    armed = []
     callback = watch(lambda: Pausing(Toss()), deterministic=False, eval_freq=1)
     model = train(Toss(), None)
     callback.init_callback(model)
     armed.append(True)
+    filters = list(warnings.filters)
     before = np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
     thread = threading.Thread(target=callback.on_step)
     thread.start()
