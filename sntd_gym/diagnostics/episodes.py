@@ -36,8 +36,8 @@ def final_observation_lost(reading: Reading) -> Problem | None:
         return None
     return Problem(
         interval.FINAL_OBSERVATION_LOST,
-        "The vector env overwrites or omits each episode's final observation, so the value past a time limit is "
-        "wrong. Make the env return a new array each step, or pass a function that makes one plain env.",
+        "The vector env reports no final observation, or always the next episode's first one, so the value past a "
+        "time limit may be wrong. Make the env return a new array each step, or pass a function that makes one env.",
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from sntd_gym.estimators.values import Coordinates
 from sntd_gym.stream import adapters, profile, tensors
 from sntd_gym.stream.copies import time_limit_of
-from sntd_gym.stream.vector import VectorLanes
+from sntd_gym.stream.vector import vector_lanes
 
 _LONGEST_SHOWN = 64  # A larger array is hashed.
 
@@ -56,8 +56,8 @@ def details(value: Any) -> Any:
     """What `describe` leaves out for the sake of older files: the envs inside a vector env, and a network's weights."""
     if isinstance(value, gym.Env) and not hasattr(type(value), "_identity_parts"):
         return profile.details(value)
-    lanes = VectorLanes(value) if isinstance(value, gym.vector.VectorEnv) else adapters.ask("as_lanes", value)
+    lanes = vector_lanes(value) if isinstance(value, gym.vector.VectorEnv) else adapters.ask("as_lanes", value)
     if lanes is None:
         return tensors.weights_hash(value)
     with lanes.cleanup:
-        return lanes.visit(profile.details, range(lanes.count))
+        return describe(lanes.details())

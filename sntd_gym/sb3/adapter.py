@@ -16,7 +16,8 @@ from sntd_gym._support import checks
 from sntd_gym.features import observations
 from sntd_gym.inference.interval import warn
 from sntd_gym.sb3.actor import ModelActor
-from sntd_gym.sb3.lanes import VecEnvLanes, has_masks, outer_normalizer, vec_layers
+from sntd_gym.sb3.lanes import VecEnvLanes, has_masks, outer_normalizer
+from sntd_gym.sb3.visits import vec_layers
 from sntd_gym.stream import tensors
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.policies import Actor

@@ -12,7 +12,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from sntd_gym._support import checks
 from sntd_gym.features import observations
 from sntd_gym.features.maps import FeatureMap
-from sntd_gym.sb3.lanes import outer_normalizer, visit
+from sntd_gym.sb3.lanes import outer_normalizer
+from sntd_gym.sb3.visits import visit
 from sntd_gym.stream.boundary import Boundary
 from sntd_gym.stream.making import misleading_wrappers
 

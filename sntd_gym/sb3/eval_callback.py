@@ -19,11 +19,12 @@ from sntd_gym.inference.interval import quiet
 from sntd_gym.results.result import Result
 from sntd_gym.sb3 import direct, logs, setup
 from sntd_gym.sb3.actor import takes_masks
-from sntd_gym.sb3.lanes import has_masks, visit
+from sntd_gym.sb3.lanes import has_masks
 from sntd_gym.sb3.reporting import Reporting
-from sntd_gym.stream.bank import End
+from sntd_gym.sb3.visits import visit
 from sntd_gym.stream.copies import time_limit_of
 from sntd_gym.stream.making import id_of
+from sntd_gym.stream.monitors import USUAL_KEY, End
 from sntd_gym.stream.recorded import Recorded
 
 
@@ -53,7 +54,9 @@ class _Player:
     def note(self, local: dict[str, Any], module: dict[str, Any]) -> None:
         lane, info = local["i"], local["info"]
         if local["done"]:
-            end = End.of(lane, not info.get("TimeLimit.truncated"), info, local["is_monitor_wrapped"])
+            end = End.of(
+                lane, not info.get("TimeLimit.truncated"), info, USUAL_KEY if local["is_monitor_wrapped"] else None
+            )
             own = float(local["current_rewards"][lane]), float(local["current_lengths"][lane])
             self.ends[len(self.lanes)] = end if local["is_monitor_wrapped"] else end._replace(score=own)
         self.lanes.append(lane)

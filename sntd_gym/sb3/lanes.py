@@ -1,53 +1,36 @@
 """Lanes from an SB3 `VecEnv`."""
 
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.vec_env import (
-    SubprocVecEnv,
-    VecEnv,
-    VecEnvWrapper,
-    VecFrameStack,
-    VecNormalize,
-    VecTransposeImage,
-)
+from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize, VecTransposeImage
 
 from sntd_gym.features import observations
-from sntd_gym.stream import visits
-from sntd_gym.stream.bank import End, end_game, is_monitored
+from sntd_gym.sb3.visits import vec_layers, visit
 from sntd_gym.stream.boundary import as_rewards
-from sntd_gym.stream.copies import RECORDERS, is_a
+from sntd_gym.stream.known import is_exactly
 from sntd_gym.stream.lanes import LaneStep
-from sntd_gym.stream.vector import AutoresetLanes, vector_seed, visit_local
+from sntd_gym.stream.monitors import End, end_game, key_among, report_key_of
+from sntd_gym.stream.vector import AutoresetLanes, vector_seed
 
 # Wrappers that may stand outside a VecNormalize without hiding it: they leave normalized values as they are.
-_PASSIVE = ("VecMonitor", "VecCheckNan", "VecTransposeImage")
-
-
-def vec_layers(env: Any) -> Iterator[Any]:
-    """The VecEnv and everything that it wraps, outermost first."""
-    yield env
-    while isinstance(env, VecEnvWrapper):
-        env = env.venv
-        yield env
+_PASSIVE = {"VecMonitor", "VecCheckNan", "VecTransposeImage"}
 
 
 def outer_normalizer(env: Any) -> VecNormalize | None:
     """The env's VecNormalize, if it is the last wrapper that changes observations."""
-    outer = next((layer for layer in vec_layers(env) if type(layer).__name__ not in _PASSIVE), None)
+    outer = next((layer for layer in vec_layers(env) if not is_exactly(layer, _PASSIVE)), None)
     return outer if isinstance(outer, VecNormalize) else None
 
 
-def visit(env: Any, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
-    """What a picklable function returns for some of a VecEnv's envs. None where there is no such env."""
-    base = list(vec_layers(env))[-1]
-    if not isinstance(base, SubprocVecEnv):
-        return [None] * len(which) if base is None else visit_local(base, function, which)
-    base.set_attr(visits.NAME, visits.Visit(function), list(which))
-    return base.env_method(visits.NAME, indices=list(which))
+def _can_skip(env: VecEnv, normalizer: VecNormalize | None) -> bool:
+    """Whether steps may go around the normalizer and what wraps it: none is the user's code, or writes a file."""
+    outside = itertools.takewhile(lambda layer: layer is not normalizer, vec_layers(env))
+    return is_exactly(normalizer, {"VecNormalize"}) and not any(vars(each).get("results_writer") for each in outside)
 
 
 class VecEnvLanes(AutoresetLanes):
@@ -58,15 +41,15 @@ class VecEnvLanes(AutoresetLanes):
     """
 
     def __init__(self, env: VecEnv) -> None:
-        self.env, self.normalizer = env, outer_normalizer(env)
+        self.env, normalizer = env, outer_normalizer(env)
+        self.normalizer = normalizer if _can_skip(env, normalizer) else None
         self._stepped = env if self.normalizer is None else self.normalizer.venv
         super().__init__(env.num_envs, self._stepped.observation_space, env.action_space)
         for layer in vec_layers(self._stepped):
             if isinstance(layer, VecNormalize):
                 self.cleanup.callback(vars(layer).update, training=layer.training, norm_reward=layer.norm_reward)
                 layer.training = layer.norm_reward = False
-        recorded = any(is_a(layer, RECORDERS) for layer in vec_layers(self._stepped))
-        self.monitored = recorded or bool(self.visit(is_monitored, [0])[0])
+        self.report_key = key_among(list(vec_layers(self._stepped))) or self.visit(report_key_of, [0])[0]
 
     def reset(self, seed: int | None, which: Sequence[int]) -> Any:
         self.visit(end_game, range(self.count))
@@ -76,22 +59,21 @@ class VecEnvLanes(AutoresetLanes):
                 self._stepped.seed(vector_seed(seed))
             else:  # SuperSuit wraps a vector env that has Gymnasium's reset, and no seed().
                 base.reset(seed=vector_seed(seed))
-        current = observations.snapshot(self._stepped.reset())
-        if seed is not None:
-            self._watch_finals()
-        return current
+        self._current = observations.snapshot(self._stepped.reset())
+        return self._current
 
     def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
         batched = isinstance(self.action_space, observations.ARRAY_SPACES)
         raw, rewards, dones, infos = self._stepped.step(actions if batched else observations.unstack(actions))  # type: ignore[arg-type]
+        before = self._current
         reached = self._current = observations.snapshot(raw)
         rewards = as_rewards(rewards, self.count, self._steps)
         self._steps += self.count
         if not (ended := np.flatnonzero(dones).tolist()):
             return LaneStep(reached, rewards, [])
         cut = np.array([bool(info.get("TimeLimit.truncated")) for info in infos])
-        reached = self._with_finals(reached, {lane: infos[lane].get("terminal_observation") for lane in ended}, cut)
-        return LaneStep(reached, rewards, [End.of(lane, not cut[lane], infos[lane], self.monitored) for lane in ended])
+        reached = self._with_finals(before, {lane: infos[lane].get("terminal_observation") for lane in ended}, cut)
+        return LaneStep(reached, rewards, [End.of(lane, not cut[lane], infos[lane], self.report_key) for lane in ended])
 
     def _newest(self, observation: Any) -> Any:
         transposed = False

@@ -199,7 +199,8 @@ def load_agent(
 
     def make_env() -> Any:
         env = make_id(env_id, **env_kwargs)
-        return wrap(Monitor(env) if config.get("env_wrapper") else env)  # The Zoo scores games inside its wrappers.
+        is_wrapped = config.get("env_wrapper") or config.get("vec_env_wrapper")
+        return wrap(Monitor(env) if is_wrapped else env)  # The Zoo scores games inside all its wrappers.
 
     def make_vec_env(lanes: int) -> Any:
         env = wrap_vec(DummyVecEnv([make_env] * lanes))

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
-from sntd_gym.sb3.lanes import outer_normalizer, vec_layers, visit
-from sntd_gym.stream.copies import layers
+from sntd_gym.sb3.lanes import outer_normalizer
+from sntd_gym.sb3.visits import vec_layers, visit
+from sntd_gym.stream.known import layers
 from sntd_gym.stream.making import make_id
 from sntd_gym.stream.profile import Layer, Profile, profile, settings_of
-from sntd_gym.stream.vector import VectorLanes, inner_envs
+from sntd_gym.stream.vector import inner_envs, visit_local
 
 _UNSEEN_BY_POLICY = {"VecMonitor", "VecCheckNan", "VecTransposeImage", "VecVideoRecorder"}
 _OBSERVATION_WRAPPERS = (gym.vector.VectorObservationWrapper, gym.vector.VectorActionWrapper)
@@ -41,7 +42,7 @@ def _visit(env: Any, function: Any, every: bool = False) -> list[Any]:
     if isinstance(env, gym.Env):
         return [function(env)]
     which = range(env.num_envs if every else 1)
-    return visit(env, function, which) if isinstance(env, VecEnv) else VectorLanes(env).visit(function, which)
+    return visit(env, function, which) if isinstance(env, VecEnv) else visit_local(env.unwrapped, function, which)
 
 
 def _outer_layers(env: Any) -> list[Layer]:
@@ -165,7 +166,11 @@ class Statistics(NamedTuple):
     def applied(self, env: Any) -> Any:
         for target, source in zip(_vec_normalizers(env), self.outer, strict=False):
             vars(target).update(copy.deepcopy(source))
-        if self.inner:
+        if self.inner and isinstance(base := getattr(env, "unwrapped", None), gym.vector.AsyncVectorEnv):
+            if all(base.call("has_wrapper_attr", "obs_rms")):
+                base.set_attr("obs_rms", self.inner[0])
+                base.set_attr("update_running_mean", False)
+        elif self.inner:
             _visit(env, functools.partial(_freeze_at, self.inner), every=True)
         return env
 

@@ -3,43 +3,23 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream.boundary import as_reward
-from sntd_gym.stream.copies import RECORDERS, is_a, layers
+from sntd_gym.stream.copies import time_limit_of_layer
+from sntd_gym.stream.known import LIMITS, is_a, is_exactly, layers, output_of
+from sntd_gym.stream.monitors import End, end_game, game_keepers, report_key_of
 
 Orders = Sequence[tuple[int, Any]]
-LIMITS = {"TimeLimit"}
 _STEPS_WITHIN_BOUNDS = 4  # A clock leaves its bounds at once. Later, only a state out of range would do harm.
 _WRONG_LENGTH = {
     4: "That is the old gym API. Port the env, or wrap it with shimmy's GymV21CompatibilityV0.",
     6: "If the third is Safety-Gymnasium's cost, wrap the env in safety_gymnasium.wrappers.SafetyGymnasium2Gymnasium.",
 }
-
-
-class End(NamedTuple):
-    """The last step of a lane's episode.
-
-    Attributes:
-        score: The return and the length of the game, if a monitor reported them.
-        success: The step's `is_success`, if it has one.
-    """
-
-    lane: int
-    terminated: bool
-    score: tuple[float, float] | None = None
-    success: bool | None = None
-
-    @classmethod
-    def of(cls, lane: int, terminated: Any, info: Any, monitored: bool) -> "End":
-        info = info if isinstance(info, Mapping) else {}
-        report, success = info.get("episode") if monitored else None, info.get("is_success")
-        score = None if report is None else (float(np.sum(report["r"])), float(np.sum(report["l"])))
-        return cls(lane, bool(terminated), score, None if success is None else bool(np.all(success)))
 
 
 def step_env(env: gym.Env, action: Any, step: int) -> tuple[Any, float, bool, bool, dict]:
@@ -68,28 +48,6 @@ def reset_env(env: gym.Env, arguments: Mapping[str, Any]) -> tuple[Any, dict]:
     return observations.snapshot(result[0]), result[1]
 
 
-def _game_keepers(env: gym.Env) -> list[Any]:
-    return [layer for layer in layers(env) if is_a(layer, {"EpisodicLifeEnv", "Monitor"})]
-
-
-def end_game(env: gym.Env) -> None:
-    """Make the next reset a whole one. Atari's only goes on to the next life, and a `Monitor` may refuse it."""
-    for layer in _game_keepers(env):
-        for name in ("was_real_done", "needs_reset"):
-            if vars(layer).get(name) is False:
-                setattr(layer, name, True)
-
-
-def is_monitored(env: gym.Env) -> bool:
-    return any(is_a(layer, RECORDERS) for layer in layers(env))
-
-
-def is_mid_game(env: gym.Env) -> bool:
-    """Whether a monitor has counted steps since its last reset."""
-    recorders = [vars(layer) for layer in layers(env) if is_a(layer, RECORDERS)]
-    return any(each["rewards"] if "rewards" in each else each["episode_lengths"] for each in recorders)
-
-
 def action_masks(env: gym.Env) -> np.ndarray:
     masks = env.get_wrapper_attr("action_masks")
     return np.array(masks() if callable(masks) else masks)
@@ -104,12 +62,18 @@ def _inside(space: gym.Space, observation: Any) -> np.ndarray:
     return np.array(not isinstance(space, observations.ARRAY_SPACES) or space.contains(observation))
 
 
+def can_go_on(env: gym.Env) -> bool:
+    """Whether `Bank.lift` can take the env past its time limit, with no file to record those steps."""
+    limits = [layer for layer in layers(env) if time_limit_of_layer(layer) is not None]
+    resets_itself = any(is_a(layer, {"Autoreset"}) for layer in layers(env))
+    return all(is_exactly(layer, LIMITS) for layer in limits) and not resets_itself and not output_of(env)
+
+
 class Bank:
     def __init__(self, envs: Mapping[int, gym.Env], options: Mapping[str, Any] | None) -> None:
         self.envs, self._options, self._steps = envs, options, 0
-        self.monitored = any(map(is_monitored, envs.values()))
-        self._keeps_games = any(map(_game_keepers, envs.values()))
-        self._bypassed: dict[int, list[Any]] = {}
+        first = next(iter(envs.values()))
+        self.report_key, self._keeps_games = report_key_of(first), bool(game_keepers(first))
         # A lane's space, the coordinates that were within their bounds at the limit, and its steps since.
         self._past_limit: dict[int, tuple[gym.Space, np.ndarray, int]] = {}
 
@@ -118,8 +82,7 @@ class Bank:
         found = []
         for lane, (seed, is_new_game) in orders:
             env = self.envs[lane]
-            if self._past_limit.pop(lane, None) is not None:
-                self.bypass(lane, set())
+            self._past_limit.pop(lane, None)
             if is_new_game and self._keeps_games:
                 end_game(env)
             arguments: dict[str, Any] = {} if seed is None else {"seed": seed}
@@ -141,7 +104,7 @@ class Bank:
                 continue
             reached[lane], rewards[lane], terminated, truncated, info = step_env(envs[lane], actions[lane], step)
             if terminated or truncated:
-                ends.append(End.of(lane, terminated, info, self.monitored))
+                ends.append(End.of(lane, terminated, info, self.report_key))
         self._steps += len(which)
         return ends
 
@@ -162,20 +125,16 @@ class Bank:
         return None, 0.0, End(lane, False)
 
     def lift(self, orders: Orders) -> list[None]:
-        """Go on from the given observation until the next reset, unseen by time limits and monitors."""
+        """Go on from the given observation until the next reset, which sets the clocks right again."""
         for lane, observation in orders:
-            self.bypass(lane, LIMITS | RECORDERS)
+            for layer in layers(self.envs[lane]):
+                if is_exactly(layer, LIMITS):
+                    layer._elapsed_steps = -math.inf
+                elif is_a(layer, {"Monitor"}):
+                    layer.needs_reset = False
             space = self.envs[lane].observation_space
             self._past_limit[lane] = space, _inside(space, observation), 0
         return [None] * len(orders)
-
-    def bypass(self, lane: int, names: set[str]) -> None:
-        """Have steps skip the wrappers of these names, and no others."""
-        for layer in self._bypassed.pop(lane, []):
-            del layer.step
-        self._bypassed[lane] = [each for each in layers(self.envs[lane]) if is_a(each, names)]
-        for layer in reversed(self._bypassed[lane]):
-            layer.step = layer.env.step
 
     def visit(self, orders: Sequence[tuple[int, Callable[[gym.Env], Any]]]) -> list[Any]:
         return [function(self.envs[lane]) for lane, function in orders]

@@ -2,29 +2,16 @@
 
 import copy
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from sntd_gym.stream.known import is_a, layers
+from sntd_gym.stream.monitors import RECORDERS
 from sntd_gym.stream.randomness import derive
 from sntd_gym.stream.snapshot import Snapshot
-
-RECORDERS = {"Monitor", "RecordEpisodeStatistics", "VecMonitor"}
-
-
-def layers(env: Any) -> Iterator[Any]:
-    """The env and everything that it wraps, outermost first."""
-    yield env
-    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        env = env.env
-        yield env
-
-
-def is_a(layer: Any, names: set[str]) -> bool:
-    """By the name of any of its classes: the RL Zoo, for one, replaces Gymnasium's `TimeLimit` with a subclass."""
-    return any(base.__name__ in names for base in type(layer).__mro__)
 
 
 def drop_checks(env: gym.Env) -> None:
@@ -34,9 +21,13 @@ def drop_checks(env: gym.Env) -> None:
             layer.env = layer.env.env
 
 
+def time_limit_of_layer(layer: Any) -> int | None:
+    limit = vars(layer).get("_max_episode_steps") or vars(layer).get("max_episode_steps")
+    return int(limit) if isinstance(limit, int | np.integer) else None
+
+
 def time_limit_of(env: Any) -> int | None:
-    limits = [vars(layer).get("_max_episode_steps") or vars(layer).get("max_episode_steps") for layer in layers(env)]
-    return min((int(limit) for limit in limits if isinstance(limit, int | np.integer)), default=None)
+    return min(filter(None, map(time_limit_of_layer, layers(env))), default=None)
 
 
 def state_of(env: gym.Env) -> Snapshot:

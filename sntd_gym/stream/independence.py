@@ -9,10 +9,11 @@ import gymnasium as gym
 
 from sntd_gym.stream import usage
 from sntd_gym.stream.bank import Bank, action_masks
-from sntd_gym.stream.copies import RECORDERS, is_a, layers, reseed, state_of
+from sntd_gym.stream.copies import reseed, state_of
+from sntd_gym.stream.known import AGENT_LIBRARIES, is_a, layers, library_of
 from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
-from sntd_gym.stream.snapshot import AGENT_LIBRARIES, Snapshot, entries_of, is_env, library_of, methods
+from sntd_gym.stream.snapshot import Snapshot, entries_of, is_env, methods
 
 # Their envs and wrappers are known to keep nothing past a reset, other than running statistics.
 _KNOWN = {"gymnasium", "ale_py", "sntd_gym", *AGENT_LIBRARIES}
@@ -85,7 +86,7 @@ class _Examiner:
             with private.active():
                 ends = bank.step([lane], {lane: actions[t]}, reached, rewards)
             seen = reached[lane]
-            yield Snapshot(seen, rewards[lane], [end[1:] for end in ends])
+            yield Snapshot(seen, rewards[lane], [end.terminated for end in ends])
         self.finding.careless = self.finding.careless or private.was_used()
 
     def examine(self, seed: int) -> None:
@@ -115,14 +116,10 @@ def examine(bank: Bank, actor: Actor, steps: int, seed: int) -> Finding:
     examiner, before = _Examiner(bank, actor, steps), Snapshot(actor.policy if actor.is_the_users_code else None)
     actor.seed(derive(seed, Stream.EXAMINATION))
     try:
-        for lane in bank.envs:
-            bank.bypass(lane, RECORDERS)
         with actor.active():
             examiner.examine(seed)
     except Exception as error:  # If the fault is the env's or the policy's own, the plain loop will meet it too.
         examiner.finding.reason, examiner.finding.interferes = f"two of them together raised {error!r}", True
     finally:
         before.restore()
-        for lane in bank.envs:
-            bank.bypass(lane, set())
     return examiner.finding

@@ -1,14 +1,39 @@
 """The code that we know. A short cut is taken only with this code, or on the user's word."""
 
-from collections.abc import Collection
+import io
+from collections.abc import Collection, Iterator
 from typing import Any
+
+import gymnasium as gym
 
 AGENT_LIBRARIES = {"stable_baselines3", "sb3_contrib"}
 _LIBRARIES = {"gymnasium", "ale_py", "rl_zoo3", "sntd_gym", *AGENT_LIBRARIES}
 
+# These envs and wrappers forget everything at a reset, and their copies leave each other alone.
+_ENV_PACKAGES = tuple(f"gymnasium.envs.{name}." for name in ("classic_control", "toy_text", "box2d", "mujoco"))
+_ENVS = {"AtariEnv", "FiniteMDP"}
+LIMITS = {"TimeLimit", "PatchedTimeLimit"}  # Importing the RL Zoo puts the second in the place of the first.
+WRAPPERS = LIMITS | {
+    *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "AtariPreprocessing"),
+    *("ClipAction", "RescaleAction", "StickyAction", "ClipReward"),
+    *("DelayObservation", "DtypeObservation", "FilterObservation", "FlattenObservation", "FrameStackObservation"),
+    *("GrayscaleObservation", "MaxAndSkipObservation", "NormalizeObservation", "RescaleObservation"),
+    *("ReshapeObservation", "ResizeObservation", "TimeAwareObservation"),
+    *("Monitor", "AtariWrapper", "ClipRewardEnv", "EpisodicLifeEnv", "FireResetEnv", "MaxAndSkipEnv"),
+    *("NoopResetEnv", "StickyActionEnv", "WarpFrame"),
+}
+
 
 def library_of(thing: Any) -> str:
     return str(getattr(thing, "__module__", "")).partition(".")[0]
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """The env and everything that it wraps, outermost first."""
+    yield env
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        env = env.env
+        yield env
 
 
 def is_a(thing: Any, names: Collection[str]) -> bool:
@@ -33,3 +58,30 @@ def is_built_of(module: Any, libraries: Collection[str]) -> bool:
         if library_of(type(part)) not in libraries or is_hooked or has_replaced_method(part):
             return False
     return True
+
+
+def foreign_functions(layer: Any) -> list[Any]:
+    """Those that the layer holds, and that its own library did not put there."""
+    return [each for each in vars(layer).values() if callable(each) and library_of(each) not in ("gymnasium", "numpy")]
+
+
+def is_known_layer(layer: Any) -> bool:
+    kind = type(layer)
+    names = {kind.__name__} if kind.__module__.startswith(_ENV_PACKAGES) else WRAPPERS | _ENVS
+    is_learning = vars(layer).get("_update_running_mean", False)
+    return is_exactly(layer, names) and not foreign_functions(layer) and not is_learning
+
+
+def is_known(env: gym.Env) -> bool:
+    return all(map(is_known_layer, layers(env)))
+
+
+def output_of(env: gym.Env) -> str:
+    """The file or the window in which the user would see any step or any env that a plain loop does not have."""
+    for layer in layers(env):
+        has_file = any(
+            isinstance(each, io.IOBase) and not each.closed and each.writable() for each in vars(layer).values()
+        )
+        if has_file or vars(layer).get("results_writer") is not None or is_a(layer, {"RecordVideo"}):
+            return f"{type(layer).__name__} writes a file"
+    return "it draws to a window" if env.render_mode == "human" else ""

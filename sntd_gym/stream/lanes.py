@@ -9,7 +9,10 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym.features import observations
-from sntd_gym.stream.bank import Bank, End, action_masks
+from sntd_gym.stream import making, profile
+from sntd_gym.stream.bank import Bank, action_masks
+from sntd_gym.stream.copies import time_limit_of
+from sntd_gym.stream.monitors import End, is_mid_game
 from sntd_gym.stream.randomness import Stream, derive
 
 
@@ -27,11 +30,12 @@ class Lanes(ABC):
 
     Attributes:
         can_pause: Whether some lanes can be stepped without the others.
-        monitored: Whether a monitor scores the games.
+        report_key: The key of `info` under which a monitor scores the games, if there is one.
         cleanup: Closes what was opened for these lanes, and restores what was borrowed.
     """
 
-    can_pause = spends_steps_on_resets = monitored = loses_final_observation = False
+    can_pause = spends_steps_on_resets = loses_final_observation = False
+    report_key: str | None = None
 
     def __init__(self, count: int, observation_space: gym.Space, action_space: gym.Space) -> None:
         self.count, self.observation_space, self.action_space = count, observation_space, action_space
@@ -60,6 +64,21 @@ class Lanes(ABC):
     def has_masks(self) -> bool:
         return bool(self.visit(has_masks, [0])[0])
 
+    def is_mid_game(self, lane: int) -> bool:
+        return self.visit(is_mid_game, [lane])[0] is not False
+
+    def time_limit(self) -> int | None:
+        """The longest of the lanes', if each has one."""
+        limits = self.visit(time_limit_of, range(self.count))
+        return max(limits) if all(limits) else None
+
+    def misleading_wrappers(self) -> list[str]:
+        return self.visit(making.misleading_wrappers, [0])[0] or []
+
+    def details(self) -> list[Any]:
+        """What tells each lane's env from another."""
+        return self.visit(profile.details, range(self.count))
+
     def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:  # noqa: B027
         """Seed each episode by its place in the starting order, where the lanes can be reset one by one."""
 
@@ -79,7 +98,7 @@ class EnvLanes(Lanes):
 
     def __init__(self, bank: Bank, count: int) -> None:
         super().__init__(count, bank.envs[0].observation_space, bank.envs[0].action_space)
-        self.bank, self.monitored = bank, bank.monitored
+        self.bank, self.report_key = bank, bank.report_key
         self._pairing: tuple[int, Callable[[int, int], None]] | None = None
         self._episodes = 0
         self._seen: list[Any] = []

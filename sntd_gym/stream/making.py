@@ -8,15 +8,22 @@ import gymnasium as gym
 
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
-from sntd_gym.stream.copies import holds, layers, state_of
+from sntd_gym.stream.copies import holds, state_of
+from sntd_gym.stream.known import layers, library_of
 from sntd_gym.stream.snapshot import Snapshot
 
-_MISLEADING = {
+MISLEADING = {
     "EpisodicLifeEnv": "the discounted value is per life, not per game (use terminal_on_life_loss=False)",
     "ClipRewardEnv": "the discounted value is of clipped rewards (use clip_reward=False)",
     "ClipReward": "the discounted value is of clipped rewards (remove the wrapper)",
     "NormalizeReward": "the discounted value is of normalized rewards, whose scale keeps moving (remove the wrapper)",
     "NormalizeObservation": "its statistics must be training's, and frozen (set update_running_mean=False)",
+    # ALE's and EnvPool's vector envs have these built in, and no monitor inside them.
+    "reward_clipping=True": "every value is of clipped rewards (pass reward_clipping=False)",
+    "reward_clip=True": "every value is of clipped rewards (pass reward_clip=False)",
+    "episodic_life=True": "every value is per life, not per game (pass episodic_life=False)",
+    "AtariVectorEnv": "unless it was made with reward_clipping=False and without episodic_life, every value is of "
+    "clipped rewards or per life (gymnasium.make_vec records its arguments)",
 }
 
 
@@ -36,17 +43,26 @@ def check_env(env: Any, name: str = "env") -> None:
 
 
 def misleading_wrappers(env: Any) -> list[str]:
+    *wrappers, base = layers(env)
     active = [
-        layer
-        for layer in layers(env)
-        if getattr(layer, "update_running_mean", True) or "Reward" in type(layer).__name__
+        layer for layer in wrappers if getattr(layer, "update_running_mean", True) or "Reward" in type(layer).__name__
     ]
-    return sorted({type(layer).__name__ for layer in active} & _MISLEADING.keys())
+    return sorted({*(type(layer).__name__ for layer in active), *_built_in(base)} & MISLEADING.keys())
+
+
+def _built_in(base: Any) -> list[str]:
+    if library_of(type(base)) == "ale_py" and isinstance(base, gym.vector.VectorEnv):
+        if base.spec is None:
+            return ["AtariVectorEnv"]
+        settings = {"reward_clipping": True, **base.spec.kwargs}
+    else:
+        settings = base.config if any(library_of(each) == "envpool" for each in type(base).__mro__) else {}
+    return [f"{name}=True" for name, value in settings.items() if value is True]
 
 
 def warn_about_wrappers(names: list[str]) -> None:
-    for name in names:
-        warn(f"The env is wrapped in {name}: {_MISLEADING[name]}.")
+    for name in dict.fromkeys(names):
+        warn(f"The env has {name}: {MISLEADING[name]}.")
 
 
 def make_id(env: Any, **arguments: Any) -> gym.Env:

@@ -11,14 +11,12 @@ import gymnasium as gym
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
 from sntd_gym.stream import adapters, independence, making, memory, physics, profile, workers
-from sntd_gym.stream.bank import LIMITS, Bank
+from sntd_gym.stream.bank import Bank, can_go_on
 from sntd_gym.stream.copies import (
     check_copyable,
     drop_checks,
     duplicate,
     holds,
-    is_a,
-    layers,
     reseed,
     state_of,
     time_limit_of,
@@ -31,9 +29,7 @@ from sntd_gym.stream.rollout import Rollout
 from sntd_gym.stream.snapshot import Snapshot
 from sntd_gym.stream.source import Source
 from sntd_gym.stream.spare import Spare
-from sntd_gym.stream.vector import VectorLanes
-
-_END_AT_LIMIT = {"Autoreset", "RecordVideo"}  # Wrappers that act on a truncation, so that nothing can follow it.
+from sntd_gym.stream.vector import vector_lanes
 
 
 @dataclass(frozen=True)
@@ -68,7 +64,7 @@ def open_source(env: Any, policy: Any, request: Request) -> Source:
             return source
     with PrivateGlobals(derive(request.seed, Stream.CONSTRUCTION)).active(), contextlib.ExitStack() as undo:
         first, maker = making.make(env)
-        lanes = VectorLanes(first) if isinstance(first, gym.vector.VectorEnv) else adapters.ask("as_lanes", first)
+        lanes = vector_lanes(first) if isinstance(first, gym.vector.VectorEnv) else adapters.ask("as_lanes", first)
         if lanes is None:
             making.check_env(first)
             rollout = _Opener(env, first, maker, request, undo).open(policy)
@@ -99,14 +95,11 @@ def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> Rol
     if request.n_jobs > 1:
         warn(f"n_jobs={request.n_jobs} has no effect on a vector env, which steps its envs itself.")
     checks.integer("the vector env's num_envs", lanes.count, 1, checks.MAX_LANES)
-    making.warn_about_wrappers(
-        making.misleading_wrappers(env) + (lanes.visit(making.misleading_wrappers, [0])[0] or [])
-    )
-    limit = lanes.visit(time_limit_of, [0])[0] or time_limit_of(env)
-    rollout = Rollout(lanes, _connected(policy, lanes, request, False), limit)
+    making.warn_about_wrappers(making.misleading_wrappers(env) + lanes.misleading_wrappers())
+    rollout = Rollout(lanes, _connected(policy, lanes, request, False), lanes.time_limit() or time_limit_of(env))
     rollout.spec = getattr(env, "spec", None) if isinstance(env, gym.vector.VectorEnv) else None
     rollout.env_id = getattr(rollout.spec, "id", None) or lanes.visit(making.id_of, [0])[0]
-    rollout.details, rollout.may_be_linked = lanes.visit(profile.details, range(lanes.count)), lanes.count > 1
+    rollout.details, rollout.may_be_linked = lanes.details(), lanes.count > 1
     return rollout
 
 
@@ -177,9 +170,7 @@ class _Opener:
             finding.interferes or is_watched,
             bool(kept or (finding.steps and finding.reason)),
         )
-        can_lift = not any(is_a(layer, _END_AT_LIMIT) for layer in layers(first)) and not rollout.remembers
-        has_no_own_limit = limit is None or any(is_a(layer, LIMITS) for layer in layers(first))
-        rollout.can_follow = is_ours and can_lift and has_no_own_limit and not is_watched
+        rollout.can_follow = is_ours and can_go_on(first) and not rollout.remembers and not is_watched
         if rollout.independent and is_ours and request.n_envs != 1:
             rollout.spare = Spare(functools.partial(self._spare, count))
         return rollout

@@ -7,7 +7,8 @@ import gymnasium as gym
 from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 
-from sntd_gym.stream.copies import check_copyable, layers
+from sntd_gym.stream.copies import check_copyable
+from sntd_gym.stream.known import layers
 
 # They record nothing, so it cannot matter to the user whether a lane was made or copied.
 _PLAIN = (

@@ -11,8 +11,9 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym.stream import usage
-from sntd_gym.stream.bank import LIMITS
-from sntd_gym.stream.copies import RECORDERS, is_a, layers, time_limit_of
+from sntd_gym.stream.copies import time_limit_of
+from sntd_gym.stream.known import LIMITS, is_a, layers
+from sntd_gym.stream.monitors import RECORDERS
 from sntd_gym.stream.snapshot import methods
 
 _PASSIVE = {"OrderEnforcing", "PassiveEnvChecker", "RecordVideo", "HumanRendering", "RenderCollection"}

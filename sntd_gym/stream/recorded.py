@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sntd_gym.stream.bank import End
+from sntd_gym.stream.monitors import End
 from sntd_gym.stream.source import Schedule, Source, Steps
 from sntd_gym.stream.trace import reported
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream import memory, tensors
-from sntd_gym.stream.bank import End, is_mid_game
 from sntd_gym.stream.cutting import Hazard
 from sntd_gym.stream.lanes import Lanes
+from sntd_gym.stream.monitors import End
 from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import Stream, derive
 from sntd_gym.stream.snapshot import Snapshot
@@ -215,7 +215,7 @@ class Rollout(Source):
             return
         self._ended += 1
         self._hazard.add_episode(age, end.terminated)
-        if self.lanes.monitored and end.score is None and end.terminated:
+        if self.lanes.report_key and end.score is None and end.terminated:
             self._end_unreported(trace, end)
             return
         share = 0.0 if end.terminated or not self.can_follow else self.schedule.share(age)
@@ -232,7 +232,7 @@ class Rollout(Source):
         """An end without the monitor's report is a lost life, unless the reset restarts the monitor."""
         play, lane = self._play, end.lane
         self._begin(trace, [lane], False)
-        goes_on = self.lanes.visit(is_mid_game, [lane])[0] is not False
+        goes_on = self.lanes.is_mid_game(lane)
         trace.end(end, goes_on)
         if not goes_on:
             del play.order[lane]

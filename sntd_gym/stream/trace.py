@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sntd_gym.features import observations
-from sntd_gym.stream.bank import End
+from sntd_gym.stream.monitors import End
 from sntd_gym.stream.source import Steps
 from sntd_gym.td.block import GOES_ON, LENGTH, RETURN, SUCCESS, Tail
 

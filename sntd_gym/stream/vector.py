@@ -1,6 +1,6 @@
 """Lanes from envs that are already vectorized."""
 
-import contextlib
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,11 +10,10 @@ from gymnasium import spaces
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 
 from sntd_gym.features import observations
-from sntd_gym.stream import finals, visits
-from sntd_gym.stream.bank import End, end_game, is_monitored
+from sntd_gym.stream import known, making
 from sntd_gym.stream.boundary import as_rewards
-from sntd_gym.stream.copies import RECORDERS, is_a, layers
 from sntd_gym.stream.lanes import Lanes, LaneStep
+from sntd_gym.stream.monitors import USUAL_KEY, End, end_game, report_key_of
 from sntd_gym.stream.randomness import Stream, derive
 
 _FEWEST_SUSPICIOUS = 3
@@ -24,7 +23,7 @@ class AutoresetLanes(Lanes):
     """Shared by vector envs that reset within the step and report final observations on the side.
 
     If an env reuses its observation array, the reset has overwritten that report. The sign is that every
-    truncated episode seems to end on the next one's first observation, unless the env was seen to keep it.
+    truncated episode seems to jump to the next one's first observation in its last step.
     """
 
     _suspicious = _steps = 0
@@ -38,34 +37,26 @@ class AutoresetLanes(Lanes):
         """The part of an observation that the env wrote last."""
         return observation
 
-    def _with_finals(self, current: Any, reported: dict[int, Any], cut: np.ndarray) -> Any:
-        reached = observations.unstack(current)
+    def _with_finals(self, before: Any, reported: dict[int, Any], cut: np.ndarray) -> Any:
+        """The observations that a step from those `before` has reached."""
+        reached = observations.unstack(self._current)
         for lane, final in reported.items():
             if final is None:
                 self.loses_final_observation = True
                 continue
             if cut[lane] and not self._cleared:
-                self._compare(lane, final, reached[lane])
+                self._compare(observations.unstack(before)[lane], final, reached[lane])
             reached[lane] = final
         return observations.stack(self.observation_space, reached)
 
-    def _watch_finals(self) -> None:
-        """Through the episodes that have just begun."""
-        if not (self._cleared or self._suspicious or isinstance(self.observation_space, spaces.Discrete)):
-            self.visit(finals.watch, range(self.count))
-            self.cleanup.callback(self._unwatch)
-
-    def _unwatch(self) -> None:
-        with contextlib.suppress(Exception):  # A worker may have died, whose own error is the one to show.
-            self.visit(finals.unwatch, range(self.count))
-
-    def _compare(self, lane: int, final: Any, fresh: Any) -> None:
-        space = self.observation_space
-        pairs = zip(*(observations.leaves(space, self._newest(each)) for each in (final, fresh)), strict=True)
-        same = all(np.array_equal(a, b) for (_, a), (_, b) in pairs)
-        self._cleared = not same or isinstance(space, spaces.Discrete) or bool(self.visit(finals.were_kept, [lane])[0])
-        self._suspicious += 1
+    def _compare(self, previous: Any, final: Any, fresh: Any) -> None:
+        self._cleared = isinstance(self.observation_space, spaces.Discrete) or not self._are_alike(final, fresh)
+        self._suspicious += not self._are_alike(previous, final)
         self.loses_final_observation = not self._cleared and self._suspicious >= _FEWEST_SUSPICIOUS
+
+    def _are_alike(self, *both: Any) -> bool:
+        pairs = zip(*(observations.leaves(self.observation_space, self._newest(each)) for each in both), strict=True)
+        return all(np.array_equal(a, b) for (_, a), (_, b) in pairs)
 
 
 def vector_seed(seed: int | None) -> int | None:
@@ -73,13 +64,16 @@ def vector_seed(seed: int | None) -> int | None:
     return None if seed is None else derive(seed, Stream.LANES) % 2**31
 
 
-def _info_of(infos: Any, lane: int) -> dict[str, Any]:
+def _info_of(infos: Any, lane: int, report_key: str | None) -> dict[str, Any]:
     """One lane's part of Gymnasium's batched info."""
     if isinstance(infos, list):
         return infos[lane] or {}
-    present = [key for key in ("episode", "is_success", "final_info", "r", "l") if key in infos]
+    present = [key for key in (report_key or USUAL_KEY, "is_success", "final_info", "r", "l") if key in infos]
     present = [key for key in present if f"_{key}" not in infos or infos[f"_{key}"][lane]]
-    return {key: _info_of(infos[key], lane) if isinstance(infos[key], dict) else infos[key][lane] for key in present}
+    return {
+        key: _info_of(infos[key], lane, report_key) if isinstance(infos[key], dict) else infos[key][lane]
+        for key in present
+    }
 
 
 class VectorLanes(AutoresetLanes):
@@ -96,7 +90,10 @@ class VectorLanes(AutoresetLanes):
         mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP) if prefix else AutoresetMode.SAME_STEP
         self.spends_steps_on_resets = self._mode is AutoresetMode.NEXT_STEP
-        self.monitored = any(is_a(layer, RECORDERS) for layer in layers(env)) or bool(self.visit(is_monitored, [0])[0])
+        self.report_key = self._inner_report_key() or report_key_of(env)
+
+    def _inner_report_key(self) -> str | None:
+        return self.visit(report_key_of, [0])[0]
 
     def _batch(self, raw: Any) -> Any:
         return self._own(self.observation_space, observations.snapshot(raw))
@@ -111,13 +108,12 @@ class VectorLanes(AutoresetLanes):
     def reset(self, seed: int | None, which: Sequence[int]) -> Any:
         self.visit(end_game, range(self.count))
         self._ended = np.zeros(self.count, bool)
-        current = self._batch(self._env.reset(seed=vector_seed(seed))[0])
-        if seed is not None and self._mode is AutoresetMode.SAME_STEP:
-            self._watch_finals()
-        return current
+        self._current = self._batch(self._env.reset(seed=vector_seed(seed))[0])
+        return self._current
 
     def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
         raw, rewards, terminated, truncated, infos = self._env.step(actions)
+        before = self._current
         reached = self._current = self._batch(raw)
         rewards = as_rewards(rewards, self.count, self._steps)
         self._steps += self.count
@@ -125,8 +121,8 @@ class VectorLanes(AutoresetLanes):
         fillers, self._ended = self._ended, terminated | truncated
         ended, ends = np.flatnonzero(self._ended).tolist(), []
         for lane in ended:
-            info = _info_of(infos, lane)
-            ends.append(End.of(lane, terminated[lane], {**info, **(info.get("final_info") or {})}, self.monitored))
+            info = _info_of(infos, lane, self.report_key)
+            ends.append(End.of(lane, terminated[lane], {**info, **(info.get("final_info") or {})}, self.report_key))
         if self._mode is AutoresetMode.NEXT_STEP:
             self._current = None
             return LaneStep(reached, rewards, ends, fillers if fillers.any() else None)
@@ -134,7 +130,7 @@ class VectorLanes(AutoresetLanes):
             self._current = self._batch(self._env.reset(options={"reset_mask": self._ended.copy()})[0])
         elif ended:
             last = self._finals(infos)
-            reached = self._with_finals(reached, {lane: last[lane] for lane in ended}, truncated & ~terminated)
+            reached = self._with_finals(before, {lane: last[lane] for lane in ended}, truncated & ~terminated)
         return LaneStep(reached, rewards, ends)
 
     def _finals(self, infos: Any) -> Sequence[Any]:
@@ -145,15 +141,58 @@ class VectorLanes(AutoresetLanes):
         return observations.unstack(self._own(self.observation_space, last)) if isinstance(last, dict) else last
 
     def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
-        base = self._env.unwrapped
-        if isinstance(base, AsyncVectorEnv):
-            base.set_attr(visits.NAME, [visits.Visit(function)] * self.count)
-            answers = base.call(visits.NAME)
-            return [answers[lane] for lane in which]
-        return visit_local(base, function, which)
+        return visit_local(self._env.unwrapped, function, which)
 
     def masks(self, which: Sequence[int]) -> np.ndarray:
         return np.stack(self._env.unwrapped.call("action_masks"))  # type: ignore[attr-defined]
+
+
+class AsyncLanes(VectorLanes):
+    """Its envs live in other processes, and can only be asked for plain attributes. Any error there ends them."""
+
+    def _call(self, *arguments: str) -> list[Any]:
+        return list(self._env.unwrapped.call(*arguments))  # type: ignore[attr-defined]
+
+    def _has(self, name: str) -> bool:
+        return all(self._call("has_wrapper_attr", name))
+
+    def _names(self) -> list[list[str]]:
+        """For each lane, its wrappers' classes, its own, and its id if it has one."""
+        return [re.findall(r"<([^<> ]+)", text) for text in self._call("__str__")]
+
+    def _inner_report_key(self) -> str | None:
+        if self._has("results_writer"):
+            return USUAL_KEY
+        return self._call("_stats_key")[0] if self._has("_stats_key") else None
+
+    def has_masks(self) -> bool:
+        return self._has("action_masks")
+
+    def is_mid_game(self, lane: int) -> bool:
+        name = "rewards" if self._has("results_writer") else "episode_lengths"
+        return not self._has(name) or bool(self._call(name)[lane])
+
+    def time_limit(self) -> int | None:
+        return max(self._call("_max_episode_steps")) if self._has("_max_episode_steps") else None
+
+    def misleading_wrappers(self) -> list[str]:
+        is_frozen = self._has("update_running_mean") and not self._call("update_running_mean")[0]
+        names = set(self._names()[0]) - ({"NormalizeObservation"} if is_frozen else set())
+        return sorted(names & making.MISLEADING.keys())
+
+    def details(self) -> list[Any]:
+        """The record of an env's arguments is sure to pickle only if all its code is Gymnasium's."""
+        names = self._names()
+        entry_points = [str(getattr(gym.registry.get(each[-1]), "entry_point", "")) for each in names]
+        is_safe = all(each.startswith("gymnasium.") for each in entry_points) and all(
+            known.WRAPPERS.issuperset(each[:-2]) for each in names
+        )
+        specs = self._call("spec") if is_safe else [None] * self.count
+        return [{"layers": each, "spec": spec} for each, spec in zip(names, specs, strict=True)]
+
+
+def vector_lanes(env: VectorEnv) -> VectorLanes:
+    return (AsyncLanes if isinstance(env.unwrapped, AsyncVectorEnv) else VectorLanes)(env)
 
 
 def visit_local(base: Any, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:

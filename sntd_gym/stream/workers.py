@@ -14,7 +14,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from sntd_gym.stream.bank import Bank, End, Orders
+from sntd_gym.stream.bank import Bank, Orders
+from sntd_gym.stream.monitors import End
 from sntd_gym.stream.shipping import Shipped
 
 _SECONDS_TO_CLOSE = 2.0
@@ -83,7 +84,7 @@ class Pool:
     """Has the methods of a `Bank`. This process keeps every `jobs`-th lane, in `local`, and works meanwhile."""
 
     def __init__(self, local: Bank, count: int, jobs: int, build: Callable, *settings: Any) -> None:
-        self._local, self._jobs, self.envs, self.monitored = local, jobs, local.envs, local.monitored
+        self._local, self._jobs, self.envs, self.report_key = local, jobs, local.envs, local.report_key
         self._workers: list[tuple[Any, Connection]] = []
         try:
             for job in range(1, jobs):

@@ -64,14 +64,45 @@ def test_few_tails_leave_no_bias(n_tails):
     assert mean == pytest.approx(2, abs=1e-3)
 
 
-def test_the_steps_count_in_the_budget_and_no_monitor_sees_them(tmp_path):
-    log, numbers = [], iter(range(99))
-    result = evaluate(
-        lambda: Monitor(gym.wrappers.TimeLimit(Counting(Raise(), log), LIMIT), str(tmp_path / str(next(numbers)))),
-        n_envs=1,
-    )
+def test_the_steps_count_in_the_budget_and_in_no_episode():
+    log = []
+    result = evaluate(lambda: Monitor(gym.wrappers.TimeLimit(Counting(Raise(), log), LIMIT)), n_envs=1)
     assert log.count("step") == result.n_steps == 2000 and result.design.tail_steps > 0
-    assert set(load_results(str(tmp_path))["l"]) == {LIMIT}
+    assert set(result.episodes.lengths) == {LIMIT} and near(result["start"], TRUTH)
+
+
+def test_an_env_that_writes_a_file_never_goes_past_its_limit(tmp_path):
+    result = evaluate(lambda: Monitor(limited(), str(tmp_path)), n_envs=1)
+    assert load_results(str(tmp_path))["l"].tolist() == [LIMIT] * 200 and result["start"].target == "extrapolated"
+
+
+class Doubling(gym.Wrapper):
+    def step(self, action):
+        seen, reward, *rest = self.env.step(action)
+        return seen, 2 * reward, *rest
+
+
+class DoublingLimit(gym.wrappers.TimeLimit):
+    def step(self, action):
+        seen, reward, *rest = super().step(action)
+        return seen, 2 * reward, *rest
+
+
+def replaced_step():
+    env = limited()
+    step = env.step
+    env.step = lambda action: (lambda seen, reward, *rest: (seen, 2 * reward, *rest))(*step(action))
+    return env
+
+
+@pytest.mark.parametrize("env", [replaced_step, lambda: DoublingLimit(Raise(), LIMIT)])
+def test_a_limit_that_does_more_is_not_lifted(env):
+    result = evaluate(env)
+    assert result.design.tail_steps == 0 and result["start"].target == "extrapolated" and near(result["start"], 20)
+
+
+def test_a_wrapper_that_is_only_named_monitor_is_not_skipped():
+    assert near(evaluate(lambda: type("Monitor", (Doubling,), {})(limited()))["start"], 2 * TRUTH)
 
 
 @pytest.mark.parametrize("n_envs", [1, 2])

@@ -185,3 +185,27 @@ def test_different_policies_are_not_merged():
         runs = [evaluate(env, policy, gamma=0.99, n_steps=8000, seed=i) for i, policy in enumerate(given)]
         with pytest.raises(ValueError, match="across_seeds"):
             sn.merge_results(runs)
+
+
+@pytest.mark.parametrize("kind", [None, gym.vector.SyncVectorEnv, gym.vector.AsyncVectorEnv])
+def test_statistics_under_another_key(kind):
+    def make():
+        return Shaped(gym.wrappers.RecordEpisodeStatistics(Chain(), stats_key="score"))
+
+    assert by_episodes(make if kind is None else lambda: kind([make] * 2), 6).episodes.returns.tolist() == [3] * 6
+
+
+def test_a_report_of_several_objectives_is_no_score():
+    class Objectives(gym.wrappers.RecordEpisodeStatistics):
+        def step(self, action):
+            *outcome, _ = self.env.step(action)
+            return *outcome, {"episode": {"r": np.array([3.0, -40.0]), "l": 3}} if outcome[2] else {}
+
+    assert by_episodes(Shaped(Objectives(Chain())), 6).episodes.returns.tolist() == [15] * 6
+
+
+def test_a_game_of_several_lives_in_other_processes():
+    result = by_episodes(
+        lambda: gym.vector.AsyncVectorEnv([lambda: Lives(Monitor(Chain()))] * 2, autoreset_mode="SameStep"), 6
+    )
+    assert result.episodes.returns.tolist() == [3] * 6

@@ -2,8 +2,10 @@
 
 import itertools
 import sys
+import warnings
 from types import SimpleNamespace
 
+import ale_py
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -16,8 +18,15 @@ from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3, HerReplayBuffer
 from stable_baselines3.common.atari_wrappers import ClipRewardEnv, EpisodicLifeEnv
 from stable_baselines3.common.envs import BitFlippingEnv
-from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize, VecTransposeImage
+from stable_baselines3.common.monitor import Monitor, load_results
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecFrameStack,
+    VecMonitor,
+    VecNormalize,
+    VecTransposeImage,
+)
 
 import sntd_gym as sn
 from sntd_gym.features import observations
@@ -331,3 +340,26 @@ def test_per_life_and_clipped_values_are_announced():
     with pytest.warns(sn.EvaluationWarning) as caught:
         sn.evaluate_value(env, lambda s: 0, gamma=0.9, n_steps=200)
     assert all(word in " ".join(str(each.message) for each in caught) for word in ("per life", "clipped"))
+
+
+def test_the_clipping_inside_ales_vector_env_is_announced():
+    gym.register_envs(ale_py)
+
+    def said(**settings):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sn.evaluate_value(lambda: gym.make_vec("ALE/Pong-v5", **settings), lambda x: 0, gamma=0.9, n_steps=100)
+        return [word for word in ("clipped", "per life") if any(word in str(each.message) for each in caught)]
+
+    assert said() == ["clipped"] and said(reward_clipping=False, episodic_life=True) == ["per life"]
+
+
+def test_a_vec_monitors_file_outside_vec_normalize_gets_every_episode(tmp_path):
+    env = VecMonitor(VecNormalize(DummyVecEnv([lambda: Chain(BOX, as_vector)])), str(tmp_path))
+    assert evaluate(env, n_steps=300)["episode_return"].estimate == 3
+    assert load_results(str(tmp_path))["r"].tolist() == [3] * 100
+
+
+def test_an_observation_that_never_changes_is_not_lost():
+    env = DummyVecEnv([lambda: drift(BOX, lambda state: as_vector(0))])
+    assert evaluate(env)["start"].status == "no variation"

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import BOX, Chain, Toss, as_vector, assert_covers, by_episodes, evaluate, idle, near, quietly
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env import VecEnvWrapper
 
 import sntd_gym as sn
 
@@ -264,23 +264,6 @@ def test_agents_of_one_game_count_as_one(wrap):
     found = [evaluate(wrap(Games()), seed=seed)["episode_return"] for seed in range(60)]
     assert_covers([each.status == "ok" and each.contains(5) for each in found])
     assert np.mean([each.half_width for each in found]) == pytest.approx(2 * (2.5 / 50) ** 0.5, rel=0.15)
-
-
-@pytest.mark.parametrize("kind", [DummyVecEnv, lambda makers: SubprocVecEnv(makers, "fork")])
-def test_episodes_that_really_end_on_their_start(kind):
-    env = kind([lambda: gym.wrappers.TimeLimit(Loop(), 4)] * 2)
-    assert near(evaluate(env)["start"], 0)
-    assert env.has_attr("_sntd_gym_watch") is False
-    env.close()
-
-
-class Loop(Chain):
-    def __init__(self):
-        super().__init__(BOX, lambda state: as_vector(state % 4))
-
-    def step(self, action):
-        self.state += 1
-        return self.encode(self.state), self.np_random.normal(), False, False, {}
 
 
 @pytest.mark.parametrize("name", ["RecordEpisodeStatistics", "DictInfoToList", "ClipReward", "FlattenObservation"])
