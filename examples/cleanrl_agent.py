@@ -31,9 +31,7 @@ for episode in range(1, episodes + 1):
     optimizer.step()
 
     if episode % (episodes // 4) == 0:
-        # The module alone would do. BatchPolicy says that it takes all lanes in one call, which is quicker.
-        result = sn.evaluate_value(
-            "CartPole-v1", sn.BatchPolicy(actor), gamma=0.99, n_episodes=20, deterministic=False, seed=0
-        )
+        # A stack of torch.nn's layers serves all lanes in one call. For a class of your own, say so with BatchPolicy.
+        result = sn.evaluate_value("CartPole-v1", actor, gamma=0.99, n_episodes=20, deterministic=False, seed=0)
         found = result["episode_return"]
         print(f"episode {episode}: return {found.estimate:.0f} [{found.low:.0f}, {found.high:.0f}] ({found.status})")

@@ -17,6 +17,7 @@ from sntd_gym.results import table
 from sntd_gym.results.plots import plot_curves
 from sntd_gym.results.seeds import SeedSummary
 from sntd_gym.stream.copies import time_limit_of
+from sntd_gym.stream.known import is_known
 
 _UNTRUSTED = (
     "Loading a model, a VecNormalize file or a Zoo folder can run any code in it: use only files that you trust."
@@ -52,7 +53,7 @@ def _add_run_options(parser: argparse.ArgumentParser, models: int) -> None:
     add("--n-episodes", type=int, metavar="N", help="a budget in its place: this many episodes of each model")
     add("--n-jobs", type=int, default=1, metavar="N", help="processes that step the envs (default: 1)")
     add("--no-unseen-failure", action="store_true", help="make no allowance for a failure that has not happened")
-    add("--n-envs", type=int, metavar="N", help="copies of the env to step together (default: from the budget)")
+    add("--n-envs", type=int, metavar="N", help="copies of the env to step together, if they are one task")
     add("--gamma", type=float, help="the discount (default: the model's)")
     add("--confidence-level", type=float, default=0.95, metavar="P", help="default: 0.95")
     add(
@@ -133,7 +134,8 @@ def _run(args: argparse.Namespace) -> sn.Result:
     if any(agent.make_vec_env for agent in agents):
         settings = make_settings(agents[0].model, len(agents), **options)
         with agents[0].make_env() as env:
-            lanes = settings.choose_lanes(time_limit_of(env)) if settings.n_episodes is None else settings.n_envs or 1
+            may_choose = settings.n_episodes is None and is_known(env)
+            lanes = settings.choose_lanes(time_limit_of(env)) if may_choose else settings.n_envs or 1
         envs = [
             functools.partial(agent.make_vec_env, lanes) if agent.make_vec_env else agent.make_env for agent in agents
         ]

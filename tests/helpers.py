@@ -123,6 +123,20 @@ def idle(observation):
     return 0
 
 
+idle_batch = sn.BatchPolicy(lambda batch: np.zeros(len(batch), int))
+
+
+def plain_loop(env, policy, episodes, seed=0):
+    """The oracle: each episode's return, from one env and one call of the policy for each step."""
+    returns = [0.0] * episodes
+    for k in range(episodes):
+        observation, over = env.reset(seed=None if k else seed)[0], False
+        while not over:
+            observation, reward, terminated, truncated, _ = env.step(policy(observation))
+            returns[k], over = returns[k] + reward, terminated or truncated
+    return returns
+
+
 def lake():
     return sn.FiniteMDP.from_env("FrozenLake-v1")
 

@@ -118,3 +118,11 @@ def cartpole_truth(episodes):
         total += GAMMA**step * float((reward * alive).sum(dtype=float))
         alive &= ~terminated
     return total / episodes
+
+
+def lanes(env, n_steps):
+    """The option that vouches for a replay or a controller of ours, so that it gets lanes and extra resets."""
+    if isinstance(env, sn.FiniteMDP):
+        return {}
+    limit = getattr(env, "time_limit", 0)
+    return {"n_envs": int(np.clip(n_steps // max(limit, 1000), 2, 20))}

@@ -68,7 +68,8 @@ def _drifts(tally: Tally, normalizer: np.ndarray) -> bool:
     # Settled, independent lanes have trends that differ and means that agree.
     limit = -special.stdtrit(lanes - 1, alarm / 2) / math.sqrt(lanes)
     common_trend = np.abs(bridges.moments.mean(axis=0)) > limit * bridges.moments.std(axis=0, ddof=1)
-    spread = n * bridges.means.var(axis=0, ddof=1) / long_run_variance
+    centred = bridges.means - np.average(bridges.means, axis=0, weights=bridges.counts)
+    spread = bridges.counts @ centred**2 / (lanes - 1) / long_run_variance
     return bool(common_trend.any() or (special.fdtrc(lanes - 1, _FREEDOM_A_LANE * lanes, spread) < alarm).any())
 
 

@@ -31,6 +31,7 @@ class Pilot:
         follows: Whether episodes go on past their time limit.
         may_control: Whether there can be extra resets for a control variate.
         tails: The runs past a time limit that have ended.
+        known_markov: Whether the env and the policy are code that we know, so that TD may replace the returns.
         peers: The pilots of all policies in the run. Their series must have the same units, to be paired.
         rows: The contrast rows that the recursion is to compute.
     """
@@ -48,6 +49,7 @@ class Pilot:
     follows: bool = False
     may_control: bool = False
     tails: Sequence[Tail] = ()
+    known_markov: bool = False
     peers: list["Pilot | None"] = field(default_factory=list)
     rows: list[np.ndarray] = field(default_factory=list)
 

@@ -67,7 +67,7 @@ def _goes_by_step(pilot: Pilot) -> bool:
     """Whether the start value is best read off TD step by step, as the paper does."""
     if pilot.fixed_start is None or pilot.follows or pilot.survey.episodes >= EPISODES_TO_CHOOSE:
         return False
-    if pilot.exact:
+    if pilot.exact and pilot.known_markov:
         return bool(pilot.survey.visits @ pilot.features_of(pilot.fixed_start) >= FEWEST_VISITS)
     return pilot.boundary.terminal == "keep" or not (pilot.episodic or pilot.may_restart)
 
@@ -92,7 +92,8 @@ def _from_table(pilot: Pilot) -> Estimator | None:
     # A bias of half the final standard error costs 3 points of coverage at worst.
     tolerable = min(by_td, by_return) * math.sqrt(survey.mean_length / pilot.n_steps) / 2
     # TD must win by more than the noise in that comparison, or choosing it would favour lucky pilots.
-    if by_td < (_WORTHWHILE - survey.episodes**-0.5) * by_return and survey.unexplored(w) <= tolerable:
+    wins = by_td < (_WORTHWHILE - survey.episodes**-0.5) * by_return
+    if pilot.known_markov and wins and survey.unexplored(w) <= tolerable:
         return pilot.corrected(StartTD, row, w[None], by_episode=True)
     unseen = carry[survey.leads_to_unknown].sum() / survey.episodes * survey.values.std()
     if unseen + survey.unexplored(tail_w) <= tolerable:

@@ -12,7 +12,7 @@ from sntd_gym._support import files
 from sntd_gym._support.state import from_state_dict, state_dict
 from sntd_gym.evaluation import checkpoint_v1
 from sntd_gym.evaluation.feed import Feed
-from sntd_gym.evaluation.identity import describe
+from sntd_gym.evaluation.identity import describe, guesses_at_unread
 from sntd_gym.evaluation.run import Run
 from sntd_gym.evaluation.runner import Runner
 from sntd_gym.evaluation.settings import Settings
@@ -34,7 +34,7 @@ def _identity(feeds: Sequence[Feed]) -> dict[str, Any]:
         "env": [source.spec for source in sources],
         "time limit": [source.time_limit for source in sources],
         "observation shapes": [observations.shapes(source.observation_space) for source in sources],
-        "n_envs": [source.n_lanes for source in sources],
+        "n_envs": [feed.lanes for feed in feeds],
         "policy": [source.fingerprint() for source in sources],
     }
     if settings.needs_values or settings.design is not None:
@@ -111,6 +111,13 @@ def load(path: Path, feeds: Sequence[Feed]) -> Run | None:
         identity, looks, state = checkpoint_v1.migrate(document, arrays)
     else:
         identity, looks, state = document["identity"], document["path"], from_state_dict(document["state"], arrays)
+    for feed, lanes in zip(feeds, identity["n_envs"], strict=False):
+        if feed.source.can_pause and feed.lanes == 1 and saved_lanes(feed.settings):
+            feed.lanes = lanes
+    for feed, saved in zip(feeds, identity.get("env details", ()), strict=False):
+        guesses = guesses_at_unread(feed.source.details)
+        if any(describe(feed.source.present_details(unread)) == saved for unread in guesses):
+            feed.source.details = saved
     _check_identity(path, identity, feeds)
     if document["version"] == 1 and feeds[0].settings.default_contrasts:
         checkpoint_v1.add_success_rate(state)

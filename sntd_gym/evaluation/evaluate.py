@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from sntd_gym.evaluation import checkpoint
 from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.loop import evaluate
@@ -12,16 +14,17 @@ from sntd_gym.evaluation.progress import progress_bar
 from sntd_gym.evaluation.runner import Recording
 from sntd_gym.evaluation.settings import DEFAULT_STEPS, Settings, make_settings
 from sntd_gym.results.result import Result, warn_about
-from sntd_gym.stream.opening import open_source, second_env
-from sntd_gym.stream.snapshot import is_env
+from sntd_gym.stream import contents, copies
+from sntd_gym.stream.opening import open_source
 from sntd_gym.td.design import Design
 
 
-def opened(env: Any, policy: Any, settings: Settings, side: int = 0, lanes: int | None = None) -> Any:
+def opened(env: Any, policy: Any, settings: Settings, side: int = 0, lanes: int | None = None, **more: bool) -> Any:
     """A context for the source of a run's first or second policy."""
-    saved = checkpoint.saved_lanes(settings)
-    request = settings.request(lanes) if saved is None else settings.request(saved[min(side, len(saved) - 1)], True)
-    return contextlib.closing(open_source(env, policy, request))
+    if (saved := checkpoint.saved_lanes(settings)) is not None:
+        lanes = saved[min(side, len(saved) - 1)]
+        more["earlier_trial"] = lanes > 1
+    return contextlib.closing(open_source(env, policy, settings.request(lanes, **more)))
 
 
 def run_quietly(feeds: Sequence[Feed], recorded: Recording | None = None) -> Result:
@@ -74,7 +77,9 @@ def evaluate_value(
             `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, a vector, or a `(q, d)` matrix for a joint region.
             Default: "start", "episode_return" where episodes end, and "success_rate" where the env reports it.
         confidence_level: The chance that an interval covers its target.
-        n_envs: The number of lanes: copies of the env that are stepped together. Default: from the budget.
+        n_envs: The number of lanes: copies of the env that are stepped together. Above 1 it promises that the copies
+            are one task, that each reset is a fresh draw, and that the policy remembers nothing between calls.
+            Default: up to 20 where we know that of the code, and otherwise a plain loop on one env.
         terminal: "zero": nothing follows a terminal state. "keep": its features stay in the update.
         truncation: "bootstrap": a time limit is no part of the task. "terminal": it ends the return.
         deterministic: Passed to a model's `predict`. A table of probabilities is always sampled.
@@ -84,7 +89,8 @@ def evaluate_value(
         seed: Seeds the envs and the policy.
         progress_bar: Show the current interval while running.
         checkpoint: A file to which the run is saved, and from which it resumes if the file exists.
-        n_jobs: The processes that step the envs, or -1 for one a core. The result does not depend on it.
+        n_jobs: The processes that step the envs, or -1 for one a core. Above 1 it promises of the env what
+            `n_envs` does.
         unseen_failure: Widen intervals that are made of episodes for a failure that has not happened yet.
         reset_options: Passed to every `env.reset`.
 
@@ -118,22 +124,32 @@ def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> 
             raise ValueError(f"The policies have different discounts, {gammas}. Pass gamma= to compare them on one.")
         options["gamma"] = gammas.pop() if gammas else None
     settings = make_settings(policy_a, 2, **options)
-    env_a, env_b = second_env(env, settings.seed)
+    is_pair = isinstance(env, tuple) and len(env) == 2
+    env_a, env_b = env if is_pair else (env, env)
+    is_given_two = is_pair and env_a is not env_b
+    needs_two = settings.checkpoint is not None and not is_given_two  # Turns cannot be saved part way.
     with contextlib.ExitStack() as sources:
-        a = sources.enter_context(opened(env_a, policy_a, settings))
-        first, is_paired = Feed(a, settings, paired=True), isinstance(env, tuple) and env_a is not env_b
-        is_one_env = env_a is env_b and is_env(env_a) and not hasattr(type(env_a), "open_source")
-        # Otherwise the policies take turns, which is safe with any env, but cannot be saved or stopped part way.
-        wants_both = a.independent or settings.checkpoint is not None or settings.band
-        if is_paired or (wants_both and not (a.exclusive or is_one_env)):
+        a = sources.enter_context(opened(env_a, policy_a, settings, has_rival=needs_two))
+        if needs_two and (a.clashes or a.is_users_own):
+            env_b = _second_env(env_b, a.clashes, policy_b)
+        first = Feed(a, settings, paired=True)
+        # Otherwise the policies take turns, which is safe with any env.
+        if is_given_two or needs_two or (a.independent and not a.is_users_own):
             b = sources.enter_context(opened(env_b, policy_b, settings, 1, a.n_lanes))
             if not (a.can_pause and b.can_pause) and a.n_lanes != b.n_lanes:
                 raise ValueError(f"The two envs have {a.n_lanes} and {b.n_lanes} lanes. Give them the same number.")
             return warn_about(run_quietly([first, Feed(b, settings, paired=True)]))
-        if settings.checkpoint is not None:
-            raise ValueError(
-                "checkpoint needs two copies of env, and this one cannot be copied. Pass a function that makes it."
-            )
         recorded = Recording(first)
     with opened(env_b, policy_b, settings, 1, a.n_lanes) as b:
         return warn_about(run_quietly([Feed(b, settings, paired=True)], recorded))
+
+
+def _second_env(env: Any, clashes: bool, policy: Any) -> gym.Env:
+    """A copy of the instance that the first policy is using."""
+    if isinstance(env, gym.Env) and not (clashes or contents.holds(policy, env)):
+        with contextlib.suppress(Exception):  # Whatever the env's own copy code raises.
+            copies.check_copyable(env)
+            return copies.duplicate(env)
+    raise ValueError(
+        "checkpoint needs an env for each policy at once, and there can be no second of this one. Pass a pair of envs."
+    )

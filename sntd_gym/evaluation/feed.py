@@ -51,7 +51,7 @@ class Spent:
         can_end: Whether any step had nothing following it.
         games: Those that have ended.
         idle: The steps since the last of them.
-        problem: The status and the reason of one that spoils all steps.
+        problem: The status and the reason of one that spoils all steps. Only format 2 recorded any.
     """
 
     steps: int = 0
@@ -78,6 +78,7 @@ class Feed:
         starts: A sample of first observations.
         fixed_start: The first observation, as a batch of one, if it was the same in all that sample.
         cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
+        lanes: Those of the run. One that was saved on several may go on in the first alone.
         critic: Of the agent's own values of the starts that were played, if `wants_critic`.
     """
 
@@ -97,11 +98,11 @@ class Feed:
             may_replace=settings.boundary.terminal == "zero",
         )
         self.may_restart = settings.may_restart(featurizer.tabular)
-        self.follows, self._cut = (
-            settings.tails(source.time_limit, featurizer.tabular) if source.can_follow else (False, None)
-        )
+        cut = None if featurizer.tabular else settings.own_cut(source.time_limit)  # A table learns from every step.
+        self._cut = cut if cut is not None and source.can_cut else None
+        self.follows = self._cut is not None or (source.can_follow and settings.follows_past(source.time_limit))
         self.cuts_episodes = self._cut is not None
-        self.drains, self.budget = settings.is_from_start, settings.n_steps - settings.n_steps % source.n_lanes
+        self.drains, self.lanes = settings.is_from_start, source.n_lanes
         self.begin(settings.seed)
         is_small_table = featurizer.tabular and featurizer.map.n_features <= _LARGEST_CONTROL_TABLE
         narrow = is_small_table or (featurizer.adaptive and len(encoding.box(space)[0]) <= _WIDEST_CONTROL)
@@ -149,7 +150,7 @@ class Feed:
     def _needs_start_samples(self) -> bool:
         if not any(isinstance(each, StartValue) for each in self.settings.contrasts.values()):
             return False
-        if self.settings.design is None and (self.follows or self.settings.n_episodes or self.source.remembers):
+        if self.settings.design is None and (self.follows or self.settings.n_episodes or not self.source.independent):
             return False
         limit = self.source.time_limit
         sure_episodes = 0 if limit is None else self._pilot_rows // limit * self.source.n_lanes
@@ -164,6 +165,10 @@ class Feed:
             pairs = zip(observations.leaves(space, batches[-1]), observations.leaves(space, first), strict=True)
             same = same and all(a.dtype != object and (a == b).all() for (_, a), (_, b) in pairs)
         return observations.concatenate(batches), first if same else None
+
+    @property
+    def budget(self) -> int:
+        return self.settings.n_steps - self.settings.n_steps % self.lanes
 
     @property
     def finished(self) -> bool:
@@ -201,7 +206,6 @@ class Feed:
         spent.steps += len(steps.rewards) + steps.tail_steps
         spent.tail_steps += steps.tail_steps
         spent.lost_final_observation = spent.lost_final_observation or source.loses_final_observation
-        spent.problem = spent.problem or (source.problem and list(source.problem))
         if batch is not None:
             ended = int(game_ends(batch).sum())
             spent.games, spent.idle = spent.games + ended, 0 if ended else spent.idle + len(batch.rewards)
@@ -305,7 +309,9 @@ class Feed:
         batch = Batch.join([part.batch for part in parts if part.batch is not None])
         circumstances = source.n_lanes, source.time_limit, source.markov, self.may_restart, self.fixed_start
         more = source.independent, self.follows, self.may_control, [tail for part in parts for tail in part.tails]
-        return Pilot(batch, self.featurizer, settings.boundary, self.horizon, *circumstances, *more)
+        return Pilot(
+            batch, self.featurizer, settings.boundary, self.horizon, *circumstances, *more, source.is_known_markov
+        )
 
     def serve(self, track: Track) -> None:
         """From now on, do only what this track's estimators need."""

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -14,6 +16,7 @@ from sntd_gym.stream.copies import time_limit_of
 from sntd_gym.stream.vector import vector_lanes
 
 _LONGEST_SHOWN = 64  # A larger array is hashed.
+_MOST_UNREAD = 4  # Gymnasium's own envs have one. Trying every set of names could take minutes.
 
 
 def describe(value: Any) -> Any:
@@ -52,12 +55,31 @@ def _identity_parts(value: Any) -> list[Any]:
     return [adapters.ask("fingerprint", value)] if hasattr(value, "predict") else []
 
 
-def details(value: Any) -> Any:
+def details(value: Any, unread: Collection[str] = ()) -> Any:
     """What `describe` leaves out for the sake of older files: the envs inside a vector env, and a network's weights."""
     if isinstance(value, gym.Env) and not hasattr(type(value), "_identity_parts"):
-        return profile.details(value)
+        return profile.details(value, unread)
     lanes = vector_lanes(value) if isinstance(value, gym.vector.VectorEnv) else adapters.ask("as_lanes", value)
     if lanes is None:
         return tensors.weights_hash(value)
     with lanes.cleanup:
-        return describe(lanes.details())
+        return describe(lanes.details(unread))
+
+
+def _settings(found: Any, place: tuple[int, ...] = ()) -> set[tuple[Any, ...]]:
+    """The name, the text and the place of each setting in some details."""
+    if isinstance(found, dict):
+        return {(name, str(text), place) for name, text in found.items()}
+    parts = enumerate(found) if isinstance(found, list) else ()
+    return {setting for index, part in parts for setting in _settings(part, (*place, index))}
+
+
+def changed_names(before: Any, after: Any) -> set[str]:
+    """Attributes that change as an env plays are its state, though its constructor has arguments of their names."""
+    return {name for name, *_ in _settings(before) ^ _settings(after)}
+
+
+def guesses_at_unread(found: Any) -> Iterator[tuple[str, ...]]:
+    """Format 2 left some attributes out of the details, and did not say which."""
+    names = sorted({name for name, *_ in _settings(found)})
+    return itertools.chain.from_iterable(itertools.combinations(names, k) for k in range(_MOST_UNREAD + 1))

@@ -110,7 +110,9 @@ class Run:
         )
 
     def look(self) -> Result:
-        repeats = max(links.repeats(each.track.games) if each.feed.source.may_be_linked else 1 for each in self.runners)
+        repeats = max(
+            links.repeats(each.track.games) if each.feed.source.has_users_lanes else 1 for each in self.runners
+        )
         with arithmetic(self.runners[0].feed), np.errstate(all="ignore"):
             tallies = self.closed_tallies().items()
             intervals = {name: self._judged(name, tally, repeats) for name, tally in tallies if self._applies(name)}
@@ -181,7 +183,7 @@ class Run:
         digests = [runner.digest for runner in self.runners]
         return RunDesign(
             **vars(feed.settings.boundary),
-            n_envs=feed.source.n_lanes,
+            n_envs=feed.lanes,
             features=type(feed.featurizer.map).__name__,
             n_features=feed.featurizer.map.n_features,
             stepsize=0.0 if track.learner is None else float(track.learner.recursion.stepsizes[0] / nodes[0]),

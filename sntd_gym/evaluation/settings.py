@@ -31,7 +31,6 @@ _WASTE_THAT_COUNTS = 1 / 40  # Of the budget.
 _STEPS_A_DRAINED_LANE = 1000  # Lanes that finish their episodes waste nothing, but each env has to be made.
 _HORIZONS_FOR_TAILS = 30  # In the budget. With fewer, a third of it buys under ten runs past the limit.
 _WEIGHT_AT_OWN_CUT = 0.05  # The steps before it say twenty times as much about the start value as those after.
-_MOST_PROBE_STEPS, _PROBE_SHARE = 16, 400  # Each of four passes, and as a fraction of the budget: 1% in all.
 
 
 class Unset(int):
@@ -88,30 +87,23 @@ class Settings:
         can_pay = self.n_episodes is None and self.n_steps * (1 - gamma) >= _HORIZONS_FOR_TAILS and gamma > 0
         return asked and can_pay and (terminal, truncation) == ("zero", "bootstrap")
 
-    def tails(self, time_limit: int | None, tabular: bool) -> tuple[bool, int | None]:
-        """In an env that can go on: whether to measure tails, and the age at which to cut episodes off ourselves."""
-        if not self.wants_tails:
-            return False, None
-        gamma = self.boundary.gamma
-        cut = math.ceil(math.log(_WEIGHT_AT_OWN_CUT) / math.log(gamma))
-        # A table learns from every step, however late.
-        if (
-            not tabular
-            and all(isinstance(each, StartValue) for each in self.contrasts.values())
-            and cut < (time_limit or math.inf)
-        ):
-            return True, cut
-        return time_limit is not None and gamma**time_limit > NEGLIGIBLE_WEIGHT, None
+    def own_cut(self, time_limit: int | None) -> int | None:
+        """The age at which it would pay to cut episodes off ourselves, and measure tails from there."""
+        if not (self.wants_tails and all(isinstance(each, StartValue) for each in self.contrasts.values())):
+            return None
+        cut = math.ceil(math.log(_WEIGHT_AT_OWN_CUT) / math.log(self.boundary.gamma))
+        return cut if cut < (time_limit or math.inf) else None
 
-    def request(self, lanes: int | None = None, resumed: bool = False) -> Request:
-        is_exact = self.n_episodes is not None
+    def follows_past(self, time_limit: int | None) -> bool:
+        """Whether to measure tails, in an env that can go on past this limit."""
+        return self.wants_tails and time_limit is not None and self.boundary.gamma**time_limit > NEGLIGIBLE_WEIGHT
+
+    def request(self, lanes: int | None = None, **circumstances: Any) -> Request:
         return Request(
             self.choose_lanes if lanes is None else lambda time_limit, can_pause: lanes,
             **{name: getattr(self, name) for name in ("seed", "deterministic", "n_envs", "n_jobs", "reset_options")},
-            probe_steps=0 if is_exact else max(2, min(_MOST_PROBE_STEPS, self.n_steps // _PROBE_SHARE)),
-            resumed=resumed,
-            is_exact=is_exact,
-            wants_tails=self.wants_tails,
+            n_steps=self.n_steps if self.n_episodes is None else None,
+            **circumstances,
         )
 
     def choose_lanes(self, time_limit: int | None, can_pause: bool = False) -> int:

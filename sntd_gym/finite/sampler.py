@@ -83,7 +83,7 @@ class Sampler(Source):
         self, chain: Chain, lanes: int = 1, time_limit: int | None = None, *, stationary: bool = False
     ) -> None:
         self._chain, self.n_lanes, self.time_limit = chain, lanes, time_limit
-        self.can_follow, self.independent = time_limit is not None, True
+        self.can_follow, self.known, self.independent = time_limit is not None, True, True
         self.observation_space = spaces.Discrete(chain.n_states)
         firsts = np.searchsorted(chain.state, np.arange(chain.n_states + 1))
         sums = [_cumulative(part) for part in np.split(chain.probability, firsts[1:-1])]

@@ -1,6 +1,7 @@
 """An SB3 model as an actor that leaves the model as it found it."""
 
 import contextlib
+import copy
 import inspect
 import math
 import sys
@@ -43,14 +44,17 @@ def _own_keys(network: Any, seed: int) -> dict[str, Any]:
 
 
 class ModelActor(PredictActor):
-    is_the_users_code, kind = False, "weights"
+    """`network` is the model's `BasePolicy`."""
+
+    kind = "weights"
 
     def __init__(self, model: BaseAlgorithm | BasePolicy, *arguments: Any) -> None:
         super().__init__(model, *arguments)
-        self.policy: Any = network_of(model)
+        self.network: Any = network_of(model)
         self._by_layers: Any = None
         self.needs_masks, self.has_reset = takes_masks(model), False
-        self._noisy: Any = getattr(self.policy, "actor", self.policy)
+        self.is_known = direct.is_known(model, self.network)
+        self._noisy: Any = getattr(self.network, "actor", self.network)
         noise = getattr(self._noisy, "action_dist", None)
         self._noise: Any = (
             noise if isinstance(noise, StateDependentNoiseDistribution) and not self.deterministic else None
@@ -59,30 +63,39 @@ class ModelActor(PredictActor):
         # These explore in all lanes at once, which would tie the lanes together, so the exploring is done here.
         self._epsilon_greedy = direct.explores_by_itself(model)
 
+    def with_policy(self, copier: Any) -> PredictActor:
+        """The network is shared. What a subclass remembers in the model's own attributes is not."""
+        twin = copy.copy(self)
+        twin.policy = copy.copy(self.policy)
+        if not self.is_known and self.policy is not self.network:
+            shared = ("env", "buffer", "logger", "optimizer")
+            vars(twin.policy).update(copier({k: v for k, v in vars(self.policy).items() if not k.endswith(shared)}))
+        return twin
+
     def seed(self, seed: int) -> None:
         super().seed(seed)
         self._matrices: Any = None
         self._ages: Any = 0
         self._by_layers = None  # The model's weights may have been replaced since.
-        self._keys = _own_keys(network_of(self.model), seed)
+        self._keys = _own_keys(network_of(self.policy), seed)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        modes = [(module, module.training) for module in self.policy.modules()]
+        modes = [(module, module.training) for module in self.network.modules()]
         noise = None if self._noise is None else dict(vars(self._noise))
-        keys = {name: getattr(self.policy, name) for name in self._keys}
-        space = self.policy.action_space  # A `predict` that explores draws from it, as training does.
+        keys = {name: getattr(self.network, name) for name in self._keys}
+        space = self.network.action_space  # A `predict` that explores draws from it, as training does.
         generator = space._np_random
         try:
-            vars(self.policy).update(self._keys)
+            vars(self.network).update(self._keys)
             space._np_random = self._rng
             with super().active(), torch.no_grad():
                 if any(training for _, training in modes):
-                    self.policy.set_training_mode(False)
+                    self.network.set_training_mode(False)
                 yield
         finally:
-            self._keys = {name: getattr(self.policy, name) for name in keys}
-            vars(self.policy).update(keys)
+            self._keys = {name: getattr(self.network, name) for name in keys}
+            vars(self.network).update(keys)
             space._np_random = generator
             for module, training in modes:
                 vars(module)["training"] = training  # Module.__setattr__ is slow.
@@ -93,7 +106,7 @@ class ModelActor(PredictActor):
         if self._noise is not None:
             self._resample_noise(starts)
         if self._by_layers is None:
-            self._by_layers = direct.through_layers(self.model, self.policy, self.deterministic, batch) or False
+            self._by_layers = direct.through_layers(self.policy, self.network, self.deterministic, batch) or False
         if self._by_layers and 0 < len(playing) < len(starts):
             index = np.array(playing)
             some = self._by_layers(batch.take(index, axis=0), self._rng)
@@ -102,7 +115,7 @@ class ModelActor(PredictActor):
         elif self._by_layers:
             actions = self._by_layers(batch, self._rng)
         else:
-            actions = self._predict(self.policy if self._epsilon_greedy else self.model, batch, starts, masks)
+            actions = self._predict(self.network if self._epsilon_greedy else self.policy, batch, starts, masks)
         if (
             isinstance(actions, np.ndarray)
             and actions.dtype.kind == "f"
@@ -110,17 +123,17 @@ class ModelActor(PredictActor):
         ):
             self._checked(actions)
         if self._epsilon_greedy and not self.deterministic:
-            explores = np.flatnonzero(self._rng.random(len(actions)) < self.model.exploration_rate)
-            actions[explores] = self._rng.integers(self.policy.action_space.n, size=len(explores))
+            explores = np.flatnonzero(self._rng.random(len(actions)) < self.policy.exploration_rate)
+            actions[explores] = self._rng.integers(self.network.action_space.n, size=len(explores))
         return actions
 
     def critic(self, batch: Any) -> np.ndarray | None:
-        return critic.values(self.policy, self.preprocess(batch))
+        return critic.values(self.network, self.preprocess(batch))
 
     def _resample_noise(self, starts: np.ndarray) -> None:
         """gSDE: each lane draws new noise with each episode, and every `sde_sample_freq` steps within it."""
         self._ages = np.where(starts, 0, self._ages + 1)
-        every = getattr(self.model, "sde_sample_freq", -1)
+        every = getattr(self.policy, "sde_sample_freq", -1)
         due = self._ages % every == 0 if every > 0 else starts
         if due.any() or self._matrices is None:
             self._noisy.reset_noise(len(starts))
@@ -130,4 +143,4 @@ class ModelActor(PredictActor):
         self._noise.exploration_matrices, self._noise.exploration_mat = self._matrices, self._matrices[0]
 
     def fingerprint(self) -> str:
-        return str(tensors.weights_hash(self.policy))
+        return str(tensors.weights_hash(self.network))

@@ -95,7 +95,7 @@ def _normalize_as(trained: VecNormalize, space: spaces.Space) -> Any:
 
 
 def _connect_statistics(actor: ModelActor, lanes: Lanes, from_id: bool) -> None:
-    model = actor.model
+    model = actor.policy
     trained = model.get_vec_normalize_env() if isinstance(model, BaseAlgorithm) else None
     own = [each for each in vec_layers(getattr(lanes, "env", None)) if isinstance(each, VecNormalize)]
     needs = _saw_normalized(model) if trained is None else trained.norm_obs
@@ -130,7 +130,7 @@ def _connect_statistics(actor: ModelActor, lanes: Lanes, from_id: bool) -> None:
 def _connect_masks(actor: ModelActor, lanes: Lanes) -> None:
     if not actor.needs_masks or lanes.has_masks():
         return
-    training = actor.model.get_env() if isinstance(actor.model, BaseAlgorithm) else None
+    training = actor.policy.get_env() if isinstance(actor.policy, BaseAlgorithm) else None
     if training is not None and has_masks(training):
         raise ValueError("The model takes action masks, but the env has no action_masks(). Wrap it in ActionMasker.")
     if training is None:
@@ -148,7 +148,7 @@ def connect(actor: Actor, lanes: Lanes, from_id: bool) -> None:
     if not isinstance(actor, ModelActor):
         return
     _connect_statistics(actor, lanes, from_id)
-    observation_space, action_space = actor.policy.observation_space, actor.policy.action_space
+    observation_space, action_space = actor.network.observation_space, actor.network.action_space
     if not _fits(lanes.observation_space, observation_space) or lanes.action_space != action_space:
         raise ValueError(
             f"The model has the spaces {checks.show(observation_space)} and {checks.show(action_space)}, but the env "

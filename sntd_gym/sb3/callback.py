@@ -25,7 +25,6 @@ from sntd_gym.sb3 import best, critic, logs, setup
 from sntd_gym.sb3.reporting import Reporting
 from sntd_gym.stream.making import close_unless_lent, is_id, make
 from sntd_gym.stream.randomness import PrivateGlobals, derive, fresh_seed
-from sntd_gym.stream.snapshot import Snapshot
 from sntd_gym.stream.source import Source
 
 _DEFAULT_STEPS = Unset(20_000)
@@ -106,7 +105,7 @@ class SNInferenceCallback(Reporting):
         logs.check_names(self.contrasts)
         self._ranking = best.Ranking(self.contrasts, best_by, options.get("contrasts") is None)
         self._start_reporting()
-        self._kept: tuple[Source, Snapshot] | None = None
+        self._kept: tuple[Source, Any] | None = None
         self._closing = contextlib.ExitStack()
         weakref.finalize(self, self._closing.close)  # SB3 does not tell a nested callback that training has ended.
 
@@ -133,9 +132,10 @@ class SNInferenceCallback(Reporting):
 
     @contextlib.contextmanager
     def _source(self, settings: Settings) -> Iterator[Source]:
-        """Envs that we made are kept, for as long as new ones would be the same."""
+        """The envs of an id are kept if we know their code. A function may make others each time."""
         given = self._adopted or self.eval_env
-        if self._kept is not None and Snapshot(given, settings.n_steps, settings.n_episodes).differences(self._kept[1]):
+        purpose = given, settings.n_steps, settings.n_episodes
+        if self._kept is not None and purpose != self._kept[1]:
             self._release()
         try:
             if self._kept is None:
@@ -148,8 +148,8 @@ class SNInferenceCallback(Reporting):
                     else statistics.applied(given)
                 )
                 source = self._closing.enter_context(opened(env, self.model, settings))
-                if source.independent and (is_id(given) or (callable(given) and not statistics.inner)):
-                    self._kept = source, Snapshot(given, settings.n_steps, settings.n_episodes)
+                if is_id(given) and source.known:
+                    self._kept = source, purpose
             yield source if self._kept is None else self._kept[0]
         except BaseException:
             self._release()
@@ -199,7 +199,7 @@ class SNInferenceCallback(Reporting):
             if maker is None:
                 self.eval_env = env
             else:
-                closing.callback(close_unless_lent, env, Snapshot(self.eval_env))
+                closing.callback(close_unless_lent, env, maker)
             if self._check_wrappers and isinstance(self.eval_env, str):
                 self._adopted = setup.as_in_training(self.eval_env, env, self.training_env)
                 env = env if self._adopted is None else closing.enter_context(make(self._adopted)[0])

@@ -1,17 +1,14 @@
-"""The layers of an env, and copies of an instance with its wrappers and settings."""
+"""Copies of an env instance, with its wrappers and settings."""
 
 import copy
-import random
-from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from sntd_gym.stream.known import is_a, layers
-from sntd_gym.stream.monitors import RECORDERS
+from sntd_gym.stream import contents
+from sntd_gym.stream.known import foreign_functions, layers, output_of
 from sntd_gym.stream.randomness import derive
-from sntd_gym.stream.snapshot import Snapshot
 
 
 def drop_checks(env: gym.Env) -> None:
@@ -30,49 +27,34 @@ def time_limit_of(env: Any) -> int | None:
     return min(filter(None, map(time_limit_of_layer, layers(env))), default=None)
 
 
-def state_of(env: gym.Env) -> Snapshot:
-    """Without the records that are kept of its episodes."""
-    return Snapshot(*(layer for layer in layers(env) if not is_a(layer, RECORDERS)))
-
-
-def holds(snapshot: Snapshot, env: Any) -> bool:
-    """Whether the env, or one that it wraps, is among those that the snapshot met."""
-    return any(getattr(each, "unwrapped", each) is getattr(env, "unwrapped", env) for each in snapshot.envs)
-
-
 def check_copyable(env: gym.Env) -> None:
     """Raises if a copy would not be faithful, or could harm the original."""
-    if env.render_mode == "human" or any(is_a(layer, {"RecordVideo"}) for layer in layers(env)):
-        raise TypeError("it draws to a window or a video")
+    if output := output_of(env):
+        raise TypeError(output)
     for layer in layers(env):
-        functions = [value for value in vars(layer).values() if type(value).__name__ == "function"]
-        if holds(Snapshot(*functions), env):
+        # A copy keeps the very same functions, so they must not read the original or its simulator.
+        functions = list(filter(contents.is_users_function, foreign_functions(layer)))
+        parts = {id(each) for each in [*layers(env), *vars(env.unwrapped).values()] if not isinstance(each, gym.Space)}
+        if any(id(each) in parts and not callable(each) for each in contents.held_by(functions)):
             raise TypeError(f"a function in {type(layer).__name__} refers to the original")
-    for part in state_of(env).objects.values():
+    for _, part in contents.contents_of(env):
         if hasattr(type(part), "__del__"):  # The copy's finalizer would release what the original still uses.
             raise TypeError(f"its {type(part).__name__} holds a resource")
 
 
-def duplicate(env: gym.Env, seed: int, shared: Sequence[Any] = ()) -> gym.Env:
+def duplicate(env: gym.Env) -> gym.Env:
     """Copy the env's present state. A copy is never closed, in case it shares something with the original."""
     # An EzPickle env copies itself by running its constructor again, which would lose later settings.
     rebuilt = [layer for layer in layers(env) if isinstance(layer, gym.utils.EzPickle)]
     memo: dict[int, Any] = {id(layer): object.__new__(type(layer)) for layer in rebuilt}
-    memo |= {id(part): part for part in shared}
     for layer in rebuilt:
         vars(memo[id(layer)]).update(copy.deepcopy(vars(layer), memo))
-    twin = copy.deepcopy(env, memo)
-    reseed(list(memo.values()), seed)
-    return twin
+    return copy.deepcopy(env, memo)
 
 
-def reseed(values: list[Any], seed: int) -> None:
-    """Generators that reset(seed=...) does not reach would otherwise repeat in every lane."""
-    generators = [
-        each for each in values if isinstance(each, np.random.Generator | np.random.RandomState | random.Random)
-    ]
+def reseed(generators: list[Any], seed: int) -> None:
     for index, generator in enumerate(generators):
         if isinstance(generator, np.random.Generator):
             generator.bit_generator.state = type(generator.bit_generator)(derive(seed, index)).state
         else:
-            generator.seed(derive(seed, index) % 2**32)
+            getattr(generator, "manual_seed", generator.seed)(derive(seed, index) % 2**32)

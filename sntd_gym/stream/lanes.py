@@ -1,8 +1,9 @@
 """Copies of an env that are stepped together. Every kind reports the true final observation of an episode."""
 
 import contextlib
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -75,9 +76,9 @@ class Lanes(ABC):
     def misleading_wrappers(self) -> list[str]:
         return self.visit(making.misleading_wrappers, [0])[0] or []
 
-    def details(self) -> list[Any]:
-        """What tells each lane's env from another."""
-        return self.visit(profile.details, range(self.count))
+    def details(self, unread: Collection[str] = ()) -> list[Any]:
+        """What tells each lane's env from another, without the attributes of these names."""
+        return self.visit(functools.partial(profile.details, unread=unread), range(self.count))
 
     def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:  # noqa: B027
         """Seed each episode by its place in the starting order, where the lanes can be reset one by one."""
@@ -101,7 +102,7 @@ class EnvLanes(Lanes):
         self.bank, self.report_key = bank, bank.report_key
         self._pairing: tuple[int, Callable[[int, int], None]] | None = None
         self._episodes = 0
-        self._seen: list[Any] = []
+        self.seen: list[Any] = []
 
     def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:
         self._pairing, self._episodes = None if seed is None else (seed, notify), 0
@@ -118,29 +119,28 @@ class EnvLanes(Lanes):
         # Some envs hand their seed to a generator that takes 32 bits.
         seeds = [None if seed is None else (derive(seed, Stream.LANES, i) if i else seed) % 2**32 for i in which]
         found = self._reset(which, seeds, True)
-        self._seen = found + found[:1] * (self.count - len(found))
-        return observations.stack(self.observation_space, self._seen)
+        self.seen = found + found[:1] * (self.count - len(found))
+        return observations.stack(self.observation_space, self.seen)
 
     def begin(self, which: Sequence[int], new_game: bool) -> Any:
         for lane, observation in zip(which, self._reset(which, [None] * len(which), new_game), strict=True):
-            self._seen[lane] = observation
-        del self._seen[self.count :]  # The count falls to one for a policy with memory.
-        return observations.stack(self.observation_space, self._seen)
+            self.seen[lane] = observation
+        return observations.stack(self.observation_space, self.seen)
 
     def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
-        before, rewards = self._seen, [0.0] * self.count
-        self._seen = reached = before.copy()
+        before, rewards = self.seen, [0.0] * self.count
+        self.seen = reached = before.copy()
         # Taking an array apart costs more than indexing it.
         each = actions.copy() if type(actions) is np.ndarray and actions.ndim > 1 else observations.unstack(actions)
         if ends := self.bank.step(which, each, reached, rewards):
             reached = reached.copy()
         for lane, *_ in ends:
-            self._seen[lane] = before[lane]
+            self.seen[lane] = before[lane]
             reached[lane] = before[lane] if reached[lane] is None else reached[lane]
         return LaneStep(observations.stack(self.observation_space, reached), np.array(rewards, np.float64), ends)
 
     def lift(self, lane: int, observation: Any) -> None:
-        self._seen[lane] = observation
+        self.seen[lane] = observation
         self.bank.lift([(lane, observation)])
 
     def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
@@ -149,3 +149,6 @@ class EnvLanes(Lanes):
     def masks(self, which: Sequence[int]) -> np.ndarray:
         found = dict(zip(which, self.visit(action_masks, which), strict=True))
         return np.stack([found.get(lane, found[which[0]]) for lane in range(self.count)])
+
+    def details(self, unread: Collection[str] = ()) -> list[Any]:
+        return [profile.details(self.bank.envs[0], unread)]

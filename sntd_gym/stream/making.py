@@ -8,10 +8,10 @@ import gymnasium as gym
 
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
-from sntd_gym.stream.copies import holds, state_of
+from sntd_gym.stream import contents
 from sntd_gym.stream.known import layers, library_of
-from sntd_gym.stream.snapshot import Snapshot
 
+_CLOSERS = ("close", "disconnect")
 MISLEADING = {
     "EpisodicLifeEnv": "the discounted value is per life, not per game (use terminal_on_life_loss=False)",
     "ClipRewardEnv": "the discounted value is of clipped rewards (use clip_reward=False)",
@@ -76,10 +76,11 @@ def make_id(env: Any, **arguments: Any) -> gym.Env:
         raise ValueError(f"env={env!r} is not a registered Gymnasium id. {error}") from None
 
 
-def close_unless_lent(env: Any, held: Snapshot) -> None:
-    """Close an env that we made, unless it shares with the user something that it might close, such as a simulator."""
-    lent = {id(each) for each in held.objects.values() if hasattr(each, "close") or hasattr(each, "disconnect")}
-    if not (lent and isinstance(env, gym.Env)) or lent.isdisjoint(state_of(env).objects):
+def close_unless_lent(env: Any, maker: Any) -> None:
+    """Close an env that we made, unless it shares with its maker something that it might close, such as a simulator."""
+    held = contents.held_by(maker) if isinstance(env, gym.Env) else []
+    lent = {id(each) for each in held if not callable(each) and any(hasattr(type(each), name) for name in _CLOSERS)}
+    if not lent or lent.isdisjoint(id(each) for _, each in contents.contents_of(env)):
         env.close()
 
 
@@ -96,7 +97,7 @@ def make(env: Any) -> tuple[Any, Callable[[], Any] | None]:
     if is_id(env):
         return make_id(env), functools.partial(make_id, env)
     if callable(env) and not isinstance(env, gym.Env):
-        held = Snapshot(env)
+        held = list(filter(contents.is_env, contents.held_by(env)))
         made = env()
-        return made, None if holds(held, made) else env
+        return made, None if contents.holds(held, made) else env
     return env, None

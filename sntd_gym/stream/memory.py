@@ -1,100 +1,114 @@
-"""A policy that remembers anything between calls acts as it would in a plain loop."""
+"""A policy that remembers anything between calls acts as it would in a plain loop.
+
+The checks here try copies of the policy on random observations. Finding no memory proves nothing, so they only ever
+forbid a short cut that the user's word or the env would allow.
+"""
 
 import contextlib
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sntd_gym.features import observations
-from sntd_gym.inference.interval import POLICY_MEMORY, Problem, warn
-from sntd_gym.stream.lanes import Lanes
+from sntd_gym.inference.interval import warn
+from sntd_gym.stream import contents
 from sntd_gym.stream.policies import Actor
-from sntd_gym.stream.snapshot import Snapshot, entries_of
+from sntd_gym.stream.understudy import Copier, Understudy
+
+# A copy may refuse random observations, or be written to stop the run at some call.
+_NO_ANSWER = (Exception, KeyboardInterrupt)
+_TRIES = 8  # One last observation changes a binary action about one time in four.
 
 
-class Remembering(Actor):
-    """Calls the policy for one lane at a time. For a vector env of `lanes`, it swaps each lane's memory in and out."""
+def _random_batches(actor: Actor, size: int) -> list[Any]:
+    space = copy.deepcopy(actor.observation_space)
+    space.seed(0)
+    return [observations.stack(space, [space.sample() for _ in range(size)]) for _ in range(_TRIES + 1)]
 
-    markov = False
 
-    def __init__(self, inner: Actor, lanes: int | None = None) -> None:
-        self._inner, self._memories = inner, None if lanes is None else [Snapshot(inner.policy)] * lanes
-        # Not through Actor.__init__, which would seed the inner actor anew.
-        self.policy, self.observation_space, self.action_space = (
-            inner.policy,
-            inner.observation_space,
-            inner.action_space,
-        )
-        self.has_reset, self.preprocess, self.needs_masks = inner.has_reset, inner.preprocess, inner.needs_masks
+def remembers_last_call(actor: Actor, lanes: int) -> bool:
+    """Whether its actions for a batch depend on the batch before."""
+    with contextlib.suppress(*_NO_ANSWER):
+        first, *others = _random_batches(actor, lanes)
+        expected, used = Understudy(actor).answers([first]), Understudy(actor)
+        for other in others:
+            used.answers([other], start=False)
+            if not np.array_equal(used.answers([first], start=False), expected):
+                return True
+    return False
+
+
+def counts_its_steps(actor: Actor, length: int) -> bool:
+    """Whether one more call would change what it does in the next episode of this length."""
+    try:
+        batches, used = _random_batches(actor, 1), Understudy(actor)
+        before = contents.state(contents.data_of([used.actor.policy]))
+        used.answers(batches)
+        if contents.state(contents.data_of([used.actor.policy])) == before:
+            return used.copier.holds_iterator
+        episode, used = [batches[t % len(batches)] for t in range(length)], Understudy(actor)
+        used.answers(batches[-1:])
+        return not np.array_equal(used.answers(episode), Understudy(actor).answers(episode))
+    except _NO_ANSWER:
+        return True
+
+
+def _copies_disagree(actor: Actor) -> bool:
+    """Whether a new copy acts otherwise once another has been called."""
+    with contextlib.suppress(*_NO_ANSWER):
+        first, *others = _random_batches(actor, 1)
+        found = []
+        for other in others:
+            Understudy(actor).answers([other])
+            found.append(Understudy(actor).answers([first]))
+        return len(np.unique(found, axis=0)) > 1
+    return False
+
+
+class OneForEachLane(Actor):
+    """Serves the lanes of a vector env in turn. The first has the user's policy, and each other a copy of it."""
+
+    def __init__(self, actor: Actor, lanes: int) -> None:
+        self._first = actor
+        super().__init__(actor.policy, actor.deterministic, actor.observation_space, actor.action_space)
+        self.preprocess, self.needs_masks, self.markov = actor.preprocess, actor.needs_masks, actor.markov
+        copier = Understudy(actor).copier
+        if lanes > 1 and copier.holds_iterator:
+            raise ValueError(
+                f"The policy holds an iterator, which cannot be kept apart for the {lanes} envs of a vector env. Pass "
+                "one env, or a function that makes one."
+            )
+        if lanes > 1 and not copier.holds_env and _copies_disagree(actor):
+            warn(
+                "Copies of the policy did not act alike. If it keeps a memory in a class, a module or another "
+                "process, the envs of this vector env share it, and the result is wrong. Then pass one env."
+            )
 
     def seed(self, seed: int) -> None:
-        self._inner.seed(seed)
+        self._first.seed(seed)
+        self._actors: list[Actor] = []
+        self._actions: dict[int, Any] = {}
 
     def active(self) -> contextlib.AbstractContextManager:
-        return self._inner.active()
+        return self._first.active()
 
     def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
-        actions = []
-        for lane in range(len(starts)):
-            if self._memories is not None:
-                self._memories[lane].restore()
+        self._actors = self._actors or [self._first, *(self._first.with_policy(Copier()) for _ in starts[1:])]
+        for lane, actor in enumerate(self._actors):
+            if lane in self.resetting:
+                continue
             if starts[lane]:
-                self.reset()
+                actor.reset()
             own = slice(lane, lane + 1)
-            actions.append(
-                self._inner.act(observations.take(batch, own), starts[own], None if masks is None else masks[own])
+            self._actions[lane] = actor.act(
+                observations.take(batch, own), starts[own], masks if masks is None else masks[own]
             )
-            if self._memories is not None and lane not in self.resetting:
-                self._memories[lane] = Snapshot(self.policy)
-        return observations.concatenate(actions)
+        return observations.concatenate(list(self._actions.values()))
+
+    def with_policy(self, copier: Any) -> Actor:
+        return self._first.with_policy(copier)
 
     def fingerprint(self) -> str:
-        return self._inner.fingerprint()
-
-
-def declared(actor: Actor) -> str:
-    """What shows without a call that the policy has memory, if anything."""
-    if actor.has_reset:
-        return "reset()"
-    state = Snapshot(actor.policy)
-    return ", ".join(state.iterators + state.carried_between(entries_of(actor.policy)))
-
-
-def provide(actor: Actor, lanes: Lanes, batch: Any, masks: np.ndarray | None) -> tuple[Actor, int, Snapshot | None]:
-    """Try the policy on a batch, and undo that. Returns the actor and the lanes to use, and the state to watch."""
-    if not actor.is_the_users_code:
-        return actor, lanes.count, None
-    if lanes.count == 1 and (lanes.can_pause or not lanes.spends_steps_on_resets):
-        return Remembering(actor) if actor.has_reset else actor, 1, None
-    if not (sign := declared(actor)):
-        with actor.active(), actor.trial():
-            before = Snapshot(actor.policy)
-            try:
-                actor.act(actor.preprocess(batch), np.ones(lanes.count, bool), masks)
-                sign = ", ".join(Snapshot(actor.policy).differences(before))
-            finally:
-                before.restore()
-        if not sign:
-            return actor, lanes.count, before
-    if lanes.can_pause:
-        warn(f"The policy has memory ({sign}), so it runs on one env, which is slower. Pass n_envs=1 to accept that.")
-        return Remembering(actor), 1, None
-    if actor.knows_lanes:
-        return actor, lanes.count, None
-    if hidden := Snapshot(actor.policy).iterators:
-        raise ValueError(
-            f"The policy's memory ({', '.join(hidden)}) cannot be kept apart for the {lanes.count} envs of a vector "
-            "env. Pass one env, or a function that makes one."
-        )
-    return Remembering(actor, lanes.count), lanes.count, None
-
-
-def late_change(before: Snapshot, actor: Actor) -> Problem | None:
-    if not (changed := Snapshot(actor.policy).differences(before)):
-        return None
-    return Problem(
-        POLICY_MEMORY,
-        f"The policy's state ({', '.join(changed)}) changed while several envs shared it. Pass n_envs=1, or give "
-        "the policy a reset() method.",
-    )
+        return self._first.fingerprint()

@@ -1,8 +1,8 @@
-"""An env and a policy become a source: on several lanes where that is shown to be sound, else as a plain loop."""
+"""An env and a policy become a source: a plain loop, but for short cuts that known code or the user's word allows."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,26 +10,22 @@ import gymnasium as gym
 
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
-from sntd_gym.stream import adapters, independence, making, memory, physics, profile, workers
+from sntd_gym.stream import adapters, contents, making, memory, profile, trial, workers
 from sntd_gym.stream.bank import Bank, can_go_on
-from sntd_gym.stream.copies import (
-    check_copyable,
-    drop_checks,
-    duplicate,
-    holds,
-    reseed,
-    state_of,
-    time_limit_of,
-)
-from sntd_gym.stream.independence import Finding
+from sntd_gym.stream.copies import time_limit_of
+from sntd_gym.stream.known import is_known, output_of
 from sntd_gym.stream.lanes import EnvLanes, Lanes
+from sntd_gym.stream.plain import PlainLoop
 from sntd_gym.stream.policies import Actor, as_actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.stream.rollout import Rollout
-from sntd_gym.stream.snapshot import Snapshot
 from sntd_gym.stream.source import Source
 from sntd_gym.stream.spare import Spare
+from sntd_gym.stream.supply import Supply
+from sntd_gym.stream.trial import Finding
 from sntd_gym.stream.vector import vector_lanes
+
+_ONE_AT_A_TIME = "a function of one observation plays one episode at a time (BatchPolicy takes many)"
 
 
 @dataclass(frozen=True)
@@ -39,10 +35,9 @@ class Request:
     Attributes:
         choose_lanes: From the time limit, if it is known, and whether lanes can pause.
         n_envs: The number that the user asked for.
-        probe_steps: For each pass of the check on an unknown env. With 0, such an env gets lanes only if asked.
-        resumed: The lanes were checked when the run began.
-        is_exact: The budget is in episodes, which a sampler cannot count.
-        wants_tails: Whether steps past the time limit would be of use.
+        n_steps: The budget, unless it is in episodes, which leave no steps for a trial and no sampler can count.
+        earlier_trial: For a run that resumes, whether its envs were found independent.
+        has_rival: Whether another policy must have an env at the same time.
     """
 
     choose_lanes: Callable[[int | None, bool], int]
@@ -51,14 +46,23 @@ class Request:
     n_envs: int | None = None
     n_jobs: int = 1
     reset_options: Mapping[str, Any] | None = None
-    probe_steps: int = 0
-    resumed: bool = False
-    is_exact: bool = False
-    wants_tails: bool = False
+    n_steps: int | None = None
+    earlier_trial: bool | None = None
+    has_rival: bool = False
+
+    @property
+    def vouches_for_policy(self) -> bool:
+        """The user's word that one call may serve many lanes."""
+        return (self.n_envs or 1) > 1
+
+    @property
+    def vouches_for_env(self) -> bool:
+        """The user's word that copies are one task, and that each reset is a fresh draw."""
+        return self.vouches_for_policy or self.n_jobs > 1
 
 
 def open_source(env: Any, policy: Any, request: Request) -> Source:
-    if hasattr(type(env), "open_source") and not request.is_exact and request.reset_options is None:
+    if hasattr(type(env), "open_source") and request.n_steps and request.reset_options is None:
         source = env.open_source(policy, lambda time_limit: request.choose_lanes(time_limit, False))
         if source is not None:
             return source
@@ -67,17 +71,15 @@ def open_source(env: Any, policy: Any, request: Request) -> Source:
         lanes = vector_lanes(first) if isinstance(first, gym.vector.VectorEnv) else adapters.ask("as_lanes", first)
         if lanes is None:
             making.check_env(first)
-            rollout = _Opener(env, first, maker, request, undo).open(policy)
+            supply = undo.enter_context(contextlib.closing(Supply(first, maker, request.seed)))
+            rollout = _on_plain_env(supply, policy, request, making.is_id(env), undo)
         else:
-            undo.callback(lanes.cleanup.close)
             if maker is not None:
-                lanes.cleanup.callback(first.close)
+                undo.callback(first.close)
+            undo.callback(lanes.cleanup.close)
             rollout = _on_vector_env(first, lanes, policy, request)
-            rollout.exclusive = maker is None
-        rollout.checks_memory = not request.resumed or rollout.n_lanes == 1 or not rollout.can_pause
-        if lanes is None:
-            rollout.lanes.cleanup.push(undo.pop_all())
-        undo.pop_all()
+            rollout.is_users_own = maker is None
+        rollout.cleanup.push(undo.pop_all())
     return rollout
 
 
@@ -85,6 +87,16 @@ def _connected(policy: Any, lanes: Lanes, request: Request, from_id: bool) -> Ac
     actor = as_actor(policy, request.deterministic, lanes.observation_space, lanes.action_space)
     adapters.ask("connect", actor, lanes, from_id)
     return actor
+
+
+def _why_one_at_a_time(actor: Actor, lanes: int) -> str:
+    """What forbids one call for many lanes, even on the user's word."""
+    if not actor.takes_batches:
+        return _ONE_AT_A_TIME
+    is_sb3s = actor.kind is not None  # Its subclasses are written for batches, with their memory in `state`.
+    if not (actor.is_known or is_sb3s) and (actor.has_reset or memory.remembers_last_call(actor, lanes)):
+        return "the policy has memory"
+    return ""
 
 
 def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> Rollout:
@@ -96,159 +108,108 @@ def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> Rol
         warn(f"n_jobs={request.n_jobs} has no effect on a vector env, which steps its envs itself.")
     checks.integer("the vector env's num_envs", lanes.count, 1, checks.MAX_LANES)
     making.warn_about_wrappers(making.misleading_wrappers(env) + lanes.misleading_wrappers())
-    rollout = Rollout(lanes, _connected(policy, lanes, request, False), lanes.time_limit() or time_limit_of(env))
+    actor = _connected(policy, lanes, request, False)
+    if not actor.knows_lanes and _why_one_at_a_time(actor, lanes.count):
+        actor = memory.OneForEachLane(actor, lanes.count)
+    rollout = Rollout(lanes, actor, lanes.time_limit() or time_limit_of(env))
     rollout.spec = getattr(env, "spec", None) if isinstance(env, gym.vector.VectorEnv) else None
     rollout.env_id = getattr(rollout.spec, "id", None) or lanes.visit(making.id_of, [0])[0]
-    rollout.details, rollout.may_be_linked = lanes.details(), lanes.count > 1
+    rollout.details, rollout.has_users_lanes = lanes.details(), lanes.count > 1
+    rollout.known = all(lanes.visit(is_known, range(lanes.count)))
     return rollout
 
 
-def _made(maker: Callable[[], gym.Env], seed: int, lane: int) -> gym.Env:
-    with PrivateGlobals(derive(seed, Stream.CONSTRUCTION, lane)).active():
-        return maker()
+def _why_one_env(supply: Supply, policy: Any, request: Request) -> str:
+    """What forbids a second env before any is tried."""
+    if supply.is_users_own and contents.holds(policy, supply.first):
+        return "the policy holds this very env"
+    if request.earlier_trial is False and not supply.known:
+        return "the run that it resumes had one"
+    return output_of(supply.first)
 
 
-def _copied(env: gym.Env, seed: int, lane: int, shared: Sequence[Any] = ()) -> gym.Env:
-    return duplicate(env, derive(seed, Stream.COPIES, lane), shared)
+def _try_two(supply: Supply, request: Request) -> Finding:
+    """The user's own instance is only held against its copies."""
+    try:
+        envs = {0: supply.lane(0), 1: supply.lane(1)}
+    except Exception as error:  # Whatever the env's own code raises.
+        return Finding(supply.explain(error), clashes=True)
+    if supply.known or not request.n_steps or request.earlier_trial is not None:
+        return Finding()
+    if supply.is_users_own and request.vouches_for_env:
+        envs[2] = supply.first
+    return trial.run(Bank(envs, request.reset_options), request.n_steps, derive(request.seed, Stream.EXAMINATION))
 
 
-def _prepare(env: gym.Env, lane: int, seed: int, known: bool) -> None:
-    """Make a lane of an env that is ours alone."""
-    if known:
-        drop_checks(env)
-    else:  # Its constructor may have seeded a private generator as every other lane's did.
-        reseed(state_of(env).generators, derive(seed, Stream.PRIVATE_GENERATORS, lane))
+def _on_plain_env(supply: Supply, policy: Any, request: Request, from_id: bool, undo: contextlib.ExitStack) -> Rollout:
+    first = supply.first
+    making.warn_about_wrappers(making.misleading_wrappers(first))
+    details, limit = profile.details(first), time_limit_of(first)
+    actor = _connected(policy, EnvLanes(Bank({0: first}, None), 1), request, from_id)
+    wanted = request.choose_lanes(limit, True)
+
+    may_copy = supply.known or request.vouches_for_env
+    may_batch = actor.is_known or actor.is_declared_batched or request.vouches_for_policy
+    finding = Finding(_why_one_env(supply, policy, request), clashes=bool(output_of(first)))
+    why_one_lane = _why_one_at_a_time(actor, wanted) if wanted > 1 and may_batch and may_copy else ""
+    count = wanted if may_copy and may_batch and not (finding.reason or why_one_lane) else 1
+    needs_two = count > 1 or request.vouches_for_env or (request.has_rival and not supply.known)
+    if needs_two and not finding.reason:
+        finding = _try_two(supply, request)
+    independent = may_copy and not finding.reason
+    if finding.steps and not independent:
+        supply.start_again()
+
+    rollout: Rollout
+    if count > 1 and independent:
+        rollout = Rollout(_several(supply, count, request, undo), actor, limit)
+    else:
+        # A policy may read the user's instance in ways that we cannot see, so only their word puts it on a copy.
+        is_users_own = supply.is_users_own and not (independent and request.vouches_for_env)
+        env = supply.first if is_users_own else supply.for_plain_loop()
+        rollout = PlainLoop(EnvLanes(Bank({0: env}, request.reset_options), 1), actor, limit)
+        rollout.is_users_own = is_users_own
+        if (wanted > 1 or request.n_jobs > 1) and request.earlier_trial is None:
+            _say_why_one_lane(request, actor, wanted, finding.reason or why_one_lane, supply.known)
+    rollout.spec, rollout.env_id, rollout.details = first.unwrapped.spec, making.id_of(first), [details]
+    rollout.known, rollout.independent = supply.known, independent
+    rollout.clashes, rollout.probe_steps = finding.clashes, finding.steps
+    rollout.can_follow = not rollout.is_users_own and can_go_on(first) and not (finding.steps and finding.reason)
+    if independent and request.n_envs != 1:
+        rollout.spare = Spare(functools.partial(_spare, supply, rollout.n_lanes, request))
+    return rollout
 
 
-class _Opener:
-    """For a plain env: `first`, which `maker` made or else the user holds."""
-
-    def __init__(self, given: Any, first: gym.Env, maker: Any, request: Request, undo: contextlib.ExitStack) -> None:
-        self._given, self._first, self._maker, self._request = given, first, maker, request
-        self._held = Snapshot(given if maker and not making.is_id(given) else None)
-        self._owned: list[gym.Env] = [first] if maker else []
-        self._undo, self._known = undo, independence.is_known(first)
-        self._shared: list[Any] = []  # If it has any parts, lanes are copies of the first env that share them.
-        undo.callback(self._close)
-
-    def _close(self) -> None:
-        while self._owned:
-            making.close_unless_lent(self._owned.pop(), self._held)
-
-    def _build(self, lane: int) -> gym.Env:
-        if self._maker is None or self._shared:
-            return _copied(self._first, self._request.seed, lane, self._shared)
-        env = _made(self._maker, self._request.seed, lane)
-        if env.unwrapped is self._first.unwrapped:  # The function hands out one env, which is the user's.
-            self._maker, self._owned = None, []
-            check_copyable(self._first)
-            return self._build(lane)
-        self._owned.append(env)
-        return env
-
-    def open(self, policy: Any) -> Rollout:
-        first, request = self._first, self._request
-        making.warn_about_wrappers(making.misleading_wrappers(first))
-        details, limit = profile.details(first), time_limit_of(first)
-        actor = _connected(policy, EnvLanes(Bank({0: first}, None), 1), request, making.is_id(self._given))
-        count, known = request.choose_lanes(limit, True), self._known
-        kept = "" if known or (request.resumed and count > 1) else independence.kept_past_reset(first)
-        is_watched = actor.is_the_users_code and holds(Snapshot(policy), first)
-        envs, finding = {0: first}, Finding()
-        if count > 1 and (kept or is_watched):
-            finding.reason = f"{kept} outlives reset()" if kept else "the policy holds this very env"
-        elif count > 1 and (known or request.probe_steps or request.n_envs or request.resumed):
-            envs, finding = self._several(actor)
-        if finding.reason and request.n_envs:
-            warn(f"The env runs as one lane, not {request.n_envs}, because {finding.reason}.")
-        is_ours = envs[0] is not self._first or self._maker is not None
-        rollout = Rollout(self._lanes(envs, count, finding), actor, limit)
-        rollout.spec, rollout.details, rollout.probe_steps = first.unwrapped.spec, [details], finding.steps
-        rollout.env_id = making.id_of(first)
-        rollout.independent = len(envs) > 1 or (known and not finding.reason and not is_watched)
-        rollout.exclusive, rollout.remembers = (
-            finding.interferes or is_watched,
-            bool(kept or (finding.steps and finding.reason)),
+def _say_why_one_lane(request: Request, actor: Actor, wanted: int, reason: str, is_env_known: bool) -> None:
+    if request.n_jobs > 1:
+        for_policy = "there is one lane (see n_envs)" if actor.takes_batches else _ONE_AT_A_TIME
+        warn(f"n_jobs={request.n_jobs} has no effect, because {reason or for_policy}.")
+    elif request.n_envs and reason != _ONE_AT_A_TIME:
+        warn(f"The env runs as one lane, not {request.n_envs}, because {reason}.")
+    elif not reason and actor.takes_batches and not actor.has_reset and actor.kind != "table":
+        promises = [
+            *["copies of the env are one task, with each reset a fresh draw"] * (not is_env_known),
+            *["the policy remembers nothing between calls"] * (not actor.is_known),
+        ]
+        warn(
+            f"This runs on one env, as a plain loop would. n_envs={wanted} is several times faster if the policy takes "
+            f"longer than the env, and promises that {', and that '.join(promises)}. n_envs=1 silences this."
         )
-        rollout.can_follow = is_ours and can_go_on(first) and not rollout.remembers and not is_watched
-        if rollout.independent and is_ours and request.n_envs != 1:
-            rollout.spare = Spare(functools.partial(self._spare, count))
-        return rollout
-
-    def _spare(self, lane: int) -> Bank | None:
-        try:
-            env = self._build(lane)
-        except Exception:  # There are no more of them to be had.
-            return None
-        _prepare(env, lane, self._request.seed, self._known)
-        return Bank({0: env}, self._request.reset_options)
-
-    def _several(self, actor: Actor) -> tuple[dict[int, gym.Env], Finding]:
-        """Two envs that are fit to be lanes, or else the one for a plain loop."""
-        request, first, known = self._request, self._first, self._known
-        try:
-            if self._maker is None:
-                check_copyable(first)
-            second = self._build(1)
-            envs = {0: first if self._maker else self._build(0), 1: second}
-        except Exception as error:  # Whatever the env's own code raises.
-            verb = "a second cannot be made" if self._maker else "it cannot be copied"
-            remedy = "" if self._maker else ". Pass a function that makes it"
-            return {0: first}, Finding(f"{verb} ({error}){remedy}", interferes=True)
-        finding = Finding()
-        if known or request.resumed or not request.probe_steps:
-            if self._maker and not making.is_id(self._given) and known:
-                names = state_of(first).differences(state_of(second))
-                names += [] if physics.is_same_model(first, second) else ["model"]
-                finding.reason = f"{names[0]} differs between two of them" if names else ""
-        elif not Snapshot(actor.policy if actor.is_the_users_code else None).iterators:
-            finding = independence.examine(Bank(envs, request.reset_options), actor, request.probe_steps, request.seed)
-        else:  # Trying the policy could not be undone.
-            finding.reason = f"the policy has memory ({memory.declared(actor)})"
-        if not finding.reason:
-            self._shared = physics.shared_parts(first) if known else []
-            # The user's env is a lane too, unless lanes go past their time limit.
-            keeps_place = self._maker is None and not (request.wants_tails and time_limit_of(first))
-            return {**envs, 0: first} if keeps_place else envs, finding
-        if self._maker is not None and finding.steps:  # A plain loop would begin on a new env.
-            self._close()
-            self._first = self._maker()
-            self._owned.append(self._first)
-        return {0: self._first}, finding
-
-    def _lanes(self, envs: dict[int, gym.Env], count: int, finding: Finding) -> EnvLanes:
-        request, jobs = self._request, min(self._request.n_jobs, count)
-        if request.n_jobs > 1 and (len(envs) == 1 or finding.careless):
-            why = "the env draws on global generators, and not self.np_random" if len(envs) > 1 else finding.reason
-            warn(f"n_jobs={request.n_jobs} has no effect, because {why or 'the run has one lane'}.")
-            jobs = 1
-        if len(envs) == 1:
-            return EnvLanes(Bank(envs, request.reset_options), 1)
-        prepare = functools.partial(_prepare, seed=request.seed, known=self._known)
-        bank: Any = Bank(envs, request.reset_options)
-        if jobs > 1:
-            is_made = self._maker is not None and not self._shared
-            build = (
-                functools.partial(_made, self._maker, request.seed)
-                if is_made
-                else functools.partial(_copied, self._first, request.seed, shared=self._shared)
-            )
-            bank = workers.Pool(bank, count, jobs, build, prepare, is_made, request.reset_options)
-            self._undo.callback(bank.close)
-            del envs[1]
-        for lane in range(0, count, jobs):
-            envs[lane] = envs[lane] if lane in envs else self._build(lane)
-            if envs[lane] is not self._first or self._maker is not None:
-                prepare(envs[lane], lane)
-        return EnvLanes(bank, count)
 
 
-def second_env(env: Any, seed: int) -> tuple[Any, Any]:
-    """What each of two policies is given. The same object twice, if there is no other."""
-    if isinstance(env, tuple) and len(env) == 2:
-        return env
-    if isinstance(env, gym.Env) and not hasattr(type(env), "open_source"):
-        with contextlib.suppress(Exception):  # Whatever the env's own copy code raises.
-            check_copyable(env)
-            return env, _copied(env, seed, checks.MAX_LANES)
-    return env, env
+def _several(supply: Supply, count: int, request: Request, undo: contextlib.ExitStack) -> EnvLanes:
+    jobs, envs = min(request.n_jobs, count), {0: supply.lane(0)}
+    bank: Any = Bank(envs, request.reset_options)
+    if jobs > 1:
+        bank = workers.Pool(bank, count, jobs, supply.recipe, request.reset_options)
+        undo.callback(bank.close)
+    for lane in range(0, count, jobs):
+        envs[lane] = supply.recipe.prepared(supply.lane(lane), lane)
+    return EnvLanes(bank, count)
+
+
+def _spare(supply: Supply, lane: int, request: Request) -> Bank | None:
+    try:
+        return Bank({0: supply.recipe.prepared(supply.lane(lane), lane)}, request.reset_options)
+    except Exception:  # There are no more of them to be had.
+        return None

@@ -2,8 +2,10 @@
 
 import bisect
 import contextlib
+import copy
 import hashlib
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -29,24 +31,37 @@ class Actor(ABC):
     """A policy that acts for a batch of lanes.
 
     Attributes:
+        policy: What the user gave.
         preprocess: Turns a batch of the env's observations into a batch that is the policy's own.
         markov: False once the action is known to depend on more than the observation.
-        is_the_users_code: Whether the policy could keep a state of which we know nothing.
+        takes_batches: Whether one call of the policy can serve many lanes.
+        is_known: Whether it is code that we know to remember nothing behind our back.
+        is_declared_batched: Whether the user has said that one call may serve many lanes.
         knows_lanes: Whether it is told which episodes of a batch begin, and so can keep a state for each.
         resetting: The lanes whose next action a vector env will ignore, because it spends that step on their reset.
         kind: A name for policies of this kind, if their fingerprints tell them apart for certain.
     """
 
-    markov = is_the_users_code = True
-    needs_masks = knows_lanes = False
+    takes_batches = True
+    is_known = is_declared_batched = needs_masks = knows_lanes = False
     kind: str | None = None
     resetting: Sequence[int] = ()
 
-    def __init__(self, policy: Any, observation_space: spaces.Space, action_space: spaces.Space) -> None:
-        self.policy, self.observation_space, self.action_space = policy, observation_space, action_space
+    def __init__(
+        self, policy: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space
+    ) -> None:
+        self.policy, self.deterministic = policy, deterministic
+        self.observation_space, self.action_space = observation_space, action_space
         self.has_reset = _needs_no_argument(getattr(policy, "reset", None))
+        self.markov = not self.has_reset
         self.seed(0)
         self.preprocess: Callable[[Any], Any] = observations.snapshot
+
+    def with_policy(self, copier: Callable[[Any], Any]) -> "Actor":
+        """The same, for a copy of the policy. It shares our random draws until it is seeded."""
+        twin = copy.copy(self)
+        twin.policy = copier(self.policy)
+        return twin
 
     def seed(self, seed: int) -> None:
         self._rng = np.random.default_rng(derive(seed, Stream.ACTIONS))
@@ -55,10 +70,6 @@ class Actor(ABC):
     def reset(self) -> None:
         if self.has_reset:
             self.policy.reset()
-
-    def trial(self) -> contextlib.AbstractContextManager:
-        """The context for calls whose actions are not taken."""
-        return contextlib.nullcontext()
 
     def critic(self, batch: Any) -> np.ndarray | None:
         """The agent's own values of these first observations, if it has any. Call it while `active`."""
@@ -75,13 +86,17 @@ class Actor(ABC):
     def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
         """A batch of actions. `starts` marks the lanes just reset. If `playing` lists lanes, only theirs are taken."""
 
-    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+    def choose(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        """The action for one observation. Call it while `active`."""
         if start:
             self.reset()
         batch = self.preprocess(observations.stack(self.observation_space, [observation]))
+        return observations.unstack(self.act(batch, np.array([start]), masks, (0,)))[0]
+
+    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        """The same, at any time."""
         with self.active():
-            actions = self.act(batch, np.array([start]), masks)
-        return observations.unstack(actions)[0]
+            return self.choose(observation, start, masks)
 
     @abstractmethod
     def fingerprint(self) -> str:
@@ -120,10 +135,11 @@ def action_probabilities(policy: Any, states: int, actions: int, first_action: i
 
 
 class TableActor(Actor):
-    is_the_users_code, kind = False, "table"
+    is_known, kind = True, "table"
 
-    def __init__(self, table: Any, observation_space: spaces.Space, action_space: spaces.Space) -> None:
-        super().__init__(table, observation_space, action_space)
+    def __init__(self, table: Any, *arguments: Any) -> None:
+        super().__init__(table, *arguments)
+        observation_space, action_space = self.observation_space, self.action_space
         states = encoding.count_states(observation_space)
         if not isinstance(action_space, spaces.Discrete) or states > checks.MAX_FEATURES:
             raise TypeError(
@@ -151,7 +167,7 @@ class TableActor(Actor):
             draws[lane] = self._paired[lane].random()
         return (rows <= draws[:, None]).sum(axis=1) + self._first_action
 
-    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> int:
+    def choose(self, observation: Any, start: bool, masks: np.ndarray | None) -> int:
         try:
             row = self._rows[observation]
         except (KeyError, TypeError):
@@ -161,7 +177,10 @@ class TableActor(Actor):
                 self._rows[observation] = row
         if not self._draws:
             self._draws = self._rng.random(256)[::-1].tolist()
-        return bisect.bisect_right(row, self._draws.pop()) + self._first_action
+        draw = self._paired[0].random() if self._paired else self._draws.pop()
+        return bisect.bisect_right(row, draw) + self._first_action
+
+    act_one = choose
 
     def fingerprint(self) -> str:
         return hashlib.sha256(self.probabilities.tobytes()).hexdigest()
@@ -170,22 +189,36 @@ class TableActor(Actor):
 class FunctionActor(Actor):
     """A function of one observation."""
 
+    takes_batches = False
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        space = self.action_space
+        self._integers = range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else ()
+        self._shape = space.shape if isinstance(space, spaces.Box) else None
+
     def _call(self, observation: Any) -> Any:
-        return observations.snapshot(tensors.as_numpy(self.policy(observation)))
+        return self.policy(observation)
 
     def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
-        each = observations.unstack(batch)
-        if len(playing) in (0, len(each)):
-            return self._batch([self._call(observation) for observation in each])
-        actions = {lane: self._call(each[lane]) for lane in playing}
-        return self._batch([actions.get(lane, actions[playing[0]]) for lane in range(len(each))])
+        return self._batch([self._call(observation) for observation in observations.unstack(batch)])
 
-    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+    def choose(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
         if start:
             self.reset()
-        return observations.unstack(self._batch([self._call(observations.snapshot(observation))]))[0]
+        action = self._call(observations.snapshot(observation))
+        # The usual actions are checked without the cost of a batch.
+        if type(action) is int or isinstance(action, np.integer):
+            if int(action) in self._integers:
+                return int(action)
+        elif type(action) is np.ndarray and action.shape == self._shape and math.isfinite(np.vdot(action, action)):
+            return action.copy()
+        return observations.unstack(self._batch([action]))[0]
+
+    act_one = choose
 
     def _batch(self, actions: list[Any]) -> Any:
+        actions = [observations.snapshot(tensors.as_numpy(action)) for action in actions]
         if self.action_space.shape == (1,):
             actions = [np.atleast_1d(action) for action in actions]
         return self._checked(observations.stack(self.action_space, actions, "policy's action"))
@@ -197,18 +230,12 @@ class FunctionActor(Actor):
 class ModuleActor(FunctionActor):
     """A `torch.nn.Module`. It gets the first form of an observation that it accepts."""
 
-    def __init__(self, module: Any, deterministic: bool, *both_spaces: spaces.Space) -> None:
-        super().__init__(module, *both_spaces)
-        self._deterministic, self._forms = deterministic, [self._from_array, self._from_tensor, self._from_batch]
+    _forms: Sequence[str] = ("array", "tensor", "batch")
 
-    def _from_array(self, observation: Any) -> Any:
-        return self.policy(observation)
-
-    def _from_tensor(self, observation: Any) -> Any:
-        return self.policy(tensors.as_tensor(observation, self.policy))
-
-    def _from_batch(self, observation: Any) -> Any:
-        return self.policy(tensors.as_tensor(observations.stack(self.observation_space, [observation]), self.policy))
+    def _in_form(self, observation: Any, form: str) -> Any:
+        if form == "batch":
+            observation = observations.stack(self.observation_space, [observation])
+        return observation if form == "array" else tensors.as_tensor(observation, self.policy)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -217,26 +244,27 @@ class ModuleActor(FunctionActor):
 
     def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
         with tensors.evaluating(self.policy):
-            return super().act_one(observation, start, masks)
+            return self.choose(observation, start, masks)
 
     def _call(self, observation: Any) -> Any:
         while True:
             try:
-                output = self._forms[0](observation)
+                output = self.policy(self._in_form(observation, self._forms[0]))
                 break
             except (TypeError, ValueError, AttributeError, IndexError, RuntimeError):
                 if len(self._forms) == 1:
                     raise
-                del self._forms[0]
-        del self._forms[1:]
-        actions = tensors.as_actions(output, self.action_space, 1, self._deterministic, self._rng)
+                self._forms = self._forms[1:]
+        self._forms = self._forms[:1]
+        actions = tensors.as_actions(output, self.action_space, 1, self.deterministic, self._rng)
         return observations.unstack(actions)[0] if isinstance(self.action_space, observations.ARRAY_SPACES) else actions
 
 
 class BatchPolicy:
     """Declares that a function or a `torch.nn.Module` takes a batch of observations, and returns one action for each.
 
-    A function gets NumPy arrays, and a module tensors. It is called once for all lanes, which is quicker.
+    A function gets NumPy arrays, and a module tensors. It is called once for all lanes, which is quicker, so it must
+    remember nothing from one call to the next.
     """
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
@@ -259,9 +287,9 @@ class BatchPolicy:
 class PredictActor(Actor):
     """Anything with SB3's `predict(observation, state, episode_start, deterministic)`, or with part of it."""
 
-    def __init__(self, model: Any, deterministic: bool, *both_spaces: spaces.Space) -> None:
-        self.model, self.deterministic = model, deterministic
-        super().__init__(model, *both_spaces)
+    def __init__(self, model: Any, *arguments: Any) -> None:
+        super().__init__(model, *arguments)
+        self.is_declared_batched = isinstance(model, BatchPolicy)
         self._takes = {"state", "episode_start", "deterministic"}
         with contextlib.suppress(ValueError):  # Compiled code may have no signature.
             parameters = inspect.signature(model.predict).parameters
@@ -276,17 +304,12 @@ class PredictActor(Actor):
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """A batch's module is put in evaluation mode once, so that its calls find nothing to change."""
-        module = self.model.function if isinstance(self.model, BatchPolicy) else None
+        module = self.policy.function if isinstance(self.policy, BatchPolicy) else None
         with super().active(), tensors.evaluating(module) if tensors.is_module(module) else contextlib.nullcontext():
             yield
 
-    @contextlib.contextmanager
-    def trial(self) -> Iterator[None]:
-        yield
-        self._state = None
-
     def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
-        return self._predict(self.model, batch, starts, masks)
+        return self._predict(self.policy, batch, starts, masks)
 
     def _predict(self, model: Any, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> Any:
         offered = {"state": self._state, "episode_start": starts.copy(), "deterministic": self.deterministic}
@@ -299,21 +322,23 @@ class PredictActor(Actor):
         return self._checked(tensors.as_actions(output, self.action_space, len(starts), self.deterministic, self._rng))
 
     def fingerprint(self) -> str:
-        if isinstance(self.model, BatchPolicy):
-            return getattr(self.model.function, "__qualname__", type(self.model.function).__qualname__)
-        return type(self.model).__qualname__
+        if isinstance(self.policy, BatchPolicy):
+            return getattr(self.policy.function, "__qualname__", type(self.policy.function).__qualname__)
+        return type(self.policy).__qualname__
 
 
 def as_actor(policy: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space) -> Actor:
-    arguments = policy, deterministic, observation_space, action_space
+    arguments = deterministic, observation_space, action_space
     if hasattr(policy, "predict"):
-        return adapters.ask("as_actor", *arguments) or PredictActor(*arguments)
-    if tensors.is_module(policy):
-        return ModuleActor(*arguments)
+        return adapters.ask("as_actor", policy, *arguments) or PredictActor(policy, *arguments)
+    if tensors.is_module(policy) and tensors.is_stateless(policy, observation_space):
+        actor = PredictActor(BatchPolicy(policy), *arguments)
+        actor.is_known = True
+        return actor
     if callable(policy):
-        return FunctionActor(policy, observation_space, action_space)
+        return (ModuleActor if tensors.is_module(policy) else FunctionActor)(policy, *arguments)
     if isinstance(policy, np.ndarray | list | tuple):
-        return TableActor(policy, observation_space, action_space)
+        return TableActor(policy, *arguments)
     raise TypeError(
         "policy must be a function of one observation, a torch module, an array of actions or probabilities, or a "
         f"model with predict(), got {checks.show(policy)}."

@@ -24,7 +24,6 @@ class Stream(enum.IntEnum):
     ACTIONS = 1
     GLOBALS = 2
     ACTION_SPACE = 3
-    COPIES = 4
     CONSTRUCTION = 5
     PRIVATE_GENERATORS = 6
     RESUME = 7
@@ -60,13 +59,6 @@ class PrivateGlobals:
         self._numpy: Any = np.random.MT19937(derive(seed, _Library.NUMPY))
         self._torch: dict[int, Any] = {}
         self._generator: Any = None
-
-    def was_used(self) -> bool:
-        new = PrivateGlobals(self._seed)
-        with new.active():
-            pass
-        moved = self._python != new._python or self._numpy.random_raw() != new._numpy.random_raw()
-        return moved or any(not state.equal(new._torch.get(i, state)) for i, state in self._torch.items())
 
     def active(self) -> contextlib.AbstractContextManager:
         if threads.is_alone():

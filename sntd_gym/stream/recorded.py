@@ -22,7 +22,7 @@ class Recorded(Source):
 
     def __init__(self, lanes: Sequence[int], rewards: Sequence[float], ends: dict[int, End], limit: int | None) -> None:
         (used, lane), nowhere = np.unique(lanes, return_inverse=True), np.zeros(len(lanes), np.int64)
-        self.n_lanes, self.time_limit, self.may_be_linked = len(used), limit, len(used) > 1
+        self.n_lanes, self.time_limit, self.has_users_lanes = len(used), limit, len(used) > 1
         terminated, truncated, reports, _ = reported(
             len(lane), [(i, end, end.score is None, 0) for i, end in ends.items()]
         )

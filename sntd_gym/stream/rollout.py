@@ -1,19 +1,20 @@
 """A policy acts on lanes, to a schedule."""
 
+import contextlib
 import itertools
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sntd_gym.features import observations
-from sntd_gym.stream import memory, tensors
+from sntd_gym.stream import tensors
 from sntd_gym.stream.cutting import Hazard
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.monitors import End
 from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import Stream, derive
-from sntd_gym.stream.snapshot import Snapshot
 from sntd_gym.stream.source import Schedule, Source, Steps
 from sntd_gym.stream.spare import Spare
 from sntd_gym.stream.trace import Trace
@@ -51,17 +52,16 @@ class _Play:
 
 
 class Rollout(Source):
-    checks_memory = True
     _play: _Play
 
     def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None) -> None:
         self.lanes, self.actor, self.time_limit = lanes, actor, time_limit
         self.n_lanes, self.observation_space, self.can_pause = lanes.count, lanes.observation_space, lanes.can_pause
         self.spare = Spare()
-        self._watched: Snapshot | None = None
+        self.cleanup = contextlib.ExitStack()
         # A policy may sample from the env's action space, which training may share.
         for space, _ in observations.leaves(lanes.action_space):
-            lanes.cleanup.callback(setattr, space, "_np_random", space._np_random)
+            self.cleanup.callback(setattr, space, "_np_random", space._np_random)
 
     def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
         self.schedule = schedule or Schedule()
@@ -73,20 +73,7 @@ class Rollout(Source):
         for i, (space, _) in enumerate(observations.leaves(self.lanes.action_space)):
             space._np_random = np.random.default_rng(derive(seed, Stream.ACTION_SPACE, i))
         self.lanes.pair(seed if paired else None, self.actor.pair)
-        self._reset(seed)
-        if self.checks_memory:
-            self.checks_memory = False
-            self._provide_for_memory()
-        return self._play.current
-
-    def _provide_for_memory(self) -> None:
-        play, lanes = self._play, self.lanes
-        masks = lanes.masks(list(play.order)) if self.actor.needs_masks else None
-        self.actor, lanes.count, self._watched = memory.provide(self.actor, lanes, play.current, masks)
-        if lanes.count < self.n_lanes:
-            self.schedule.games += len(play.order) - 1
-            self.n_lanes = 1
-            self._play = self._new_play(lanes.begin([], True), [0])
+        return self._reset(seed)
 
     def restart(self) -> Any:
         return self._reset(None)
@@ -96,25 +83,20 @@ class Rollout(Source):
         self.schedule.games -= len(which)
         self.actor.resetting = ()
         with self.actor.active():
-            self._play = self._new_play(self.lanes.reset(seed, which), which)
-        return self._play.current
-
-    def _new_play(self, current: Any, which: list[int]) -> _Play:
+            current = self.lanes.reset(seed, which)
         n, self._rows_to_choice = self.n_lanes, 0.0
-        order = dict.fromkeys(which)
-        return _Play(current, np.ones(n, bool), np.zeros(n, np.int64), set(range(len(which), n)), order)
+        waiting, order = set(range(len(which), n)), dict.fromkeys(which)
+        self._play = _Play(current, np.ones(n, bool), np.zeros(n, np.int64), waiting, order)
+        return current
 
     def collect(self, rows: int) -> Steps:
         trace, wanted = Trace(self._play.current, self.n_lanes), rows * self.n_lanes
         with self.actor.active():
             try:
                 while wanted > 0 and (self._rows_to_choice > 0 or self._choose(trace)):
-                    self._take_row(trace)
-                    wanted -= len(self._playing)
-                if self._watched is not None:
-                    self.problem = self.problem or memory.late_change(self._watched, self.actor)
+                    wanted -= self._advance(trace, wanted)
             except KeyboardInterrupt:
-                if not trace.rows:
+                if not trace.size:
                     raise
                 self.interrupted = True
             if self.schedule.steps <= 0:
@@ -174,7 +156,8 @@ class Rollout(Source):
             play.starts = play.starts.copy()
             play.starts[which] = True
 
-    def _take_row(self, trace: Trace) -> None:
+    def _advance(self, trace: Trace, wanted: int) -> int:
+        """Take one step in each lane that plays. Returns their number."""
         play, actor, playing, counted, cost = self._play, self.actor, self._playing, self._counted, self._cost
         try:
             masks = self.lanes.masks(playing) if actor.needs_masks else None
@@ -184,30 +167,40 @@ class Rollout(Source):
                 raise
             for lane in list(play.tails):  # The policy may know only the steps before the limit.
                 self._end_tail(trace, lane, failed=True)
-            return
+            return 0
         reached, rewards, ends, resets = self.lanes.step(actions, playing)
         if resets is not None:
             counted = counted & ~resets
             cost = int(counted.sum())
         if self.lanes.spends_steps_on_resets:
             actor.resetting = [end.lane for end in ends]
-        trace.rows.append((reached, rewards, counted, play.starts))
+        trace.add(reached, rewards, counted, play.starts)
         play.current, play.starts = reached, play.starts > self._stepped if resets is None else resets
         play.ages += counted
-        self._steps += cost
-        self._rows_to_choice -= 1
-        self.schedule.steps -= cost
-        if play.tails:
-            ends = self._advance_tails(trace, rewards, ends)
-        for end in ends:
-            self._end(trace, end, reached)
-        if self.schedule.cut is not None and self.schedule.cut in play.ages.tolist():
-            self._cuts = self._hazard.favours_cutting(play.ages)
-            for lane in playing if self._cuts else ():
-                if play.ages[lane] == self.schedule.cut:
-                    self._end(trace, End(lane, False), reached)
+        self._spend(cost, 1)
+        self._conclude(trace, self._advance_tails(trace, rewards, ends) if play.tails else ends)
+        return len(playing)
 
-    def _end(self, trace: Trace, end: End, reached: Any) -> None:
+    def _spend(self, steps: int, rows: int) -> None:
+        self._steps += steps
+        self._rows_to_choice -= rows
+        self.schedule.steps -= steps
+
+    def _conclude(self, trace: Trace, ends: list[End]) -> None:
+        """End these episodes, and those that have come to our own cut."""
+        play, cut = self._play, self.schedule.cut
+        for end in ends:
+            self._end(trace, end)
+        if cut is not None and cut in play.ages.tolist():
+            self._cuts = self._hazard.favours_cutting(play.ages)
+            for lane in self._playing if self._cuts else ():
+                if play.ages[lane] == cut:
+                    self._end(trace, End(lane, False))
+
+    def _chance_of_tail(self, age: int) -> float:
+        return self.schedule.share(age) if self.can_follow else 0.0
+
+    def _end(self, trace: Trace, end: End) -> None:
         play, lane = self._play, end.lane
         age, play.ages[lane], play.has_ended, self._rows_to_choice = int(play.ages[lane]), 0, True, 0
         if lane in play.waiting:
@@ -218,14 +211,14 @@ class Rollout(Source):
         if self.lanes.report_key and end.score is None and end.terminated:
             self._end_unreported(trace, end)
             return
-        share = 0.0 if end.terminated or not self.can_follow else self.schedule.share(age)
+        share = 0.0 if end.terminated else self._chance_of_tail(age)
         self._owed += share  # Evenly spaced draws, so that the number of tails is no matter of luck.
         trace.end(end, followed=1 / share if self._owed >= 1 else 0.0)
         if self._owed < 1:
             self._leave(lane)
             return
         self._owed -= 1
-        self.lanes.lift(lane, observations.unstack(observations.take(reached, [lane]))[0])
+        self.lanes.lift(lane, observations.unstack(observations.take(play.current, [lane]))[0])
         play.tails[lane] = _Run(Tail(lane), int(self._rng.geometric(1 - (self.schedule.gamma or 0))), share)
 
     def _end_unreported(self, trace: Trace, end: End) -> None:
@@ -285,18 +278,26 @@ class Rollout(Source):
         return self.actor.markov
 
     @property
+    def is_known_markov(self) -> bool:
+        is_policy_known = self.actor.is_known or self.actor.is_declared_batched
+        return self.known and is_policy_known and not self.has_users_lanes
+
+    @property
     def loses_final_observation(self) -> bool:
         return self.lanes.loses_final_observation
+
+    def present_details(self, unread: Collection[str] = ()) -> Any:
+        return self.lanes.details(unread)
 
     def fingerprint(self) -> str:
         return self.actor.fingerprint()
 
     def weights(self) -> str | None:
         policy = self.actor.policy
-        return tensors.weights_hash(getattr(policy, "function", policy)) if self.actor.is_the_users_code else None
+        return tensors.weights_hash(getattr(policy, "function", policy)) if self.actor.kind is None else None
 
     def digest(self) -> str | None:
         return self.actor.kind and f"{self.actor.kind}:{self.fingerprint()[:16]}"
 
     def close(self) -> None:
-        self.lanes.cleanup.close()
+        self.cleanup.close()

@@ -2,14 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from sntd_gym.inference.interval import Problem
 from sntd_gym.td.block import Tail
 
 
@@ -69,11 +68,11 @@ class Source(ABC):
         probe_steps: Those that were taken to check the env.
         can_pause: Whether lanes can wait for each other, so that a schedule is kept exactly.
         can_follow: Whether episodes can go on past their time limit.
-        independent: Whether further envs of this kind are known to leave these lanes alone.
-        exclusive: Whether they are known not to, or cannot be had.
-        remembers: Whether something is known to outlive a reset, so that an extra one would change the task.
-        may_be_linked: Whether the lanes are the user's, and may move together.
-        problem: What has turned out to spoil all steps.
+        known: Whether the env is made of code that we know to forget everything at a reset.
+        independent: Whether there may be further envs and extra resets, by that or by the user's word.
+        clashes: Whether a second env was seen to disturb this one, or cannot be had.
+        is_users_own: Whether it steps an env that the user holds.
+        has_users_lanes: Whether the lanes are the user's, which may be different tasks or move together.
     """
 
     n_lanes: int
@@ -84,8 +83,7 @@ class Source(ABC):
     spec: Any = None
     details: Any = None
     probe_steps = 0
-    interrupted = can_pause = can_follow = independent = exclusive = remembers = may_be_linked = False
-    problem: Problem | None = None
+    interrupted = can_pause = can_follow = known = independent = clashes = is_users_own = has_users_lanes = False
 
     @abstractmethod
     def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
@@ -113,8 +111,22 @@ class Source(ABC):
         return True
 
     @property
+    def is_known_markov(self) -> bool:
+        """Whether the code is known to hide no state from the observation, so that a table's TD may be trusted."""
+        return self.known
+
+    @property
+    def can_cut(self) -> bool:
+        """Whether we may end episodes early."""
+        return self.can_follow and self.independent
+
+    @property
     def loses_final_observation(self) -> bool:
         return False
+
+    def present_details(self, unread: Collection[str] = ()) -> Any:
+        """`details` as they are now, without the attributes of these names."""
+        return self.details
 
     def fingerprint(self) -> str:
         """Text that tells this policy from others."""

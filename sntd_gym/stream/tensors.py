@@ -12,6 +12,12 @@ from gymnasium import spaces
 
 from sntd_gym._support import checks
 from sntd_gym.features import observations
+from sntd_gym.stream.known import is_built_of
+
+_ROW_BY_ROW = {
+    *("Sequential", "Identity", "Linear", "LayerNorm", "Dropout", "Softmax", "LogSoftmax"),
+    *("ReLU", "LeakyReLU", "ELU", "SELU", "GELU", "SiLU", "Mish", "Softplus", "Tanh", "Hardtanh", "Sigmoid"),
+}
 
 
 def _is(value: Any, *path: str) -> bool:
@@ -23,6 +29,22 @@ def _is(value: Any, *path: str) -> bool:
 
 def is_module(value: Any) -> bool:
     return _is(value, "nn", "Module")
+
+
+def is_generator(value: Any) -> bool:
+    return _is(value, "Generator")
+
+
+def is_variable(value: Any) -> bool:
+    """A tensor that is not a weight."""
+    return _is(value, "Tensor") and not _is(value, "nn", "Parameter")
+
+
+def is_stateless(module: Any, space: spaces.Space) -> bool:
+    """Whether it is a stack of `torch.nn`'s own layers that treat each row of a batch of vectors as they would one."""
+    if not (isinstance(space, spaces.Box) and len(space.shape) == 1 and is_built_of(module, {"torch"})):
+        return False
+    return all(type(part).__name__ in _ROW_BY_ROW and getattr(part, "dim", -1) == -1 for part in module.modules())
 
 
 def as_numpy(value: Any) -> Any:

@@ -33,29 +33,35 @@ class Trace:
     """A step leaves from the observation that the one before it reached, unless a reset came between.
 
     Attributes:
-        rows: For each row, the observations reached, the rewards, and which steps count and which begin an episode.
+        size: The number of steps so far, with those that do not count.
     """
 
     def __init__(self, current: Any, lanes: int) -> None:
         self._lanes, self._current = lanes, current
-        self.rows: list[tuple[Any, np.ndarray, np.ndarray, np.ndarray]] = []
+        self.size = 0
+        self._rows: list[tuple[Any, np.ndarray, np.ndarray, np.ndarray]] = []
         self._starts: list[Any] = []
         self._started: list[int] = []  # The step that leaves from each of those observations.
         self._ends: list[tuple[int, End, bool, float]] = []
         self.tails: list[Tail] = []
         self.tail_steps = 0
 
+    def add(self, reached: Any, rewards: np.ndarray, counted: np.ndarray, starts: np.ndarray) -> None:
+        """Whole rows of steps, with the marks of those that count and of those that begin an episode."""
+        self._rows.append((reached, rewards, counted, starts))
+        self.size += len(rewards)
+
     def begin(self, current: Any, which: list[int]) -> None:
         self._starts.append(observations.take(current, which))
-        self._started += [len(self.rows) * self._lanes + lane for lane in which]
+        self._started += [self.size + lane for lane in which]
 
     def end(self, end: End, goes_on: bool = False, followed: float = 0.0) -> None:
         """Of an episode in the last row. `goes_on` is whether its game does."""
-        self._ends.append(((len(self.rows) - 1) * self._lanes + end.lane, end, goes_on, followed))
+        self._ends.append((self.size - self._lanes + end.lane, end, goes_on, followed))
 
     def steps(self) -> tuple[Steps, np.ndarray]:
         """The steps, and the `origin` of those that began an episode."""
-        reached, *columns = zip(*self.rows, strict=True) if self.rows else ((), [[]], *[[np.zeros(0, bool)]] * 2)
+        reached, *columns = zip(*self._rows, strict=True) if self._rows else ((), [[]], *[[np.zeros(0, bool)]] * 2)
         rewards, counted, firsts = map(np.concatenate, columns)
         n, seen = len(rewards), observations.concatenate([self._current, *reached, *self._starts])
         origin, kept = np.arange(n + self._lanes), np.flatnonzero(counted)

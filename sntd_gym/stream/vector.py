@@ -1,7 +1,7 @@
 """Lanes from envs that are already vectorized."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -180,7 +180,7 @@ class AsyncLanes(VectorLanes):
         names = set(self._names()[0]) - ({"NormalizeObservation"} if is_frozen else set())
         return sorted(names & making.MISLEADING.keys())
 
-    def details(self) -> list[Any]:
+    def details(self, unread: Collection[str] = ()) -> list[Any]:
         """The record of an env's arguments is sure to pickle only if all its code is Gymnasium's."""
         names = self._names()
         entry_points = [str(getattr(gym.registry.get(each[-1]), "entry_point", "")) for each in names]

@@ -16,7 +16,9 @@ import numpy as np
 
 from sntd_gym.stream.bank import Bank, Orders
 from sntd_gym.stream.monitors import End
+from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.stream.shipping import Shipped
+from sntd_gym.stream.supply import Recipe
 
 _SECONDS_TO_CLOSE = 2.0
 _SECONDS_AWAKE = 0.002  # About a policy call, or the difference between two shares.
@@ -52,21 +54,25 @@ def _step(bank: Bank, actions: dict[int, Any]) -> tuple[Any, list[float], list[E
     return _packed(list(reached.values())), list(map(float, rewards.values())), ends
 
 
+def _answer(connection: Connection, bank: Bank) -> None:
+    while (request := _read(connection)) is not None:
+        method, which, arguments = request
+        orders = list(zip(which, _unpacked(arguments), strict=True))
+        answers = _step(bank, dict(orders)) if method == "step" else getattr(bank, method)(orders)
+        connection.send_bytes(pickle.dumps((answers, None)))
+
+
 def _serve(connection: Connection, parents: Connection, lanes: range, shipped: Shipped) -> None:
     parents.close()  # So that the parent's death ends this process.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    build, prepare, closes, options = shipped.contents
+    recipe, options = shipped.contents
     envs: dict[int, gym.Env] = {}
     try:
         for lane in lanes:
-            envs[lane] = build(lane)
-            prepare(envs[lane], lane)
-        bank = Bank(envs, options)
-        while (request := _read(connection)) is not None:
-            method, which, arguments = request
-            orders = list(zip(which, _unpacked(arguments), strict=True))
-            answers = _step(bank, dict(orders)) if method == "step" else getattr(bank, method)(orders)
-            connection.send_bytes(pickle.dumps((answers, None)))
+            envs[lane] = recipe.prepared(recipe(lane), lane)
+        # Forked workers would otherwise all draw the same from the global generators.
+        with PrivateGlobals(derive(recipe.seed, Stream.GLOBALS, lanes.start)).active():
+            _answer(connection, Bank(envs, options))
     except (EOFError, ConnectionError):
         pass
     except Exception as error:
@@ -76,20 +82,20 @@ def _serve(connection: Connection, parents: Connection, lanes: range, shipped: S
             sent = RuntimeError(repr(error))
         connection.send_bytes(pickle.dumps((sent, traceback.format_exc())))
     finally:
-        for env in envs.values() if closes else ():
+        for env in envs.values() if recipe.maker else ():
             env.close()
 
 
 class Pool:
     """Has the methods of a `Bank`. This process keeps every `jobs`-th lane, in `local`, and works meanwhile."""
 
-    def __init__(self, local: Bank, count: int, jobs: int, build: Callable, *settings: Any) -> None:
+    def __init__(self, local: Bank, count: int, jobs: int, recipe: Recipe, options: Any) -> None:
         self._local, self._jobs, self.envs, self.report_key = local, jobs, local.envs, local.report_key
         self._workers: list[tuple[Any, Connection]] = []
         try:
             for job in range(1, jobs):
                 ours, theirs = multiprocessing.Pipe()
-                arguments = theirs, ours, range(job, count, jobs), Shipped((build, *settings))
+                arguments = theirs, ours, range(job, count, jobs), Shipped((recipe, options))
                 process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
                 process.start()
                 theirs.close()

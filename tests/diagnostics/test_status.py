@@ -90,7 +90,8 @@ def test_linear_features_are_too_poor_for_cartpole():
 
 
 def test_a_fixed_start_that_never_recurs_is_a_projection_at_best():
-    result = evaluate(Endless(BOX, as_vector), contrasts={"start": sn.StartValue(), "return": sn.EpisodeReturn()})
+    contrasts = {"start": sn.StartValue(), "return": sn.EpisodeReturn()}
+    result = evaluate(Endless(BOX, as_vector), contrasts=contrasts, n_envs=2)  # Only extra resets show it fixed.
     assert (result["start"].estimate, result["start"].target) == (pytest.approx(9), "projected")
     assert result["return"].status == "too few episodes"
 

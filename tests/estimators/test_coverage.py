@@ -28,7 +28,7 @@ def test_finite_tasks(index):
 
 def test_replayed_pendulum_with_its_tail(tmp_path):
     task = tasks.recorded_task("Pendulum", tmp_path, "Pendulum-v1", controllers.SwingUp(), 200, 100)
-    check(task.env, task.policy, task.truth, task.contrast, 60, gamma=tasks.GAMMA, n_steps=10_000)
+    check(task.env, task.policy, task.truth, task.contrast, 60, gamma=tasks.GAMMA, n_steps=10_000, n_envs=10)
 
 
 def test_a_short_time_limit_with_poor_features():

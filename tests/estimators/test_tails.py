@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import BOX, Chain, Counting, as_vector, assert_covers, by_episodes, evaluate, near
+from helpers import BOX, Chain, Counting, as_vector, assert_covers, by_episodes, evaluate, idle_batch, near
 from stable_baselines3.common.monitor import Monitor, load_results
 
 import sntd_gym as sn
@@ -161,7 +161,7 @@ def test_a_limit_that_comes_just_as_episodes_begin_to_end():
             return as_vector(0), -1.0, self.state >= self.last, False, {}
 
     env, truth = gym.wrappers.TimeLimit(Late(BOX, as_vector), 100), np.mean(0.99 ** np.arange(97, 197) - 1) / 0.01
-    found = [evaluate(env, gamma=0.99, n_steps=10_000, seed=seed)["start"] for seed in range(30)]
+    found = [evaluate(env, idle_batch, gamma=0.99, n_steps=10_000, n_envs=10, seed=seed)["start"] for seed in range(30)]
     assert_covers([each.status == "ok" and each.target == "value" and each.contains(truth) for each in found])
 
 
@@ -170,7 +170,7 @@ def test_long_episodes_are_cut_where_only_the_discounted_value_is_asked_for():
         return gym.wrappers.TimeLimit(Raise(BOX, as_vector), 1000)
 
     alone, both = (
-        evaluate(make, n_steps=10_000, unseen_failure=False, contrasts=each)["start"]
+        evaluate(make, n_steps=10_000, n_envs=2, unseen_failure=False, contrasts=each)["start"]
         for each in ({"start": sn.StartValue()}, None)
     )
     assert near(alone, TRUTH) and near(both, TRUTH) and alone.half_width < 0.4 * both.half_width
@@ -199,7 +199,9 @@ def test_episodes_are_cut_only_where_they_would_last(lengths, most):
 
     def run(seed, contrasts):
         env = lambda: gym.wrappers.TimeLimit(Ending(lengths), 500)  # noqa: E731
-        return evaluate(env, n_steps=5000, unseen_failure=False, contrasts=contrasts, seed=seed)["start"]
+        return evaluate(env, idle_batch, n_steps=5000, n_envs=5, unseen_failure=False, contrasts=contrasts, seed=seed)[
+            "start"
+        ]
 
     alone, whole = ([run(seed, each) for seed in range(30)] for each in ({"start": sn.StartValue()}, None))
     assert_covers([each.contains(np.mean(1 - 0.9 ** np.array(lengths)) / 0.1) for each in alone])
@@ -210,7 +212,7 @@ def test_a_rare_long_episode_wastes_little_of_the_budget():
     """If it never finishes, the episodes that began after it do not count either."""
     env = lambda: gym.wrappers.TimeLimit(Ending([*range(55, 65)] * 3 + [200]), 200)  # noqa: E731
     options = {"n_envs": 20, "contrasts": {"return": sn.EpisodeReturn()}}
-    results = [evaluate(env, n_steps=3800 + 5 * seed, seed=seed, **options) for seed in range(80)]
+    results = [evaluate(env, idle_batch, n_steps=3800 + 5 * seed, seed=seed, **options) for seed in range(80)]
     assert np.mean([result.episodes.lengths.sum() / result.n_steps for result in results]) > 0.89
 
 

@@ -3,7 +3,19 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import LAKE_POLICY, Chain, Counting, Toss, assert_covers, by_episodes, drift, evaluate, lake, near, quietly
+from helpers import (
+    LAKE_POLICY,
+    Chain,
+    Counting,
+    Toss,
+    assert_covers,
+    by_episodes,
+    drift,
+    evaluate,
+    lake,
+    near,
+    quietly,
+)
 from scipy import stats
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor

@@ -275,7 +275,7 @@ def test_a_recurrent_policy_gets_its_state_and_starts():
         result = evaluate(env, model, n_steps=300, n_envs=2, contrasts=contrasts)
         assert result["start"].estimate == pytest.approx(2.71) and result["one"].target == "projected"
         assert all(((seen == 0) == starts).all() for seen, starts, _, _ in calls)
-        run = [call for call in calls if len(call[0]) == 2]  # The check on the lanes acts for one at a time.
+        run = [call for call in calls if len(call[0]) == 2]
         assert run[0][2] is None and all(b[2] is a[3] for a, b in itertools.pairwise(run))
 
 

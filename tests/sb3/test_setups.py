@@ -47,16 +47,14 @@ def test_an_id_stands_for_the_env_that_training_made_of_it(vectorize):
     assert set(as_it_is.history[0].episodes.lengths) == {200}
 
 
-class Flip(gym.Wrapper):
-    def step(self, action):
-        return self.env.step(1 - action)
+class Flip(gym.ActionWrapper):
+    def action(self, action):
+        return 1 - action
 
 
-class Delay(gym.Wrapper):
-    def step(self, action):
-        seen, *rest = self.env.step(action)
-        seen, self.last = getattr(self, "last", seen), seen
-        return seen, *rest
+class Blind(gym.ObservationWrapper):
+    def observation(self, observation):
+        return 0
 
 
 class Repeat(gym.Wrapper):
@@ -76,7 +74,7 @@ class Bonus(gym.Wrapper):
         return seen, reward + 1, terminated, truncated, info
 
 
-@pytest.mark.parametrize("wrapper", [Flip, Delay, Repeat])
+@pytest.mark.parametrize("wrapper", [Flip, Blind])
 @pytest.mark.parametrize("vectorize", [lambda make: make(), forked])
 def test_a_wrapper_that_changes_what_the_agent_sees_or_does_is_named(wrapper, vectorize):
     env = vectorize(lambda: wrapper(Toss()))
@@ -90,6 +88,7 @@ def test_a_wrapper_that_changes_what_the_agent_sees_or_does_is_named(wrapper, ve
     ("training", "held_out", "message"),
     [
         (Bonus(Toss()), Toss(), "Bonus"),
+        (Repeat(Toss()), Toss(), "only the training env has Repeat"),
         (Toss(0.2), Toss(0.7), "chance=0.2 in training and chance=0.7"),
         (Repeat(Toss(), 2), Repeat(Toss(), 3), "times=2"),
         (gym.wrappers.TimeLimit(Toss(), 5), Toss(), "time limit"),
@@ -194,7 +193,7 @@ def test_nested_callbacks():
     assert [result.timesteps for result in ours.history] == [16, 32]
 
 
-def test_envs_are_kept_until_new_ones_would_differ():
+def test_a_function_makes_new_envs_for_each_evaluation():
     made, setting = [], {"chance": 0.0}
 
     class Turn(callbacks.BaseCallback):
@@ -209,7 +208,16 @@ def test_envs_are_kept_until_new_ones_would_differ():
     callback = watch(make, n_envs=3)
     train(Toss(0.0), [Turn(), callback], 128)
     assert [result["success_rate"].estimate for result in callback.history] == [0, 0, 1, 1]
-    assert len(made) == 1 + 3 + 3 and all(env.closed for env in made)
+    assert all(env.closed for env in made)
+
+
+def test_only_the_envs_of_a_known_id_are_kept(monkeypatch):
+    made, make = [], gym.make
+    gym.register("Own-v0", lambda: make("CartPole-v1").unwrapped, max_episode_steps=9)
+    gym.register("Wrapped-v0", lambda: gym.Wrapper(make("CartPole-v1").unwrapped), max_episode_steps=9)
+    monkeypatch.setattr(gym, "make", lambda name, **options: made.append(name) or make(name, **options))
+    train(make("CartPole-v1"), [watch(name, check_wrappers=False) for name in ("Own-v0", "Wrapped-v0")], 96)
+    assert made.count("Wrapped-v0") - made.count("Own-v0") == 3
 
 
 def test_masks_as_a_list_and_a_model_that_trained_without():

@@ -21,6 +21,7 @@ from helpers import (
     drift,
     evaluate,
     idle,
+    idle_batch,
     near,
 )
 
@@ -103,9 +104,9 @@ def test_a_vector_env_that_has_lost_the_final_observation():
 
 def test_only_what_was_opened_is_closed():
     made, own = [], Chain()
-    evaluate(lambda: made.append(Chain()) or made[-1], n_envs=3)
+    evaluate(lambda: made.append(Chain()) or made[-1], idle_batch, n_envs=3)
     assert len(made) == 3 and all(env.closed for env in made)
-    assert evaluate(own, n_envs=3).design.n_envs == evaluate(lambda: own, n_envs=3).design.n_envs == 3
+    assert evaluate(own, idle_batch, n_envs=3).design.n_envs == 3 and evaluate(lambda: own).design.n_envs == 1
     assert not own.closed
     with pytest.raises(ValueError, match="reward"):
         evaluate(lambda: made.append(Chain(reward=np.nan)) or made[-1], n_envs=2)
@@ -127,7 +128,7 @@ def test_copies_keep_wrappers_and_later_settings():
 
     env = gym.wrappers.TransformReward(Rebuilt(), lambda reward: 2 * reward)
     env.unwrapped.reward = 5.0
-    result = evaluate(env, n_envs=4)
+    result = evaluate(env, idle_batch, n_envs=4)
     assert result["start"].estimate == pytest.approx(27.1) and result.design.n_envs == 4
 
 
@@ -139,7 +140,7 @@ def test_an_env_that_cannot_be_copied_runs_as_one_lane(why):
     else:
         env = gym.wrappers.TransformReward(inner, lambda reward: reward * (inner.state > 0))
     with pytest.warns(sn.EvaluationWarning) as caught:
-        result = sn.evaluate_value(env, idle, gamma=0.9, n_steps=1000, n_envs=4)
+        result = sn.evaluate_value(env, idle_batch, gamma=0.9, n_steps=1000, n_envs=4)
     assert "one lane" in str(caught[0].message)
     assert result["start"].estimate == pytest.approx(2.71) and result.design.n_envs == 1
 
@@ -154,7 +155,7 @@ def test_an_envs_private_generator_does_not_repeat_across_lanes(copied):
         def step(self, action):
             return 3, self.rng.normal(), True, False, {}
 
-    assert near(evaluate(Private() if copied else Private, n_envs=8)["start"], 0)
+    assert near(evaluate(Private() if copied else Private, idle_batch, n_envs=8)["start"], 0)
 
 
 def test_a_terminal_observation_may_be_anything():

@@ -1,4 +1,4 @@
-"""Lanes are used only where they are one task, and independent."""
+"""Checks that forbid lanes, even on the user's word."""
 
 import itertools
 import threading
@@ -6,7 +6,7 @@ import threading
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import BOX, Chain, Toss, as_vector, assert_covers, by_episodes, evaluate, idle, near, quietly
+from helpers import BOX, Chain, Toss, as_vector, assert_covers, evaluate, idle, idle_batch, near, plain_loop, quietly
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 import sntd_gym as sn
@@ -51,7 +51,7 @@ class Simulated(Chain):
 def test_copies_that_share_a_simulator(form):
     client = Finalized() if form == "finalized" else Client()
     env = (lambda: Simulated(client)) if form == "function" else Simulated(client)
-    for result in (evaluate(env, n_steps=8000), evaluate(env, n_envs=4)):
+    for result in (evaluate(env, n_steps=8000), evaluate(env, idle_batch, n_envs=4)):
         assert result["episode_return"].estimate == 3 and result.design.n_envs == 1
     assert quietly(sn.compare_policies, env, idle, idle, gamma=0.9, n_steps=2000)["start"].estimate == 0
     assert SIMULATORS[client.key] is not None
@@ -101,7 +101,7 @@ class Iterated(Scenarios):
 @pytest.mark.parametrize("kind", [Scenarios, Indexed, Cycled, Iterated])
 @pytest.mark.parametrize("made", [False, True])
 def test_resets_that_walk_through_a_list(kind, made):
-    result = evaluate(kind if made else kind(), n_steps=1020, n_envs=20)
+    result = evaluate(kind if made else kind(), idle_batch, n_steps=1020, n_envs=20)
     assert result["episode_return"].estimate == pytest.approx(5, abs=0.1) and result.design.n_envs == 1
 
 
@@ -115,8 +115,8 @@ def test_a_curriculum_that_moves_only_when_an_episode_ends():
                 self.level = min(self.level + 1, 30)
             return 0, float(self.level), self.state == 50, False, {}
 
-    with pytest.warns(sn.EvaluationWarning, match="level outlives reset"):
-        result = sn.evaluate_value(Curriculum, idle, gamma=0.9, n_steps=2000, n_envs=4)
+    with pytest.warns(sn.EvaluationWarning, match="one lane, not 4"):
+        result = sn.evaluate_value(Curriculum, idle_batch, gamma=0.9, n_steps=2000, n_envs=4)
     assert result.episodes.returns.tolist() == [50 * min(k, 30) + (k < 30) for k in range(40)]
 
 
@@ -152,42 +152,39 @@ def test_a_function_with_a_state_inside_gymnasiums_wrapper(kind, made):
     def balance(x):
         return int(x[2] + x[3] / 2 > 0)
 
-    shared = kind()
-    result = evaluate((lambda: make(shared)) if made else make(shared), balance, n_steps=10_000)
+    shared, batched = kind(), sn.BatchPolicy(lambda x: np.array([balance(each) for each in x]))
+    result = evaluate((lambda: make(shared)) if made else make(shared), batched, n_steps=10_000, n_envs=4)
     assert result.design.n_envs == 1
-    assert near(
-        result["episode_return"], evaluate(make(kind()), balance, n_steps=10_000, n_envs=1).episodes.returns.mean()
-    )
+    assert result.episodes.returns[1:].tolist() == plain_loop(make(kind()), balance, result.episodes.count)[1:]
 
 
-def test_a_formula_inside_gymnasiums_wrapper_costs_no_lanes():
-    scale = np.array([1, 2, 3], np.float32)
-
-    def make():
-        return gym.wrappers.TransformObservation(gym.make("Pendulum-v1"), lambda x: np.clip(x / scale, -1, 1), None)
-
-    assert by_episodes(make, 20, lambda x: 0).design.n_envs == 20
-
-
-def test_counters_logs_and_global_generators_cost_no_lanes():
-    class Logging(Chain):
-        def __init__(self):
-            super().__init__()
-            self.steps, self.seen = 0, []
-
+def test_a_formula_and_the_global_generators_cost_no_lanes():
+    class Careless(Chain):
         def step(self, action):
-            self.steps += 1
-            self.seen.append(action)
             return 3, np.random.normal(), True, False, {}  # noqa: NPY002
 
-    result = evaluate(Logging, n_envs=4)
-    assert result.design.n_envs == 4 and result.n_steps == 2000 and near(result["start"], 0)
+    result = evaluate(lambda: gym.wrappers.TransformReward(Careless(), lambda r: r + 1), idle_batch, n_envs=4)
+    assert result.design.n_envs == 4 and result.n_steps == 2000 and near(result["start"], 1)
 
 
-@pytest.mark.parametrize("make", [lambda rng: Toss(rng.random()), lambda rng: gym.make("Pendulum-v1", g=rng.random())])
-def test_a_function_that_makes_another_task_each_time(make):
+def test_a_function_that_makes_another_task_each_time():
     rng = np.random.default_rng(0)
-    assert evaluate(lambda: make(rng), lambda x: 0, n_envs=4).design.n_envs == 1
+    with pytest.warns(sn.EvaluationWarning, match="chance outlives reset.., or differs"):
+        result = sn.evaluate_value(
+            lambda: Toss(0.5 + 1e-9 * rng.random()), idle_batch, gamma=0.9, n_steps=400, n_envs=4
+        )
+    assert result.design.n_envs == 1
+
+
+def test_a_comparison_that_is_saved_needs_two_envs_that_leave_each_other_alone(tmp_path):
+    def compare(env, name):
+        return quietly(sn.compare_policies, env, idle, idle, gamma=0.9, n_steps=400, checkpoint=tmp_path / name)
+
+    assert compare(Chain, "a")["start"].estimate == compare(Chain(), "b")["start"].estimate == 0
+    client = Client()
+    for env in (Simulated(client), lambda: Simulated(client)):
+        with pytest.raises(ValueError, match="Pass a pair of envs"):
+            compare(env, "c")
 
 
 class Single(Toss):
@@ -204,7 +201,7 @@ class Single(Toss):
 
 def test_an_env_that_can_exist_only_once():
     gym.register("Single-v0", Single, max_episode_steps=5)
-    assert near(evaluate("Single-v0", n_steps=4000)["success_rate"], 0.5)
+    assert near(evaluate("Single-v0", idle_batch, n_steps=4000, n_envs=2)["success_rate"], 0.5)
     for n_envs in (None, 1):
         gap = quietly(sn.compare_policies, "Single-v0", idle, idle, gamma=0.9, n_steps=4000, n_envs=n_envs)
         assert gap["start"].estimate == 0
@@ -222,7 +219,8 @@ def test_a_policy_that_reads_the_env_gets_that_env():
             return 3, float(action == self.cue), True, False, {}
 
     env = Hidden()
-    assert evaluate(env, lambda s: env.cue, n_envs=4)["episode_return"].estimate == 1
+    for policy in (lambda s: env.cue, sn.BatchPolicy(lambda batch: np.full(len(batch), env.cue))):
+        assert evaluate(env, policy, n_envs=4)["episode_return"].estimate == 1
 
 
 class Games(gym.vector.VectorEnv):
@@ -286,7 +284,9 @@ def test_reset_options_and_text_in_an_observation():
             self.reward = options.pop("pay")
             return super().reset(seed=seed)
 
-    assert evaluate(Mission, reset_options={"pay": 2}, n_envs=2)["start"].estimate == pytest.approx(5.42)
+    assert evaluate(
+        Mission, sn.BatchPolicy(lambda x: 0 * x["at"][:, 0].astype(int)), reset_options={"pay": 2}, n_envs=2
+    )["start"].estimate == pytest.approx(5.42)
     with pytest.raises(ValueError, match="reset_options"):
         evaluate(gym.vector.SyncVectorEnv([Chain]), reset_options={"pay": 2})
 

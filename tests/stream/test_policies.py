@@ -1,7 +1,8 @@
 """Policies with memory, PyTorch's, and those that take a batch."""
 
 import collections
-import operator
+import itertools
+import threading
 import warnings
 
 import gymnasium as gym
@@ -64,6 +65,31 @@ class Recurrent(torch.nn.Module):
         return self.cue.copy_(self.cue if seen == 2 else torch.as_tensor(seen))
 
 
+class Slotted:
+    """With a lock, it can be neither pickled nor deep-copied."""
+
+    __slots__ = ("cue", "lock")
+
+    def __init__(self):
+        self.cue, self.lock = np.zeros(1, int), threading.Lock()
+
+    def __call__(self, seen):
+        self.cue[0] = self.cue[0] if seen == 2 else seen
+        return self.cue[0]
+
+
+CUE = 0
+
+
+def remember(seen):
+    global CUE
+    CUE = CUE if seen == 2 else seen
+
+
+def in_a_global():
+    return lambda seen: remember(seen) or CUE
+
+
 def closure():
     cue = None
 
@@ -75,7 +101,7 @@ def closure():
     return policy
 
 
-@pytest.mark.parametrize("make", [Planner, Overplanner, Predicting, Recurrent, closure])
+@pytest.mark.parametrize("make", [Planner, Overplanner, Predicting, Recurrent, Slotted, closure, in_a_global])
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_a_policy_with_memory_acts_as_in_a_plain_loop(make, vectorized):
     env = gym.vector.SyncVectorEnv([Cue] * 3, autoreset_mode="SameStep") if vectorized else Cue
@@ -83,7 +109,7 @@ def test_a_policy_with_memory_acts_as_in_a_plain_loop(make, vectorized):
         warnings.simplefilter("always")
         result = sn.evaluate_value(env, make(), gamma=0.9, n_steps=600, n_envs=3, seed=0)
     assert result.episodes.returns == pytest.approx(7.2) and result.episodes.count > 60
-    assert sum("has memory" in str(each.message) for each in caught) == (not vectorized)
+    assert sum("has memory" in str(each.message) for each in caught) == (make is Predicting and not vectorized)
 
 
 def test_the_steps_that_a_vector_env_spends_on_resets_do_not_reach_a_policys_memory():
@@ -94,26 +120,36 @@ def test_the_wrapper_resets_the_policy_too():
     assert sn.PolicyEvaluationWrapper(Cue(), Overplanner(), gamma=0.9).collect(80).rewards == pytest.approx(0.9)
 
 
-def test_memory_that_the_first_call_does_not_show():
-    state = {"count": 0}
+def test_memory_that_the_lanes_of_a_vector_env_must_share_is_announced():
+    class Shared:
+        total = 0
 
-    def plain(seen):
-        if seen == 2:
-            state["count"] += 1
-        return state["count"] % 2
+        def __call__(self, seen):
+            Shared.total += 1 + seen
+            return Shared.total // 4 % 2
 
-    def obscure(seen):
-        operator.setitem(state, "count", state["count"] + (seen == 2))
-        return state["count"] % 2
-
-    assert evaluate(Cue, plain, n_envs=2).design.n_envs == 1
-    assert evaluate(Cue, obscure, n_envs=2)["start"].status == "policy has memory"
+    with pytest.warns(sn.EvaluationWarning, match="share it"):
+        sn.evaluate_value(gym.vector.SyncVectorEnv([Cue] * 3), Shared(), gamma=0.9, n_steps=300)
+    actions = itertools.cycle([0, 1])
+    with pytest.raises(ValueError, match="iterator"):
+        evaluate(gym.vector.SyncVectorEnv([Cue] * 3), lambda seen: next(actions))
 
 
-def test_a_policy_that_only_counts_keeps_its_lanes():
-    calls = []
-    result = evaluate("FrozenLake-v1", lambda s: calls.append(s) or 1, n_envs=4)
-    assert result.design.n_envs == 4 and len(calls) == result.n_steps
+def test_the_lanes_of_a_vector_env_share_a_policys_random_generator():
+    class Echo(Chain):
+        def step(self, action):
+            return 3, float(action), True, False, {}
+
+    rng, env = np.random.default_rng(0), gym.vector.SyncVectorEnv([Echo] * 4, autoreset_mode="SameStep")
+    result = sn.evaluate_value(env, lambda seen: rng.integers(2), gamma=0.9, n_episodes=40)
+    expected = np.random.default_rng(0)
+    assert result.episodes.returns.tolist() == [expected.integers(2) for _ in range(40)]
+
+
+def test_a_batch_policy_that_only_counts_keeps_its_lanes():
+    sizes = []
+    result = evaluate("FrozenLake-v1", sn.BatchPolicy(lambda s: sizes.append(len(s)) or 0 * s), n_envs=4)
+    assert result.design.n_envs == 4 and set(sizes) == {4}
 
 
 def balancing():
@@ -153,9 +189,9 @@ NET = balancing()
     ],
 )
 def test_ordinary_policies_agree_with_the_plain_function(policy):
-    expected = evaluate("CartPole-v1", lambda x: int(x[2] + 0.1 * x[3] > 0), n_envs=2, n_steps=1000)
-    result = evaluate("CartPole-v1", policy, n_envs=2, n_steps=1000)
-    assert result.episodes == expected.episodes and result.design.n_envs == 2 and result.episodes.count
+    expected = evaluate("CartPole-v1", lambda x: int(x[2] + 0.1 * x[3] > 0), n_envs=1, n_steps=1000)
+    result = evaluate("CartPole-v1", policy, n_envs=1, n_steps=1000)
+    assert result.episodes == expected.episodes and result.episodes.count
     assert not isinstance(policy, torch.nn.Module) or all(each.training for each in policy.modules())
 
 

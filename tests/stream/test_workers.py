@@ -8,7 +8,7 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Toss, evaluate, idle, quietly
+from helpers import Toss, by_episodes, evaluate, idle, idle_batch, quietly
 from models import tiny
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
@@ -22,14 +22,14 @@ def workers():
     return [each for each in multiprocessing.active_children() if "Loky" not in each.name]
 
 
-def swing(x):
-    return [-x[1]]
+swing = sn.BatchPolicy(lambda x: -x[:, 1:2])
 
 
 @pytest.mark.parametrize("env", ["Pendulum-v1", gym.make("Pendulum-v1", g=3), Toss])
 def test_the_result_does_not_depend_on_the_processes(env):
     one, three = (
-        evaluate(env, idle if env is Toss else swing, gamma=0.98, n_steps=9000, n_envs=7, n_jobs=n) for n in (1, 3)
+        evaluate(env, idle_batch if env is Toss else swing, gamma=0.98, n_steps=9000, n_envs=7, n_jobs=n)
+        for n in (1, 3)
     )
     assert one == three and one.design.n_envs == 7 and not workers()
 
@@ -45,7 +45,7 @@ def test_a_worker_that_fails_leaves_no_process(fault, message):
             return super().step(action) if os.getpid() == parent else fault()
 
     with pytest.raises((RuntimeError, ZeroDivisionError), match=message):
-        evaluate(Fragile, n_envs=4, n_jobs=2)
+        evaluate(Fragile, idle_batch, n_envs=4, n_jobs=2)
     assert not workers()
 
 
@@ -85,3 +85,17 @@ def test_a_logging_model_and_its_statistics_reach_the_workers(tmp_path):
     for held_out in (env, "Pendulum-v1"):
         one, two = (quietly(sn.evaluate_many, held_out, [model] * 2, n_steps=1000, n_jobs=n) for n in (1, 2))
         assert one == two and np.isfinite(one[0]["episode_return"].estimate)
+
+
+def test_forked_workers_do_not_repeat_the_global_generators_noise():
+    class Careless(Toss):
+        def step(self, action):
+            return 3, np.random.normal(), True, False, {}  # noqa: NPY002
+
+    result = by_episodes(Careless, 60, idle_batch, n_jobs=3)
+    assert len(set(result.episodes.returns)) == 60 and result.design.n_envs == 20
+
+
+def test_a_function_of_one_observation_says_that_it_has_no_use_for_workers():
+    with pytest.warns(sn.EvaluationWarning, match="n_jobs=2 has no effect.*BatchPolicy"):
+        sn.evaluate_value(Toss, idle, gamma=0.9, n_steps=200, n_jobs=2)
