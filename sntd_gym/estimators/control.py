@@ -161,6 +161,7 @@ class Control:
         """Returns all terms so far, adjusted, of the contrasts that gain. Only these are left in `names`."""
         held, self.held = self.held, {}
         self.names = [name for name in self.names if len(held.get(name, ())) >= FEWEST_EPISODES]
+        self.names = [name for name in self.names if np.ptp(held[name][:, 1])]
         shared = set.intersection(*({*held[name][:, 0]} for name in self.names)) if self.names else set()
         if len(shared) < FEWEST_EPISODES:
             self.names = []

@@ -286,8 +286,6 @@ class Feed:
 
     def extend_pilot(self) -> bool:
         """Take a block of the pilot's steps. Returns whether more are needed."""
-        if self.source.interrupted:
-            raise KeyboardInterrupt
         if self.settings.design is not None or self.finished or (rows := self._pilot_rows_left()) <= 0:
             return False
         asked = self.settings.contrasts.values()
@@ -296,11 +294,12 @@ class Feed:
         self._pilot.append(collected := self.collect(rows, with_places=with_places, for_pilot=True))
         if collected.batch is not None:
             self._unended[collected.batch.lane[collected.batch.ends]] = False
+        self.source.raise_failure()
         return True
 
     @property
     def has_pilot(self) -> bool:
-        return bool(self._pilot)
+        return any(part.batch is not None for part in self._pilot)
 
     def end_pilot(self) -> Pilot:
         settings, source, parts = self.settings, self.source, self._pilot

@@ -117,6 +117,7 @@ class _Loop:
             with arithmetic(feed):
                 run.add(index, runner.consume(block))
             self._consistent = True
+            feed.source.raise_failure()
             self._progress(run.steps, run.path[-1] if run.path else None)
             if time.monotonic() - self._saved_at > _SAVE_EVERY_SECONDS:
                 self._save()

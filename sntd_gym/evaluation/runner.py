@@ -27,15 +27,13 @@ class Runner:
     def collect(self, until_steps: int) -> Any:
         """Take a block of steps toward a total of `until_steps`."""
         source = self.feed.source
-        if source.interrupted:
-            raise KeyboardInterrupt
         if self._restart_due:
             source.restart()
             self._restart_due = False
         rows, before_restart = self.feed.rows_toward(until_steps), self.track.rows_before_restart()
         rows = rows if before_restart is None else max(1, min(rows, before_restart))
         collected = self.feed.collect(rows, with_places=self._needs_places)
-        is_whole = collected.batch is not None and not source.interrupted
+        is_whole = collected.batch is not None and source.failure is None
         self._restart_due = is_whole and before_restart is not None and before_restart <= rows
         return collected
 
@@ -76,6 +74,7 @@ class Recording(Runner):
         after_pilot, self._blocks = replace(feed.spent), deque[tuple[Series, Any]]()
         while not feed.finished:
             block = live.collect(feed.settings.n_steps)
+            feed.source.raise_failure()
             with arithmetic(feed):
                 self._blocks.append((live.consume(block), replace(feed.spent)))
         feed.spent = after_pilot

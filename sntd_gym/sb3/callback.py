@@ -154,7 +154,7 @@ class SNInferenceCallback(Reporting):
         except BaseException:
             self._release()
             raise
-        if self._kept is None or self._kept[0].interrupted:
+        if self._kept is None or self._kept[0].failure is not None:
             self._release()
 
     def _release(self) -> None:
@@ -176,6 +176,7 @@ class SNInferenceCallback(Reporting):
         with self._side(settings) as side:
             if self.n_eval_episodes is None:  # A budget in episodes allows no other step.
                 side.source.collect(1)
+                side.source.raise_failure()
         if settings.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
         if self.best_model_save_path is not None:

@@ -22,14 +22,17 @@ _WRONG_LENGTH = {
 }
 
 
+def bad_step(result: Any) -> TypeError:
+    remedy = _WRONG_LENGTH.get(len(result), "Port the env.")
+    return TypeError(f"env.step returned {len(result)} values, but Gymnasium's returns 5. {remedy}")
+
+
 def step_env(env: gym.Env, action: Any, step: int) -> tuple[Any, float, bool, bool, dict]:
     """Take one step, with the reward checked and the observation safe from a following reset."""
     result = env.step(action)
-    try:
-        observation, reward, terminated, truncated, info = result
-    except ValueError:
-        remedy = _WRONG_LENGTH.get(len(result), "Port the env.")
-        raise TypeError(f"env.step returned {len(result)} values, but Gymnasium's returns 5. {remedy}") from None
+    if len(result) != 5:
+        raise bad_step(result)
+    observation, reward, terminated, truncated, info = result
     if type(reward) is not int and not (isinstance(reward, float) and math.isfinite(reward)):
         reward = as_reward(reward, step)
     kind = type(observation)
@@ -99,7 +102,7 @@ class Bank:
         ends, envs, past_limit = [], self.envs, self._past_limit
         for step, lane in enumerate(which, self._steps + 1):
             if lane in past_limit:
-                reached[lane], rewards[lane], end = self._step_past_limit(lane, actions[lane])
+                reached[lane], rewards[lane], end = self.step_past_limit(lane, actions[lane])
                 ends += [end] if end else []
                 continue
             reached[lane], rewards[lane], terminated, truncated, info = step_env(envs[lane], actions[lane], step)
@@ -108,7 +111,7 @@ class Bank:
         self._steps += len(which)
         return ends
 
-    def _step_past_limit(self, lane: int, action: Any) -> tuple[Any, float, End | None]:
+    def step_past_limit(self, lane: int, action: Any) -> tuple[Any, float, End | None]:
         env = self.envs[lane]
         try:
             seen, reward, terminated, truncated, _ = step_env(env, action, self._steps)

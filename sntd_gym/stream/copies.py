@@ -7,13 +7,13 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym.stream import contents
-from sntd_gym.stream.known import foreign_functions, layers, output_of
+from sntd_gym.stream.known import foreign_functions, is_known_layer, layers, output_of
 from sntd_gym.stream.randomness import derive
 
 
 def drop_checks(env: gym.Env) -> None:
-    """Unlink the two wrappers with which `gymnasium.make` checks an env and its caller, and which change nothing."""
-    for layer in layers(env):
+    """Unlink the wrappers with which `gymnasium.make` checks an env and its caller, if the env is one that we know."""
+    for layer in layers(env) if is_known_layer(env.unwrapped) else ():
         while type(getattr(layer, "env", None)) in (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
             layer.env = layer.env.env
 

@@ -107,7 +107,9 @@ class EnvLanes(Lanes):
     def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:
         self._pairing, self._episodes = None if seed is None else (seed, notify), 0
 
-    def _reset(self, which: Sequence[int], seeds: list[Any], new_game: bool) -> list[Any]:
+    def reset_each(self, which: Sequence[int], new_game: bool, seeds: list[Any] | None = None) -> list[Any]:
+        """Returns these lanes' first observations."""
+        seeds = seeds or [None] * len(which)
         if self._pairing is not None:
             seeds = [derive(self._pairing[0], self._episodes + i) % 2**32 for i in range(len(which))]
             self._episodes += len(which)
@@ -118,12 +120,12 @@ class EnvLanes(Lanes):
     def reset(self, seed: int | None, which: Sequence[int]) -> Any:
         # Some envs hand their seed to a generator that takes 32 bits.
         seeds = [None if seed is None else (derive(seed, Stream.LANES, i) if i else seed) % 2**32 for i in which]
-        found = self._reset(which, seeds, True)
+        found = self.reset_each(which, True, seeds)
         self.seen = found + found[:1] * (self.count - len(found))
         return observations.stack(self.observation_space, self.seen)
 
     def begin(self, which: Sequence[int], new_game: bool) -> Any:
-        for lane, observation in zip(which, self._reset(which, [None] * len(which), new_game), strict=True):
+        for lane, observation in zip(which, self.reset_each(which, new_game), strict=True):
             self.seen[lane] = observation
         return observations.stack(self.observation_space, self.seen)
 

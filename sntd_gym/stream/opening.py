@@ -16,6 +16,7 @@ from sntd_gym.stream.copies import time_limit_of
 from sntd_gym.stream.known import is_known, output_of
 from sntd_gym.stream.lanes import EnvLanes, Lanes
 from sntd_gym.stream.plain import PlainLoop
+from sntd_gym.stream.playing import Playing
 from sntd_gym.stream.policies import Actor, as_actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.stream.rollout import Rollout
@@ -72,15 +73,15 @@ def open_source(env: Any, policy: Any, request: Request) -> Source:
         if lanes is None:
             making.check_env(first)
             supply = undo.enter_context(contextlib.closing(Supply(first, maker, request.seed)))
-            rollout = _on_plain_env(supply, policy, request, making.is_id(env), undo)
+            source = _on_plain_env(supply, policy, request, making.is_id(env), undo)
         else:
             if maker is not None:
                 undo.callback(first.close)
             undo.callback(lanes.cleanup.close)
-            rollout = _on_vector_env(first, lanes, policy, request)
-            rollout.is_users_own = maker is None
-        rollout.cleanup.push(undo.pop_all())
-    return rollout
+            source = _on_vector_env(first, lanes, policy, request)
+            source.is_users_own = maker is None
+        source.cleanup.push(undo.pop_all())
+    return source
 
 
 def _connected(policy: Any, lanes: Lanes, request: Request, from_id: bool) -> Actor:
@@ -99,7 +100,7 @@ def _why_one_at_a_time(actor: Actor, lanes: int) -> str:
     return ""
 
 
-def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> Rollout:
+def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> Playing:
     if request.n_envs not in (None, lanes.count):
         raise ValueError(f"n_envs={request.n_envs}, but env is a vector env of {lanes.count}. Leave n_envs out.")
     if request.reset_options is not None:
@@ -111,12 +112,12 @@ def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> Rol
     actor = _connected(policy, lanes, request, False)
     if not actor.knows_lanes and _why_one_at_a_time(actor, lanes.count):
         actor = memory.OneForEachLane(actor, lanes.count)
-    rollout = Rollout(lanes, actor, lanes.time_limit() or time_limit_of(env))
-    rollout.spec = getattr(env, "spec", None) if isinstance(env, gym.vector.VectorEnv) else None
-    rollout.env_id = getattr(rollout.spec, "id", None) or lanes.visit(making.id_of, [0])[0]
-    rollout.details, rollout.has_users_lanes = lanes.details(), lanes.count > 1
-    rollout.known = all(lanes.visit(is_known, range(lanes.count)))
-    return rollout
+    source = Rollout(lanes, actor, lanes.time_limit() or time_limit_of(env))
+    source.spec = getattr(env, "spec", None) if isinstance(env, gym.vector.VectorEnv) else None
+    source.env_id = getattr(source.spec, "id", None) or lanes.visit(making.id_of, [0])[0]
+    source.details, source.has_users_lanes = lanes.details(), lanes.count > 1
+    source.known = all(lanes.visit(is_known, range(lanes.count)))
+    return source
 
 
 def _why_one_env(supply: Supply, policy: Any, request: Request) -> str:
@@ -141,7 +142,7 @@ def _try_two(supply: Supply, request: Request) -> Finding:
     return trial.run(Bank(envs, request.reset_options), request.n_steps, derive(request.seed, Stream.EXAMINATION))
 
 
-def _on_plain_env(supply: Supply, policy: Any, request: Request, from_id: bool, undo: contextlib.ExitStack) -> Rollout:
+def _on_plain_env(supply: Supply, policy: Any, request: Request, from_id: bool, undo: contextlib.ExitStack) -> Playing:
     first = supply.first
     making.warn_about_wrappers(making.misleading_wrappers(first))
     details, limit = profile.details(first), time_limit_of(first)
@@ -160,24 +161,24 @@ def _on_plain_env(supply: Supply, policy: Any, request: Request, from_id: bool, 
     if finding.steps and not independent:
         supply.start_again()
 
-    rollout: Rollout
+    source: Playing
     if count > 1 and independent:
-        rollout = Rollout(_several(supply, count, request, undo), actor, limit)
+        source = Rollout(_several(supply, count, request, undo), actor, limit)
     else:
         # A policy may read the user's instance in ways that we cannot see, so only their word puts it on a copy.
         is_users_own = supply.is_users_own and not (independent and request.vouches_for_env)
         env = supply.first if is_users_own else supply.for_plain_loop()
-        rollout = PlainLoop(EnvLanes(Bank({0: env}, request.reset_options), 1), actor, limit)
-        rollout.is_users_own = is_users_own
+        source = PlainLoop(EnvLanes(Bank({0: env}, request.reset_options), 1), actor, limit)
+        source.is_users_own = is_users_own
         if (wanted > 1 or request.n_jobs > 1) and request.earlier_trial is None:
             _say_why_one_lane(request, actor, wanted, finding.reason or why_one_lane, supply.known)
-    rollout.spec, rollout.env_id, rollout.details = first.unwrapped.spec, making.id_of(first), [details]
-    rollout.known, rollout.independent = supply.known, independent
-    rollout.clashes, rollout.probe_steps = finding.clashes, finding.steps
-    rollout.can_follow = not rollout.is_users_own and can_go_on(first) and not (finding.steps and finding.reason)
+    source.spec, source.env_id, source.details = first.unwrapped.spec, making.id_of(first), [details]
+    source.known, source.independent = supply.known, independent
+    source.clashes, source.probe_steps = finding.clashes, finding.steps
+    source.can_follow = not source.is_users_own and can_go_on(first) and not (finding.steps and finding.reason)
     if independent and request.n_envs != 1:
-        rollout.spare = Spare(functools.partial(_spare, supply, rollout.n_lanes, request))
-    return rollout
+        source.spare = Spare(functools.partial(_spare, supply, source.n_lanes, request))
+    return source
 
 
 def _say_why_one_lane(request: Request, actor: Actor, wanted: int, reason: str, is_env_known: bool) -> None:

@@ -206,16 +206,18 @@ class FunctionActor(Actor):
     def choose(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
         if start:
             self.reset()
-        action = self._call(observations.snapshot(observation))
+        action = self._call(observation)
         # The usual actions are checked without the cost of a batch.
-        if type(action) is int or isinstance(action, np.integer):
-            if int(action) in self._integers:
-                return int(action)
-        elif type(action) is np.ndarray and action.shape == self._shape and math.isfinite(np.vdot(action, action)):
+        if type(action) is int and action in self._integers:
+            return action
+        if isinstance(action, np.integer) and int(action) in self._integers:
+            return int(action)
+        if type(action) is np.ndarray and action.shape == self._shape and math.isfinite(np.vdot(action, action)):
             return action.copy()
         return observations.unstack(self._batch([action]))[0]
 
-    act_one = choose
+    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        return self.choose(observations.snapshot(observation), start, masks)
 
     def _batch(self, actions: list[Any]) -> Any:
         actions = [observations.snapshot(tensors.as_numpy(action)) for action in actions]
@@ -244,7 +246,7 @@ class ModuleActor(FunctionActor):
 
     def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
         with tensors.evaluating(self.policy):
-            return self.choose(observation, start, masks)
+            return super().act_one(observation, start, masks)
 
     def _call(self, observation: Any) -> Any:
         while True:

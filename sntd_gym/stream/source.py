@@ -63,7 +63,7 @@ class Source(ABC):
     """An env offers a quicker one than a rollout through `open_source(policy, choose_lanes)`.
 
     Attributes:
-        interrupted: Ctrl-C cut the last block short.
+        failure: What cut the last block short: Ctrl-C, or an error of the env or the policy.
         spec, details: Gymnasium's record of how the env was made, and what else tells it from others.
         probe_steps: Those that were taken to check the env.
         can_pause: Whether lanes can wait for each other, so that a schedule is kept exactly.
@@ -83,7 +83,8 @@ class Source(ABC):
     spec: Any = None
     details: Any = None
     probe_steps = 0
-    interrupted = can_pause = can_follow = known = independent = clashes = is_users_own = has_users_lanes = False
+    failure: BaseException | None = None
+    can_pause = can_follow = known = independent = clashes = is_users_own = has_users_lanes = False
 
     @abstractmethod
     def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
@@ -96,6 +97,11 @@ class Source(ABC):
     @abstractmethod
     def collect(self, rows: int) -> Steps:
         """Take about `rows` steps for each lane, or what the schedule has left."""
+
+    def raise_failure(self) -> None:
+        """Call it once the steps before the failure have been counted."""
+        if self.failure is not None:
+            raise self.failure
 
     def sample_starts(self, count: int) -> tuple[Any, np.ndarray | None] | None:
         """First observations from extra resets that disturb nothing, and the critic's values, if there can be any."""

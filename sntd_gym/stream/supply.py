@@ -28,9 +28,8 @@ class Recipe:
 
     def prepared(self, env: gym.Env, lane: int) -> gym.Env:
         """Make a lane of an env that is ours alone."""
-        if self.known:
-            copies.drop_checks(env)
-        else:  # A generator of its own would otherwise repeat in every lane.
+        copies.drop_checks(env)
+        if not self.known:  # A generator of its own would otherwise repeat in every lane.
             copies.reseed(contents.generators_of(env), derive(self.seed, Stream.PRIVATE_GENERATORS, lane))
         return env
 
@@ -86,8 +85,7 @@ class Supply:
             self._made, self._lanes = [self.first], {0: self.first}
 
     def for_plain_loop(self) -> gym.Env:
-        if self.known:
-            copies.drop_checks(self.lane(0))
+        copies.drop_checks(self.lane(0))
         return self.lane(0)
 
     def close(self) -> None:

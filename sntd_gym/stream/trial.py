@@ -10,12 +10,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
+from sntd_gym.features import observations
 from sntd_gym.stream import contents
 from sntd_gym.stream.bank import Bank, action_masks
 from sntd_gym.stream.copies import reseed
 from sntd_gym.stream.randomness import PrivateGlobals
 
-_SHARE_FOR_EPISODE = 20  # As a fraction of the budget. Some envs move on only when an episode ends.
+_SHARE_FOR_EPISODE = 25  # As a fraction of the budget. Some envs move on only when an episode ends.
 _MOST_REPLAYED, _SHARE_FOR_REPLAY = 16, 400  # Steps, and as a fraction of the budget.
 
 
@@ -44,8 +45,8 @@ class _Trial:
         self._shared = set.intersection(*({*map(id, contents.generators_of(env))} for env in bank.envs.values()))
 
     def _draw(self, env: gym.Env) -> Any:
-        if not isinstance(self._space, gym.spaces.Discrete):
-            return self._space.sample()
+        if not isinstance(self._space, gym.spaces.Discrete):  # Sampling these takes as long as a step.
+            return self._space.sample() if len(self._actions) < _MOST_REPLAYED else self._actions[-_MOST_REPLAYED]
         masks = action_masks(env).astype(np.int8) if env.has_wrapper_attr("action_masks") else None
         return int(self._space.sample(masks))
 
@@ -58,7 +59,7 @@ class _Trial:
             if t == len(self._actions):
                 self._actions.append(self._draw(env))
             self.finding.steps += 1
-            ends = self._bank.step([lane], {lane: copy.deepcopy(self._actions[t])}, reached, rewards)
+            ends = self._bank.step([lane], {lane: observations.snapshot(self._actions[t])}, reached, rewards)
             yield reached[lane], rewards[lane], [end.terminated for end in ends]
             if ends:
                 return

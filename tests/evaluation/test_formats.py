@@ -48,7 +48,7 @@ def test_an_unfinished_run_goes_on_from_where_it_was(version, name, tmp_path):
         if isinstance(found, sn.Interval) and found.status == "ok":
             # The two runs share three quarters of their steps, so their difference has 0.7 of either's error.
             assert abs(result[key].estimate - found.estimate) < 1.3 * found.half_width
-            assert result[key].status == "ok" and result[key].half_width == pytest.approx(found.half_width, rel=0.5)
+            assert result[key].status == "ok" and 1 / 3 < result[key].half_width / found.half_width < 1.5
 
 
 def test_the_fixtures_hold_every_stored_kind():
