@@ -2,11 +2,13 @@
 
 To write a format's fixtures, run this file on the commit that defines the format:
 
-    PYTHONPATH=<that checkout> python tests/stored_runs.py tests/data/checkpoints-<version>
+    PYTHONPATH=<that checkout> python tests/stored_runs.py tests/data/checkpoints-<version> [names]
 """
 
+import itertools
 import json
 import sys
+import types
 from pathlib import Path
 
 import gymnasium as gym
@@ -28,6 +30,19 @@ class Counted:
     def __call__(self, observation):
         self.calls += 1
         if self.calls == self.at:
+            raise KeyboardInterrupt
+        return self.act(observation)
+
+
+class CountedElsewhere:
+    """Its count is kept in a module, where the releases of format 2 saw no memory, so that they gave it lanes."""
+
+    def __init__(self, act, at=None):
+        self.act, self.at, self.store = act, at, types.ModuleType("store")
+        self.store.count = itertools.count(1)
+
+    def __call__(self, observation):
+        if next(self.store.count) == self.at:
             raise KeyboardInterrupt
         return self.act(observation)
 
@@ -74,24 +89,34 @@ LATER = {
     "control": (lambda: gym.wrappers.TimeLimit(Autoregression(), 2), [idle], {"band": True, "n_envs": 2}),
     "undiscounted": (cut, [idle], {"gamma": 1}),
 }
+# These were written on several lanes.
+ON_LANES = {
+    "lanes": (cut, [idle], {"contrasts": BOX, "n_envs": 4}),
+    "shortened": (
+        lambda: gym.wrappers.TimeLimit(Autoregression(), 90),
+        [idle],
+        {"contrasts": {"start": sn.StartValue()}},
+    ),
+    "sync": (lambda: gym.vector.SyncVectorEnv([cut] * 3), [idle], {}),
+    "async": (lambda: gym.vector.AsyncVectorEnv([lambda: gym.make(LAKE)] * 2), [on_lake], {}),
+}
+EVERY = RUNS | LATER | ON_LANES
 
 
 def run(name, path, interrupt=False):
-    """Returns the result, and how often the policies were called."""
-    env, acts, options = (RUNS | LATER)[name]
-    options = {"gamma": 0.9, **options}
-    policies = [Counted(act, INTERRUPTED_AT // len(acts) if interrupt else None) for act in acts]
+    env, acts, options = EVERY[name]
+    kind = CountedElsewhere if name in ON_LANES else Counted
+    policies = [kind(act, INTERRUPTED_AT // len(acts) if interrupt else None) for act in acts]
     function = sn.evaluate_value if len(acts) == 1 else sn.compare_policies
-    result = quietly(function, env, *policies, n_steps=N_STEPS, seed=0, checkpoint=path, **options)
-    return result, sum(policy.calls for policy in policies)
+    return quietly(function, env, *policies, n_steps=N_STEPS, seed=0, checkpoint=path, **{"gamma": 0.9, **options})
 
 
 if __name__ == "__main__":
-    folder, results = Path(sys.argv[1]), {}
+    folder = Path(sys.argv[1])
     folder.mkdir(parents=True, exist_ok=True)
-    for name in RUNS | LATER:
+    results = json.loads((folder / "results.json").read_text()) if (folder / "results.json").exists() else {}
+    for name in sys.argv[2:] or EVERY:
         for stage in ("finished", "unfinished"):
-            path = folder / f"{name}-{stage}.npz"
-            path.unlink(missing_ok=True)
-            results[path.stem] = run(name, path, stage == "unfinished")[0].to_dict()
+            if not (path := folder / f"{name}-{stage}.npz").exists():
+                results[path.stem] = run(name, path, stage == "unfinished").to_dict()
     (folder / "results.json").write_text(json.dumps(results) + "\n")

@@ -10,9 +10,10 @@ import stored_runs
 
 import sntd_gym as sn
 from sntd_gym._support import state
+from sntd_gym.stream.playing import Playing
 
 DATA = Path(__file__).parents[1] / "data"
-STORED = [(1, name) for name in stored_runs.RUNS] + [(2, name) for name in stored_runs.RUNS | stored_runs.LATER]
+STORED = [(1, name) for name in stored_runs.RUNS] + [(2, name) for name in stored_runs.EVERY]
 
 
 def stored(version, name, stage, tmp_path):
@@ -21,16 +22,31 @@ def stored(version, name, stage, tmp_path):
     return shutil.copy(folder / f"{name}-{stage}.npz", tmp_path), expected
 
 
+@pytest.fixture
+def taken(monkeypatch):
+    """The steps of each block that is played, and a 0 for each start."""
+    blocks, start, collect = [], Playing.start, Playing.collect
+
+    def counted(source, rows):
+        steps = collect(source, rows)
+        blocks.append(len(steps.rewards) + steps.tail_steps)
+        return steps
+
+    monkeypatch.setattr(Playing, "collect", counted)
+    monkeypatch.setattr(Playing, "start", lambda *given, **options: blocks.append(0) or start(*given, **options))
+    return blocks
+
+
 def numbers(found):
     return [*np.atleast_1d(found.estimate), *([found.low, found.high] if isinstance(found, sn.Interval) else [])]
 
 
 @pytest.mark.parametrize(("version", "name"), STORED)
-def test_a_finished_run_returns_its_result_without_a_step(version, name, tmp_path):
+def test_a_finished_run_returns_its_result_without_a_step(version, name, taken, tmp_path):
     path, expected = stored(version, name, "finished", tmp_path)
     for _ in range(2):  # The second time reads what the first one saved.
-        result, calls = stored_runs.run(name, path)
-        assert calls == 0 and result.n_steps == expected.n_steps and list(result) == list(expected)
+        result = stored_runs.run(name, path)
+        assert not sum(taken) and result.n_steps == expected.n_steps and list(result) == list(expected)
         assert result.path[-1] == result and result.design.units == expected.design.units
         assert (result.design.n_envs, result.design.seed) == (expected.design.n_envs, 0)
         for key, found in result.items():
@@ -39,11 +55,12 @@ def test_a_finished_run_returns_its_result_without_a_step(version, name, tmp_pat
 
 
 @pytest.mark.parametrize(("version", "name"), [each for each in STORED if each[1] != "undiscounted"])  # All pilot.
-def test_an_unfinished_run_goes_on_from_where_it_was(version, name, tmp_path):
+def test_an_unfinished_run_goes_on_from_where_it_was(version, name, taken, tmp_path):
     path, before = stored(version, name, "unfinished", tmp_path)
     whole = stored(version, name, "finished", tmp_path)[1]
-    result, calls = stored_runs.run(name, path)
-    assert not result.interrupted and result.n_steps == stored_runs.N_STEPS == before.n_steps + calls
+    result = stored_runs.run(name, path)
+    assert not result.interrupted and result.n_steps == before.n_steps + sum(taken)
+    assert 0 <= stored_runs.N_STEPS - result.n_steps < result.design.n_envs == before.design.n_envs
     for key, found in whole.items():
         if isinstance(found, sn.Interval) and found.status == "ok":
             # The two runs share three quarters of their steps, so their difference has 0.7 of either's error.
