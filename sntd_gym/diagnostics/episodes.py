@@ -1,11 +1,16 @@
 """Checks on the env and its episodes."""
 
+import numpy as np
+
+from sntd_gym.diagnostics.links import returns_by_lane
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.base import Unavailable
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.returns import ExtrapolatedReturn
 from sntd_gym.inference import interval
 from sntd_gym.inference.interval import Problem
+from sntd_gym.inference.moments import Moments
+from sntd_gym.td.games import GameLog
 from sntd_gym.td.logs import LENGTH
 
 # An episode of this many times the longest finished one, and these steps more, is of another kind.
@@ -65,11 +70,21 @@ def stuck_episode(reading: Reading) -> Problem | None:
     )
 
 
+def _pairs_within_lanes(games: GameLog) -> Moments:
+    """As `EpisodeLog.pairs`, but with each lane's returns standardized, because tasks that differ are no memory."""
+    table, pairs = returns_by_lane(games), Moments.empty(3)
+    if table.shape[1] > 1 and len(table := table[np.ptp(table, axis=1) > 0]):
+        scores = (table - table.mean(axis=1, keepdims=True)) / table.std(axis=1, keepdims=True)
+        earlier, later = scores[:, :-1].ravel(), scores[:, 1:].ravel()
+        pairs.add(np.column_stack([earlier, later, later - earlier]))
+    return pairs
+
+
 def dependent_episodes(reading: Reading) -> Problem | None:
-    pairs = reading.track.log.pairs
-    if reading.estimator.unit != "episode" or pairs.count < _FEWEST_PAIRS:
+    if reading.estimator.unit != "episode":
         return None
-    if any(pairs.constant(i) or pairs.squared_skew(i) > _MOST_PAIR_SKEW for i in (0, 1)):
+    pairs = _pairs_within_lanes(reading.track.games) if reading.has_users_lanes else reading.track.log.pairs
+    if pairs.count < _FEWEST_PAIRS or any(pairs.constant(i) or pairs.squared_skew(i) > _MOST_PAIR_SKEW for i in (0, 1)):
         return None
     earlier, later, difference = pairs.variance
     correlation = (earlier + later - difference) / (2 * (earlier * later) ** 0.5)

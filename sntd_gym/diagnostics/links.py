@@ -10,14 +10,19 @@ _FALSE_ALARM = 0.01  # For all pairs together. A false link only widens the inte
 _FEWEST_VALUES = 3  # Independent lanes hardly ever agree on so many different returns.
 
 
+def returns_by_lane(games: GameLog) -> np.ndarray:
+    """A row for each lane that has played, of as many returns as all of them have."""
+    returns = [games.kept[games.kept[:, LANE] == lane, 0] for lane in range(len(games.clock.ages))]
+    played = [each for each in returns if len(each)]
+    fewest = min(map(len, played), default=0)
+    return np.array([each[:fewest] for each in played]).reshape(len(played), fewest)
+
+
 def repeats(games: GameLog) -> float:
     """How many times the typical independent outcome is counted: 1 unless the lanes' k-th returns are correlated."""
-    lanes = len(games.clock.ages)
-    returns = [games.kept[games.kept[:, LANE] == lane, 0] for lane in range(lanes)]
-    if len(played := [each for each in returns if len(each)]) < 2:
+    if len(table := returns_by_lane(games)) < 2:
         return 1.0
-    table = np.array([each[: min(map(len, played))] for each in played])
-    centred = table - table.mean()
+    centred = table - table.mean(axis=1, keepdims=True)  # Lanes of different tasks have different means.
     noise = np.sqrt(centred**2 @ centred.T**2)
     threshold = -special.ndtri(_FALSE_ALARM / (len(table) * (len(table) - 1) / 2))
     kind = np.unique(table, axis=0, return_inverse=True)[1].ravel()

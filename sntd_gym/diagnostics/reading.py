@@ -28,6 +28,7 @@ class Reading:
         tail_is_measured: Whether episodes went on past their time limit for this contrast.
         problem: One that the source has met.
         linked: Whether lanes that move together have been counted as one.
+        has_users_lanes: Whether the lanes may be different tasks.
     """
 
     found: ConfidenceSet
@@ -43,6 +44,7 @@ class Reading:
     tail_is_measured: bool = False
     problem: Problem | None = None
     linked: bool = False
+    has_users_lanes: bool = False
 
     @property
     def half_width(self) -> float:

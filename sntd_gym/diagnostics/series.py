@@ -39,7 +39,8 @@ def too_few_terms(reading: Reading) -> Problem | None:
     if not tally.by_episode:
         return Problem(interval.TOO_FEW_STEPS, f"Only {count} steps count. Run {about(reading.steps + 10 * needed)}.")
     remedy = about(MARGIN * reading.steps * needed / max(count, 1))
-    reason = f"Only {count} of the {needed} episodes needed have ended. Run {remedy}"
+    where = "" if reading.track.log.clock.rounds is None else " in rounds of one from each env"
+    reason = f"Only {count} of the {needed} episodes needed have ended{where}. Run {remedy}"
     return Problem(interval.TOO_FEW_EPISODES, reason + ("." if count else " or more, or add a TimeLimit."))
 
 

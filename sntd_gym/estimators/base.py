@@ -67,7 +67,7 @@ class Estimator(ABC):
         if self.sums is None:
             return Terms(shares, block.batch.lane)
         first = self.sums.released
-        return Terms(self.sums.add(block.episode, block.batch.ends, shares), None, first)
+        return Terms(self.sums.add(block.episode, block.batch.ends, shares, block.rounds), None, first)
 
     def beyond(self, block: Block) -> np.ndarray:
         """For each step, the value that a start value's terms put on what follows a cut there."""

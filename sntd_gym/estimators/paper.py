@@ -67,7 +67,9 @@ class PaperStart(PaperTD):
         self.series.add(terms.values)
         tails = np.where(ends, block.carry * block.fitted.next_values, 0)
         self.returns.add(
-            self.running.add(block.episode, ends, np.column_stack([block.discounted + tails, block.carry]))
+            self.running.add(
+                block.episode, ends, np.column_stack([block.discounted + tails, block.carry]), block.rounds
+            )
         )
         return terms
 

@@ -12,7 +12,7 @@ from sntd_gym.estimators.survey import Survey
 from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.stream.boundary import Boundary
 from sntd_gym.td.block import Batch, Tail
-from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
+from sntd_gym.td.episodes import EpisodeClock, EpisodeSums, Rounds
 
 _Corrected = TypeVar("_Corrected", bound=CorrectedTD)
 _SAME_SUM = 1e-12  # Lanes whose checksums agree this closely took the same steps.
@@ -32,6 +32,7 @@ class Pilot:
         may_control: Whether there can be extra resets for a control variate.
         tails: The runs past a time limit that have ended.
         known_markov: Whether the env and the policy are code that we know, so that TD may replace the returns.
+        rounds: For lanes that may be different tasks.
         peers: The pilots of all policies in the run. Their series must have the same units, to be paired.
         rows: The contrast rows that the recursion is to compute.
     """
@@ -50,6 +51,7 @@ class Pilot:
     may_control: bool = False
     tails: Sequence[Tail] = ()
     known_markov: bool = False
+    rounds: Rounds | None = None
     peers: list["Pilot | None"] = field(default_factory=list)
     rows: list[np.ndarray] = field(default_factory=list)
 
@@ -77,6 +79,7 @@ class Pilot:
             and not (limited and self.boundary.truncation == "terminal")
             and self.survey.fit.solved
             and self.survey.looks_markov()
+            and (self.rounds is None or self.survey.lanes_look_alike())
         )
 
     def features_of(self, batch: Any) -> np.ndarray:

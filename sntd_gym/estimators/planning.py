@@ -21,7 +21,7 @@ from sntd_gym.inference import interval
 from sntd_gym.td.audit import Audit
 from sntd_gym.td.block import Fitted
 from sntd_gym.td.design import Design
-from sntd_gym.td.episodes import EpisodeClock
+from sntd_gym.td.episodes import EpisodeClock, Rounds
 from sntd_gym.td.games import GameLog
 from sntd_gym.td.learners import PaperLearner, PilotedLearner
 from sntd_gym.td.logs import EpisodeLog
@@ -97,7 +97,8 @@ def _control(names: list[str], pilot: Pilot) -> Control | None:
 def piloted_track(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Track, Series]:
     """Freeze each contrast's estimator. The pilot's own steps count too, at its least-squares solution."""
     estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
-    track = Track(pilot.boundary.gamma, estimators, EpisodeLog.start(pilot.lanes), GameLog.start(pilot.lanes), None)
+    logs = EpisodeLog.start(pilot.lanes, pilot.rounds), GameLog.start(pilot.lanes, pilot.rounds)
+    track = Track(pilot.boundary.gamma, estimators, *logs, None)
     track.identical_lanes, fitted = not pilot.independent and pilot.has_identical_lanes(), None
     if any(each.reads_values for each in estimators.values()):
         track.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
@@ -112,10 +113,17 @@ def piloted_track(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Trac
 
 
 def paper_track(
-    contrasts: Mapping[str, Contrast], plan: PaperPlan, design: Design, stepsize: float, lanes: int
+    contrasts: Mapping[str, Contrast],
+    plan: PaperPlan,
+    design: Design,
+    stepsize: float,
+    lanes: int,
+    rounds: Rounds | None,
 ) -> Track:
     estimators = {name: contrast.paper_estimator(plan) for name, contrast in contrasts.items()}
     d = len(plan.featurizer.mean_features(plan.starts))
     recursion = Recursion.start(design, stepsize, np.vstack([np.zeros((0, d)), *plan.rows]), lanes)
     learner = PaperLearner(recursion, design.burn_in, design.warm_start, EpisodeClock.start(lanes), np.zeros(d, bool))
-    return Track(plan.boundary.gamma, estimators, EpisodeLog.start(lanes), GameLog.start(lanes), learner)
+    return Track(
+        plan.boundary.gamma, estimators, EpisodeLog.start(lanes, rounds), GameLog.start(lanes, rounds), learner
+    )

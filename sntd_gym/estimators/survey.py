@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.features.featurizer import Featurizer
@@ -83,3 +83,11 @@ class Survey:
             if abs(error @ surprise) > _MEMORY_SIGMAS * math.sqrt(variance) + rounding:
                 return False
         return True
+
+    def lanes_look_alike(self) -> bool:
+        """Whether one value function fits them all, so that no lane's TD errors lean one way."""
+        if np.abs(self.errors).max() <= _ROUNDING * np.abs([self.values, self.next_values]).max():
+            return True
+        sums, squares = (np.bincount(self.batch.lane, each) for each in (self.errors, self.errors**2))
+        statistic = (sums[squares > 0] ** 2 / squares[squares > 0]).sum()
+        return bool(special.chdtrc(len(sums), statistic) > special.ndtr(-_MEMORY_SIGMAS))

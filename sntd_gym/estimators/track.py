@@ -74,7 +74,7 @@ class Track:
             batch.cut()
             self.log.restarted = True
         episode, age = self.log.clock.tick(batch.lane, batch.ends)
-        block = Block(batch, episode, age, self.gamma**age, *self.games.add(batch), fitted)
+        block = Block(batch, episode, age, self.gamma**age, *self.games.add(batch), fitted, self.log.clock.rounds)
         self.log.add(batch, episode, block.discounted)
         self.log.carried += float(block.carry.sum())
         if batch.rows is None:

@@ -19,9 +19,11 @@ from sntd_gym.estimators.values import Coordinates
 from sntd_gym.evaluation.settings import PILOT_CAP, Settings
 from sntd_gym.features import encoding, observations
 from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.inference.interval import warn
 from sntd_gym.inference.moments import Moments
 from sntd_gym.stream.source import Schedule, Source, Steps
 from sntd_gym.td.block import Batch, Tail
+from sntd_gym.td.episodes import Rounds
 from sntd_gym.td.games import game_ends
 from sntd_gym.td.recursion import Matrix
 from sntd_gym.td.rrtd import check_contrast_size
@@ -78,6 +80,7 @@ class Feed:
         starts: A sample of first observations.
         fixed_start: The first observation, as a batch of one, if it was the same in all that sample.
         cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
+        rounds: Where episodes count by those, as they stand before the first step.
         lanes: Those of the run. One that was saved on several may go on in the first alone.
         critic: Of the agent's own values of the starts that were played, if `wants_critic`.
     """
@@ -89,6 +92,13 @@ class Feed:
         self.wants_critic, self.critic = wants_critic, Moments.empty(1)
         self._probed, source.probe_steps = source.probe_steps, 0
         settings.check_budget(source.n_lanes)
+        is_vector_env = source.has_users_lanes and not source.can_pause
+        self.rounds = Rounds.start(source.n_lanes, settings.n_episodes or 0) if is_vector_env else None
+        if is_vector_env and (settings.n_episodes or math.inf) < source.n_lanes:
+            warn(
+                f"n_episodes={settings.n_episodes} is played on that many of the vector env's {source.n_lanes} envs. "
+                f"If they are different tasks, pass at least {source.n_lanes}."
+            )
         asked, space = settings.contrasts.values(), source.observation_space
         self.needs_features = settings.needs_values or settings.design is not None
         self.featurizer = featurizer = Featurizer(
@@ -306,10 +316,22 @@ class Feed:
         self._pilot, self.spent.pilot_steps = [], self.spent.steps
         self.follows &= source.can_follow
         batch = Batch.join([part.batch for part in parts if part.batch is not None])
-        circumstances = source.n_lanes, source.time_limit, source.markov, self.may_restart, self.fixed_start
-        more = source.independent, self.follows, self.may_control, [tail for part in parts for tail in part.tails]
         return Pilot(
-            batch, self.featurizer, settings.boundary, self.horizon, *circumstances, *more, source.is_known_markov
+            batch,
+            self.featurizer,
+            settings.boundary,
+            self.horizon,
+            source.n_lanes,
+            source.time_limit,
+            source.markov,
+            self.may_restart,
+            self.fixed_start,
+            independent=source.independent,
+            follows=self.follows,
+            may_control=self.may_control,
+            tails=[tail for part in parts for tail in part.tails],
+            known_markov=source.is_known_markov,
+            rounds=self.rounds,
         )
 
     def serve(self, track: Track) -> None:

@@ -32,7 +32,10 @@ def _tally(name: str, runners: Sequence[Runner], share: float) -> Tally:
         episodes = min(runner.track.log.summary.count for runner in runners)
         return Tally.for_region(estimator.q, episodes, episodes / (1 if settings.band else share))
     known = settings.contrasts[name].known_range
-    return Tally.for_episodes(Range(known.low - known.high, known.high - known.low) if known and runners[1:] else known)
+    if known and runners[1:]:
+        known = Range(known.low - known.high, known.high - known.low)
+    rounds = runners[0].feed.rounds
+    return Tally.for_episodes(known, None if rounds is None else rounds.shares)
 
 
 def _own_stakes(name: str, runner: Runner) -> tuple[float, float]:
@@ -158,6 +161,7 @@ class Run:
                 tail_is_measured=name in track.following and not track.following[name].failed,
                 problem=interval.Problem(*runner.feed.spent.problem) if runner.feed.spent.problem else None,
                 linked=repeats > 1,
+                has_users_lanes=runner.feed.source.has_users_lanes,
             )
             for (estimator, track), runner in zip(parts, self.runners, strict=True)
         ]

@@ -110,4 +110,4 @@ def _paper_track(feed: Feed) -> Track:
     assert design is not None
     stepsize, target = design.resolve(settings.n_steps // lanes - design.burn_in - design.warm_start)
     paper = PaperPlan(target, settings.boundary, feed.featurizer, feed.starts)
-    return paper_track(settings.contrasts, paper, design, stepsize, lanes)
+    return paper_track(settings.contrasts, paper, design, stepsize, lanes, feed.rounds)

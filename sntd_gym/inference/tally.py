@@ -1,7 +1,7 @@
 """One contrast's series becomes its interval."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,11 +46,11 @@ class Histogram:
     binary: bool
     weights: np.ndarray
 
-    def add(self, values: np.ndarray) -> None:
+    def add(self, values: np.ndarray, shares: np.ndarray | float = 1.0) -> None:
         position = np.clip((values - self.low) / (self.high - self.low), 0, 1) * _BINS
         below = np.minimum(position.astype(np.int64), _BINS - 1)
-        self.weights += np.bincount(below, below + 1 - position, _BINS + 1)
-        self.weights += np.bincount(below + 1, position - below, _BINS + 1)
+        self.weights += np.bincount(below, shares * (below + 1 - position), _BINS + 1)
+        self.weights += np.bincount(below + 1, shares * (position - below), _BINS + 1)
 
     def evidence(self, one_look: bool) -> Bounded:
         used = np.flatnonzero(self.weights)
@@ -58,7 +58,7 @@ class Histogram:
         return Bounded(self.low, self.high, points, weights, self.binary and one_look)
 
 
-@stored("tally", "bridges moments by_episode refined histogram")
+@stored("tally", "bridges moments by_episode refined histogram shares weighted")
 @dataclass
 class Tally:
     """The summary of a series.
@@ -67,6 +67,8 @@ class Tally:
         bridges: The paper's normalizers, for steps and for regions. Single numbers of independent episodes need none.
         refined: False for the paper's plain algorithm, whose interval gets no finite-sample allowance.
         histogram: For terms with known bounds.
+        shares: If the terms do not weigh the same, their weights, which repeat. The largest is 1.
+        weighted: The sums of those weights, of their squares, and of the terms times their weights.
     """
 
     bridges: Bridges | None
@@ -74,14 +76,16 @@ class Tally:
     by_episode: bool
     refined: bool
     histogram: Histogram | None = None
+    shares: np.ndarray | None = None
+    weighted: np.ndarray = field(default_factory=lambda: np.zeros(3))
 
     @classmethod
     def for_steps(cls, q: int, lanes: int, refined: bool) -> "Tally":
         return cls(Bridges.empty(lanes, q), Moments.empty(q), False, refined)
 
     @classmethod
-    def for_episodes(cls, known: Range | None = None) -> "Tally":
-        return cls(None, Moments.empty(1), True, True, known and Histogram(*known, np.zeros(_BINS + 1)))
+    def for_episodes(cls, known: Range | None = None, shares: np.ndarray | None = None) -> "Tally":
+        return cls(None, Moments.empty(1), True, True, known and Histogram(*known, np.zeros(_BINS + 1)), shares)
 
     @classmethod
     def for_region(cls, q: int, seen: int, expected: float) -> "Tally":
@@ -93,8 +97,12 @@ class Tally:
         if self.bridges is not None:
             dealt = (self.moments.count + np.arange(len(terms.values))) % len(self.bridges.counts)
             self.bridges.add(terms.values, dealt if terms.lane is None else terms.lane)
+        shares: np.ndarray | float = 1.0
+        if self.shares is not None:
+            shares = own = self.shares[(self.count + np.arange(len(terms.values))) % len(self.shares)]
+            self.weighted += own.sum(), own @ own, own @ terms.values[:, 0]
         if self.histogram is not None:
-            self.histogram.add(terms.values[:, 0])
+            self.histogram.add(terms.values[:, 0], shares)
         self.moments.add(terms.values)
 
     def including(self, episode: np.ndarray | None) -> "Tally":
@@ -119,6 +127,8 @@ class Tally:
         """The set that the series gives, before any check. It may lack bounds for want of terms."""
         moments, bridges = self.moments, self.bridges
         mean = bridges.mean if bridges is not None else moments.mean if self.count else np.full(1, np.nan)
+        total, squares, weighted = self.weighted
+        mean, unevenness = (np.array([weighted / total]), self.count * squares / total**2) if total else (mean, 1.0)
         evidence: Evidence
         if self.histogram is not None and self.count:
             evidence, mean = self.histogram.evidence(band_from is None), np.clip(mean, moments.low, moments.high)
@@ -127,7 +137,14 @@ class Tally:
             too_few = Problem(interval.TOO_FEW_EPISODES if self.by_episode else interval.TOO_FEW_STEPS, "")
             return interval.unavailable(mean, level, target, interval.no_variation() if constant else too_few)
         elif bridges is None:
-            evidence = replace(moments.sample(), fall=stakes[0], rise=stakes[1], band_from=band_from)
+            sample = moments.sample()
+            evidence = replace(
+                sample,
+                variance=sample.variance * float(unevenness),
+                fall=stakes[0],
+                rise=stakes[1],
+                band_from=band_from,
+            )
         else:
             skew = self.squared_skew if self.refined and len(mean) == 1 else 0.0
             evidence = bridges.evidence(unbiased=self.refined, skew=skew, band_from=band_from)

@@ -1,6 +1,8 @@
 """A policy acts on several lanes at once."""
 
 import itertools
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,11 +37,24 @@ class _Episodes:
 class Rollout(Playing):
     def _reset(self, seed: int | None) -> Any:
         n, which = self.n_lanes, list(range(int(np.clip(self.schedule.games, 1, self.n_lanes))))
-        self.schedule.games -= len(which)
+        # The lanes of a vector env may be different tasks, so they share the games evenly.
+        is_shared = not self.can_pause and self.schedule.games < math.inf
+        self._quotas = (self.schedule.games + np.arange(n)[::-1]) // n if is_shared else np.full(n, math.inf)
+        self._claim(which)
         self.actor.resetting, self._rows_to_choice, self._cuts = (), 0.0, True
         current, waiting = self.lanes.reset(seed, which), set(range(len(which), n))
         self._episodes = _Episodes(current, np.ones(n, bool), np.zeros(n, np.int64), waiting, dict.fromkeys(which))
         return current
+
+    def _may_start(self, lanes: Iterable[int]) -> list[int]:
+        """Those of these lanes for which a game is left."""
+        most = int(min(max(self.schedule.games, 0), self.n_lanes))
+        return [lane for lane in sorted(lanes) if self._quotas[lane] > 0][:most]
+
+    def _claim(self, lanes: list[int]) -> None:
+        self.schedule.games -= len(lanes)
+        for lane in lanes:
+            self._quotas[lane] -= 1
 
     def _new_trace(self) -> StepRows:
         return StepRows(self._episodes.current, self.n_lanes)
@@ -65,7 +80,7 @@ class Rollout(Playing):
     def _choose(self, trace: StepRows) -> bool:
         """Choose the lanes that play, and begin their episodes. Returns whether there are any."""
         play, schedule, n = self._episodes, self.schedule, self.n_lanes
-        fresh = sorted(play.waiting if self.can_pause else play.unbegun)[: int(min(max(schedule.games, 0), n))]
+        fresh = self._may_start(play.waiting if self.can_pause else play.unbegun)
         playing = [*play.order, *fresh]
         far = n * (1 + (2 * (self.time_limit or schedule.cut or 0) if schedule.drain else 0))
         if self.can_pause and schedule.steps < far:
@@ -74,7 +89,7 @@ class Rollout(Playing):
             # A policy's state would move on while its lane stood still.
             playing = playing[: int(min(paid if self.markov else max(paid, len(play.order)), schedule.steps))]
             fresh = playing[len(play.order) :]
-        schedule.games -= len(fresh)
+        self._claim(fresh)
         play.waiting.difference_update(fresh)
         play.order.update(dict.fromkeys(fresh))
         if play.has_ended or fresh:
@@ -153,8 +168,8 @@ class Rollout(Playing):
         trace.end(end, goes_on)
         if not goes_on:
             del play.order[lane]
-            self.schedule.games -= 1
-            if self.schedule.games >= 0:
+            if self._may_start([lane]):
+                self._claim([lane])
                 play.order[lane] = None
             else:
                 play.waiting.add(lane)

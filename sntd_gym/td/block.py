@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sntd_gym.td.episodes import Rounds
 from sntd_gym.td.recursion import Matrix
 
 RETURN, LENGTH, SUCCESS, GOES_ON = range(4)  # The columns of a batch's reports.
@@ -101,7 +102,7 @@ class Block:
     """A batch with all that the estimators share.
 
     Attributes:
-        episode: The number of each step's episode, in starting order.
+        episode: The number of each step's episode, in starting order or by `rounds`.
         age: The number of steps before it in that episode.
         power: gamma ** age.
         outcomes: Of the games that are now complete, by name, from the `first_game` on.
@@ -114,6 +115,7 @@ class Block:
     outcomes: dict[str, np.ndarray]
     first_game: int
     _fitted: Fitted | None
+    rounds: Rounds | None = None
 
     @property
     def fitted(self) -> Fitted:

@@ -7,7 +7,7 @@ import numpy as np
 from sntd_gym._support.state import stored
 from sntd_gym.inference.moments import Moments
 from sntd_gym.td.block import GOES_ON, LENGTH, RETURN, SUCCESS, Batch
-from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
+from sntd_gym.td.episodes import EpisodeClock, EpisodeSums, Rounds
 from sntd_gym.td.logs import is_overdue
 
 OUTCOMES = ("returns", "lengths", "successes")
@@ -42,8 +42,8 @@ class GameLog:
     has_lives: bool = False
 
     @classmethod
-    def start(cls, lanes: int) -> "GameLog":
-        return cls(EpisodeClock.start(lanes), EpisodeSums.start(COLUMNS), Moments.empty(len(OUTCOMES)))
+    def start(cls, lanes: int, rounds: Rounds | None = None) -> "GameLog":
+        return cls(EpisodeClock.start(lanes, rounds), EpisodeSums.start(COLUMNS), Moments.empty(len(OUTCOMES)))
 
     def add(self, batch: Batch) -> tuple[dict[str, np.ndarray], int]:
         """The outcomes of the games that are now complete, and the number of the first."""
@@ -56,7 +56,7 @@ class GameLog:
             self.monitored |= bool(np.isfinite(reports[:, RETURN]).any())
             self.reports_success |= bool(np.isfinite(reports[:, SUCCESS]).any())
             self.has_lives |= bool(ends.sum() < batch.ends.sum())
-        totals = self.sums.add(self.clock.tick(batch.lane, ends)[0], ends, columns)
+        totals = self.sums.add(self.clock.tick(batch.lane, ends)[0], ends, columns, self.clock.rounds)
         scored = totals[:, _SCORE][:, LENGTH] > 0
         totals[scored, :SUCCESS] = totals[scored, _SCORE]
         self.summary.add(totals[:, :LANE])
@@ -66,7 +66,7 @@ class GameLog:
 
     def overdue(self, outcome: str) -> np.ndarray | None:
         """Our own sums cannot stand in for a monitor's, which may be of other rewards."""
-        is_due = not self.monitored and is_overdue(self.sums, self.summary)
+        is_due = not self.monitored and is_overdue(self.clock, self.sums, self.summary)
         return self.sums.totals[0, [OUTCOMES.index(outcome)]] if is_due else None
 
     def stretch(self, time_limit: int | None, gamma: float) -> float:
@@ -81,4 +81,4 @@ class GameLog:
 
     def drop_running(self) -> None:
         self.sums.discard()
-        self.clock.ages[:] = 0
+        self.clock.drop_running()

@@ -7,7 +7,7 @@ import numpy as np
 from sntd_gym._support.state import stored
 from sntd_gym.inference.moments import Moments
 from sntd_gym.td.block import Batch
-from sntd_gym.td.episodes import EpisodeClock, EpisodeSums
+from sntd_gym.td.episodes import EpisodeClock, EpisodeSums, Rounds
 
 DISCOUNTED, LENGTH, _LANE = range(3)  # The columns of an EpisodeLog.
 # A running episode of this many mean lengths is evidence that the finished ones are too short to be typical.
@@ -15,12 +15,12 @@ _OVERDUE = 2
 _FEWEST_FOR_MEAN_LENGTH = 20
 
 
-def is_overdue(sums: EpisodeSums, summary: Moments) -> bool:
+def is_overdue(clock: EpisodeClock, sums: EpisodeSums, summary: Moments) -> bool:
     """Whether the oldest running episode must count as far as it has come.
 
     It is the one that ends the series, and the longer an episode, the likelier it is to be that one.
     """
-    if summary.count < _FEWEST_FOR_MEAN_LENGTH or not len(sums.totals):
+    if clock.rounds is not None or summary.count < _FEWEST_FOR_MEAN_LENGTH or not len(sums.totals):
         return False
     return bool(sums.totals[0, LENGTH] > _OVERDUE * summary.mean[LENGTH])
 
@@ -56,9 +56,9 @@ class EpisodeLog:
     carried: float = 0.0
 
     @classmethod
-    def start(cls, lanes: int) -> "EpisodeLog":
+    def start(cls, lanes: int, rounds: Rounds | None = None) -> "EpisodeLog":
         nothing = np.full(lanes, np.nan)
-        return cls(EpisodeClock.start(lanes), EpisodeSums.start(3), Moments.empty(2), nothing, Moments.empty(3))
+        return cls(EpisodeClock.start(lanes, rounds), EpisodeSums.start(3), Moments.empty(2), nothing, Moments.empty(3))
 
     def count(self, batch: Batch) -> None:
         self.steps += len(batch.ends)
@@ -68,7 +68,7 @@ class EpisodeLog:
 
     def add(self, batch: Batch, episode: np.ndarray, discounted: np.ndarray) -> None:
         columns = np.column_stack([discounted, np.ones(len(episode)), batch.lane * batch.ends])
-        totals = self.sums.add(episode, batch.ends, columns)
+        totals = self.sums.add(episode, batch.ends, columns, self.clock.rounds)
         if not len(totals):
             return
         self.summary.add(totals[:, :_LANE])
@@ -81,7 +81,7 @@ class EpisodeLog:
 
     @property
     def is_overdue(self) -> bool:
-        return is_overdue(self.sums, self.summary)
+        return is_overdue(self.clock, self.sums, self.summary)
 
     @property
     def oldest_unfinished(self) -> int:
@@ -90,4 +90,4 @@ class EpisodeLog:
     def drop_running(self) -> None:
         self.oldest_dropped = self.oldest_unfinished
         self.sums.discard()
-        self.clock.ages[:] = 0
+        self.clock.drop_running()
