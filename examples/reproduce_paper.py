@@ -10,6 +10,7 @@ import pandas as pd
 from paper import report, runs
 from paper.instances import Instance
 
+from sntd_gym.finite.journal import Journal
 from sntd_gym.finite.replication import replicate
 
 LAKE_STEPSIZES, GARNET_STEPSIZES = (0.005, 0.01, 0.02, 0.04, 0.06), (0.005, 0.01, 0.02, 0.04)
@@ -30,9 +31,8 @@ def main():
         done = replicate(
             function,
             jobs,
-            label=name,
             n_jobs=1 if args.quick else -1,
-            checkpoint=folder / f"{name}.jsonl",
+            journal=Journal(folder / f"{name}.jsonl", name, jobs),
             progress_bar=True,
         )
         return report.with_coverage(pd.DataFrame([row for rows in done for row in rows]))

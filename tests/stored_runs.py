@@ -100,15 +100,18 @@ ON_LANES = {
     "sync": (lambda: gym.vector.SyncVectorEnv([cut] * 3), [idle], {}),
     "async": (lambda: gym.vector.AsyncVectorEnv([lambda: gym.make(LAKE)] * 2), [on_lake], {}),
 }
-EVERY = RUNS | LATER | ON_LANES
+# Format 3 also saves a pilot, and the rounds of a vector env.
+NEWEST = {name: ON_LANES[name] for name in ("lanes", "sync")} | {"pilot": (cut, [idle], {"n_steps": 40_000})}
+EVERY = RUNS | LATER | ON_LANES | NEWEST
 
 
 def run(name, path, interrupt=False):
     env, acts, options = EVERY[name]
-    kind = CountedElsewhere if name in ON_LANES else Counted
+    kind = CountedElsewhere if name in ON_LANES | NEWEST else Counted
     policies = [kind(act, INTERRUPTED_AT // len(acts) if interrupt else None) for act in acts]
     function = sn.evaluate_value if len(acts) == 1 else sn.compare_policies
-    return quietly(function, env, *policies, n_steps=N_STEPS, seed=0, checkpoint=path, **{"gamma": 0.9, **options})
+    options = {"gamma": 0.9, "n_steps": N_STEPS, "seed": 0, "checkpoint": path, **options}
+    return quietly(function, env, *policies, **options)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Saving and resuming a run: a NumPy archive of arrays and one JSON document, without pickle."""
 
 import json
+import time
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,17 +11,21 @@ import numpy as np
 
 from sntd_gym._support import files
 from sntd_gym._support.state import from_state_dict, state_dict
-from sntd_gym.evaluation import checkpoint_v1
+from sntd_gym.evaluation import checkpoint_v1, early_steps
 from sntd_gym.evaluation.feed import Feed
-from sntd_gym.evaluation.identity import describe, guesses_at_unread
+from sntd_gym.evaluation.identity import changed_names, describe, guesses_at_unread
+from sntd_gym.evaluation.recognition import Witness
 from sntd_gym.evaluation.run import Run
 from sntd_gym.evaluation.runner import Runner
 from sntd_gym.evaluation.settings import Settings
 from sntd_gym.features import observations
+from sntd_gym.inference.interval import warn
 from sntd_gym.results.result import Result
 from sntd_gym.stream.randomness import Stream, derive
+from sntd_gym.stream.source import Source
 
-_KIND, _VERSION = "sntd-gym-checkpoint", 2
+_KIND, _VERSION = "sntd-gym-checkpoint", 3
+_SAVE_EVERY_SECONDS = 30.0
 
 
 def _identity(feeds: Sequence[Feed]) -> dict[str, Any]:
@@ -46,28 +51,6 @@ def _identity(feeds: Sequence[Feed]) -> dict[str, Any]:
     )
 
 
-def save(path: Path, run: Run) -> None:
-    arrays: dict[str, Any] = {}
-    feeds = [runner.feed for runner in run.runners]
-    state = {
-        "tracks": [runner.track for runner in run.runners],
-        "spent": [feed.spent for feed in feeds],
-        "tallies": run.tallies,
-        "first_look": run.first_look,
-        "band_from": run.band_from,
-        "resumes": run.resumes,
-    }
-    document = {
-        "format": _KIND,
-        "version": _VERSION,
-        "identity": {**_identity(feeds), "seed": run.seed, "n_envs asked": feeds[0].settings.n_envs},
-        "path": [look.to_dict() for look in run.path],
-        "state": state_dict(state, arrays),
-    }
-    with files.replacing(path) as file:
-        np.savez(file, document=np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays)
-
-
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     document, arrays = None, {}
     try:
@@ -81,59 +64,171 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return document, arrays
 
 
-def saved_lanes(settings: Settings) -> list[int] | None:
-    """Each policy's lanes in the run that is to be resumed, if there is one and the same were asked for."""
+def saved_lanes(settings: Settings) -> list[tuple[int, bool]] | None:
+    """Each policy's lanes in the run to resume, and whether they were independent. None if others are asked for."""
     if settings.checkpoint is None or not settings.checkpoint.exists():
         return None
     identity = _read(settings.checkpoint)[0]["identity"]
-    return identity["n_envs"] if settings.n_envs in (None, identity.get("n_envs asked"), *identity["n_envs"]) else None
+    lanes = identity["n_envs"]
+    if settings.n_envs not in (None, identity.get("n_envs asked"), *lanes):
+        return None
+    return list(zip(lanes, identity.get("independent", [each > 1 for each in lanes]), strict=True))
 
 
-def _check_identity(path: Path, saved: dict[str, Any], feeds: Sequence[Feed]) -> None:
-    settings = feeds[0].settings
-    for name, value in {**_identity(feeds), "seed": settings.seed if settings.seeded else saved["seed"]}.items():
-        if name in saved and json.dumps(saved[name], sort_keys=True) != json.dumps(
-            value, sort_keys=True
-        ):  # NaN equals itself.
-            raise ValueError(
-                f"checkpoint={str(path)!r} belongs to a run with {name}={saved[name]}, but this one has {value}. "
-                "Repeat that run's arguments, or use another path."
+class Checkpoint:
+    """The file of the run that these feeds make.
+
+    Attributes:
+        resumes: How often the run has been reopened before its pilot was over.
+    """
+
+    def __init__(self, path: Path, feeds: Sequence[Feed]) -> None:
+        self._path, self._feeds, self._label = path, feeds, f"checkpoint={str(path)!r}"
+        self._saved_at, self.seed, self.resumes = time.monotonic(), feeds[0].settings.seed, 0
+        self._unread: list[set[str]] = [set() for _ in feeds]
+        self._witnesses = [Witness(feed.source) for feed in feeds]
+        for feed, witness in zip(feeds, self._witnesses, strict=True):
+            feed.watch = witness.watch
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._saved_at > _SAVE_EVERY_SECONDS
+
+    def save(self, run: Run | None, is_last: bool) -> None:
+        """Without a run, the steps of its pilot."""
+        feeds, arrays = self._feeds, dict[str, Any]()
+        state: dict[str, Any] = {"spent": [feed.spent for feed in feeds]}
+        if run is None:
+            state |= {"pilots": [list(feed.pilot_so_far()) for feed in feeds], "resumes": self.resumes}
+        else:
+            state["tracks"] = [runner.track for runner in run.runners]
+            state |= {name: getattr(run, name) for name in ("tallies", "first_look", "band_from", "resumes")}
+        self._leave_out_what_changes()
+        document = {
+            "format": _KIND,
+            "version": _VERSION,
+            "identity": {
+                **_identity(feeds),
+                "seed": self.seed,
+                "n_envs asked": feeds[0].settings.n_envs,
+                "independent": [feed.source.independent for feed in feeds],
+                "unread": list(map(sorted, self._unread)),
+                "habits": [witness.habits(is_last) for witness in self._witnesses],
+            },
+            "path": [] if run is None else [look.to_dict() for look in run.path],
+            "state": state_dict(state, arrays),
+        }
+        with files.replacing(self._path) as file:
+            np.savez(file, document=np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays)
+        self._saved_at = time.monotonic()
+
+    def _leave_out_what_changes(self) -> None:
+        """The same instance must be recognized after it has played."""
+        for feed, unread in zip(self._feeds, self._unread, strict=True):
+            source = feed.source
+            if source.can_pause or source.failure is None:  # A vector env's workers may be dead.
+                unread |= changed_names(describe(source.details), describe(source.present_details(unread)))
+                source.details = source.present_details(unread)
+
+    def _check(self, saved: dict[str, Any]) -> None:
+        feeds, settings = self._feeds, self._feeds[0].settings
+        if len(feeds) == len(saved["n_envs"]):
+            for side, feed in enumerate(feeds):
+                self._align(feed, saved, side)
+        for name, value in {**_identity(feeds), "seed": settings.seed if settings.seeded else saved["seed"]}.items():
+            # As text, NaN equals itself.
+            if name in saved and json.dumps(saved[name], sort_keys=True) != json.dumps(value, sort_keys=True):
+                raise ValueError(
+                    f"{self._label} belongs to a run with {name}={saved[name]}, but this one has {value}. Repeat that "
+                    "run's arguments, or use another path."
+                )
+        for feed, witness, habits in zip(feeds, self._witnesses, saved.get("habits", [None] * 2), strict=False):
+            witness.check(habits, feed.source.is_known_by_weights, self._label)
+
+    def _align(self, feed: Feed, saved: dict[str, Any], side: int) -> None:
+        """Describe the feed as the saved run did, where the same feed can be described in two ways."""
+        source = feed.source
+        if source.can_pause and feed.lanes == 1 and saved_lanes(feed.settings):
+            feed.lanes = saved["n_envs"][side]
+        if not feed.featurizer.map.n_features and "n_features" in saved:
+            feed.featurizer.measure(or_else=saved["n_features"][side])
+        if "unread" in saved:
+            self._unread[side] = set(saved["unread"][side])
+            source.details = source.present_details(self._unread[side])
+        elif "env details" in saved and _agrees_with_format_2(source, saved["env details"][side]):
+            saved["env details"][side] = describe(source.details)
+
+    def load(self) -> Run | None:
+        """The saved run, ready to go on with new episodes. Without one, the feeds get any steps of its pilot."""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        if not self._path.exists():
+            return None
+        (document, arrays), feeds = _read(self._path), self._feeds
+        version = document["version"]
+        if version == 1:
+            identity, looks, state = checkpoint_v1.migrate(document, arrays)
+        else:
+            identity, looks, state = document["identity"], document["path"], from_state_dict(document["state"], arrays)
+        self._check(identity)
+        if "pilots" in state:
+            self._resume_pilots(state, identity["seed"])
+            return None
+        self.seed = identity["seed"]
+        if version == 1 and feeds[0].settings.default_contrasts:
+            checkpoint_v1.add_success_rate(state)
+        for feed, spent, track in zip(feeds, state["spent"], state["tracks"], strict=True):
+            if version == 2:  # It cut episodes wherever that paid and it measured tails.
+                would_cut = feed.settings.own_cut(feed.source.time_limit) and not feed.featurizer.tabular
+                spent.cuts_episodes = bool(would_cut and track.following)
+            feed.spent = spent
+        runners = [Runner(feed, track) for feed, track in zip(feeds, state["tracks"], strict=True)]
+        results = [Result.from_dict(look) for look in looks]
+        run = Run(runners, state["tallies"], results, self.seed, state["first_look"], state["band_from"])
+        if version == 1:
+            checkpoint_v1.conclude(run, state["unrest"])
+        if not all(feed.finished for feed in feeds):
+            self._resume(run, state["resumes"] + 1)
+        return run
+
+    def _resume(self, run: Run, resumes: int) -> None:
+        self._say_what_is_not_restored()
+        run.resumes, run.tallies = resumes, run.closed_tallies()
+        for runner in run.runners:
+            runner.track.drop_running()
+            # Only those count that are in the tallies, which in a comparison means paired.
+            runner.feed.spent.games = min(each.track.games.summary.count for each in run.runners)
+            runner.feed.begin(derive(self.seed, Stream.RESUME, resumes))
+
+    def _resume_pilots(self, state: dict[str, Any], seed: int) -> None:
+        sides = list(zip(self._feeds, state["pilots"], state["spent"], strict=True))
+        games = min(
+            0 if batch is None else early_steps.games_that_count(batch, feed.lanes, feed.rounds)
+            for feed, (batch, _), _ in sides
+        )
+        if not games:
+            return
+        self._say_what_is_not_restored()
+        self.seed, self.resumes = seed, state["resumes"] + 1
+        for feed, (batch, tails), spent in sides:
+            feed.adopt_pilot(*early_steps.first_games(batch, tails, games, feed.lanes, feed.rounds), spent)
+            feed.start(derive(self.seed, Stream.RESUME, self.resumes))
+
+    def _say_what_is_not_restored(self) -> None:
+        if not all(feed.source.known or feed.source.independent for feed in self._feeds):
+            warn(
+                f"{self._label} holds the episodes so far, but not the env's own position. If the env works through a "
+                "list or a curriculum, it must stand where the run stopped. If it began again, the result is wrong."
+            )
+        if any(feed.lanes > feed.source.n_lanes for feed in self._feeds):
+            warn(
+                f"{self._label} was begun on several envs, and goes on with one. Its first part is right only if "
+                "neither the env nor the policy has memory."
             )
 
 
-def load(path: Path, feeds: Sequence[Feed]) -> Run | None:
-    """The run that `path` holds, ready to go on with new episodes, or None if there is no such file yet."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    if not path.exists():
-        return None
-    document, arrays = _read(path)
-    if document["version"] == 1:
-        identity, looks, state = checkpoint_v1.migrate(document, arrays)
-    else:
-        identity, looks, state = document["identity"], document["path"], from_state_dict(document["state"], arrays)
-    for feed, lanes in zip(feeds, identity["n_envs"], strict=False):
-        if feed.source.can_pause and feed.lanes == 1 and saved_lanes(feed.settings):
-            feed.lanes = lanes
-    for feed, saved in zip(feeds, identity.get("env details", ()), strict=False):
-        guesses = guesses_at_unread(feed.source.details)
-        if any(describe(feed.source.present_details(unread)) == saved for unread in guesses):
-            feed.source.details = saved
-    _check_identity(path, identity, feeds)
-    if document["version"] == 1 and feeds[0].settings.default_contrasts:
-        checkpoint_v1.add_success_rate(state)
-    for feed, spent in zip(feeds, state["spent"], strict=True):
-        feed.spent = spent
-    runners = [Runner(feed, track) for feed, track in zip(feeds, state["tracks"], strict=True)]
-    results = [Result.from_dict(look) for look in looks]
-    run = Run(runners, state["tallies"], results, identity["seed"], state["first_look"], state["band_from"])
-    if document["version"] == 1:
-        checkpoint_v1.conclude(run, state["unrest"])
-    if all(feed.finished for feed in feeds):
-        return run
-    run.resumes, run.tallies = state["resumes"] + 1, run.closed_tallies()
-    for runner in runners:
-        runner.track.drop_running()
-        # Only those count that are in the tallies, which in a comparison means paired.
-        runner.feed.spent.games = min(each.track.games.summary.count for each in runners)
-        runner.feed.begin(derive(run.seed, Stream.RESUME, run.resumes))
-    return run
+def _agrees_with_format_2(source: Source, saved: Any) -> bool:
+    """Format 2 saw into all workers, and left some attributes out."""
+    lanes = zip(describe(source.details) or (), saved or (), strict=False)
+    if any(not isinstance(own, list) and isinstance(theirs, list) for own, theirs in lanes):
+        return True
+    return any(describe(source.present_details(unread)) == saved for unread in guesses_at_unread(source.details))

@@ -22,8 +22,7 @@ from sntd_gym.td.design import Design
 def opened(env: Any, policy: Any, settings: Settings, side: int = 0, lanes: int | None = None, **more: bool) -> Any:
     """A context for the source of a run's first or second policy."""
     if (saved := checkpoint.saved_lanes(settings)) is not None:
-        lanes = saved[min(side, len(saved) - 1)]
-        more["earlier_trial"] = lanes > 1
+        lanes, more["earlier_trial"] = saved[min(side, len(saved) - 1)]
     return contextlib.closing(open_source(env, policy, settings.request(lanes, **more)))
 
 

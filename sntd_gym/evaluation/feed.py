@@ -1,8 +1,8 @@
 """One policy's steps, from its source to batches of features, within its budget."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +44,7 @@ class EndlessTaskError(ValueError):
     """With gamma = 1, a policy that never terminates has no value."""
 
 
-@stored("spent", "steps pilot_steps can_end lost_final_observation games tail_steps idle problem")
+@stored("spent", "steps pilot_steps can_end lost_final_observation games tail_steps idle problem cuts_episodes")
 @dataclass
 class Spent:
     """What a feed has done so far.
@@ -54,6 +54,7 @@ class Spent:
         games: Those that have ended.
         idle: The steps since the last of them.
         problem: The status and the reason of one that spoils all steps. Only format 2 recorded any.
+        cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
     """
 
     steps: int = 0
@@ -64,6 +65,7 @@ class Spent:
     tail_steps: int = 0
     idle: int = 0
     problem: list[str] | None = None
+    cuts_episodes: bool = False
 
 
 class Collected(NamedTuple):
@@ -74,18 +76,20 @@ class Collected(NamedTuple):
 
 
 class Feed:
-    """Resets the lanes, and fails on whatever in the set-up can be checked without a step.
+    """Fails at once on whatever in the set-up can be checked without a reset.
 
     Attributes:
         starts: A sample of first observations.
         fixed_start: The first observation, as a batch of one, if it was the same in all that sample.
-        cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
+        watch: Is shown each block of steps.
         rounds: Where episodes count by those, as they stand before the first step.
         lanes: Those of the run. One that was saved on several may go on in the first alone.
         critic: Of the agent's own values of the starts that were played, if `wants_critic`.
     """
 
-    starts: Any
+    starts: Any = None
+    fixed_start: Any = None
+    watch: Callable[[Steps], None] | None = None
 
     def __init__(self, source: Source, settings: Settings, paired: bool = False, wants_critic: bool = False) -> None:
         self.source, self.settings, self.paired, self.spent = source, settings, paired, Spent(source.probe_steps)
@@ -111,35 +115,40 @@ class Feed:
         cut = None if featurizer.tabular else settings.own_cut(source.time_limit)  # A table learns from every step.
         self._cut = cut if cut is not None and source.can_cut else None
         self.follows = self._cut is not None or (source.can_follow and settings.follows_past(source.time_limit))
-        self.cuts_episodes = self._cut is not None
+        source.schedule = Schedule()
         self.drains, self.lanes = settings.is_from_start, source.n_lanes
-        self.begin(settings.seed)
         is_small_table = featurizer.tabular and featurizer.map.n_features <= _LARGEST_CONTROL_TABLE
         narrow = is_small_table or (featurizer.adaptive and len(encoding.box(space)[0]) <= _WIDEST_CONTROL)
         has_own_steps = settings.n_episodes is None and settings.design is None and not paired
         self.may_control = narrow and has_own_steps and source.can_sample_starts
-        example = self._rows(self.starts)
-        example = np.zeros((1, 1)) if example is None else example
-        rows = self._check_contrasts()
+        if featurizer.map.n_features:  # A function's length shows only at the first observation.
+            self._check_contrasts()
         self._pilot: list[Collected] = []
         self._unended = np.ones(source.n_lanes, bool)
-        self._pilot_cap = _pilot_cap(example)
-        self._pilot_rows = settings.pilot_rows(source.n_lanes, self._cut or source.time_limit, self._pilot_cap)
-        width = example.shape[1] if isinstance(example, np.ndarray) else 1
-        size = max(observations.size(space), 8 * width, 8 * rows)
-        self._block_rows = max(1, min(_BLOCK_STEPS, _BLOCK_BYTES // size) // source.n_lanes)
-        self.fixed_start = None
+
+    def start(self, seed: int) -> None:
+        """Begin the first episodes of a pilot."""
+        self.begin(seed)
         if self._needs_start_samples():
             starts, self.fixed_start = self._sample_starts()
-            self.begin(settings.seed)
+            self.begin(seed)
             self.starts = starts
 
     def begin(self, seed: int) -> None:
         """Start new episodes, for what is left of the budget."""
-        games = (self.settings.n_episodes or math.inf) - self.spent.games
-        gamma = self.settings.boundary.gamma if self.follows else None
+        settings, source = self.settings, self.source
+        self.spent.cuts_episodes |= self._cut is not None
+        games = (settings.n_episodes or math.inf) - self.spent.games
+        gamma = settings.boundary.gamma if self.follows else None
         schedule = Schedule(self.budget - self.spent.steps, games, self.drains, gamma, self._cut)
-        self.starts = self.source.start(seed, paired=self.paired, schedule=schedule)
+        self.starts = source.start(seed, paired=self.paired, schedule=schedule)
+        example = self._rows(self.starts)
+        example = np.zeros((1, 1)) if example is None else example
+        self._pilot_cap = _pilot_cap(example)
+        self._pilot_rows = settings.pilot_rows(source.n_lanes, self._cut or source.time_limit, self._pilot_cap)
+        width = example.shape[1] if isinstance(example, np.ndarray) else 1
+        size = max(observations.size(source.observation_space), 8 * width, 8 * self._check_contrasts())
+        self._block_rows = max(1, min(_BLOCK_STEPS, _BLOCK_BYTES // size) // source.n_lanes)
 
     def _check_contrasts(self) -> int:
         """Returns the number of fixed rows."""
@@ -210,6 +219,8 @@ class Feed:
         """Step every lane `rows` times. This is where the time goes."""
         self.source.schedule.critic = self.wants_critic or self.may_control
         spent, source, steps = self.spent, self.source, self.source.collect(rows)
+        if self.watch is not None:
+            self.watch(steps)
         if steps.critic is not None:
             self.critic.add(steps.critic[:, None])
         batch = self._as_batch(steps, with_places, for_pilot) if len(steps.rewards) else None
@@ -222,6 +233,7 @@ class Feed:
             spent.can_end = spent.can_end or not batch.discounts.all()
         if (
             self._has_no_value_yet
+            and source.failure is None
             and (self.finished or spent.steps >= self._pilot_cap)
             and not self._has_other_contrasts
         ):
@@ -311,11 +323,22 @@ class Feed:
     def has_pilot(self) -> bool:
         return any(part.batch is not None for part in self._pilot)
 
+    def pilot_so_far(self) -> tuple[Batch | None, list[Tail]]:
+        batches = [part.batch for part in self._pilot if part.batch is not None]
+        return Batch.join(batches) if batches else None, [tail for part in self._pilot for tail in part.tails]
+
+    def adopt_pilot(self, batch: Batch, tails: list[Tail], spent: Spent) -> None:
+        """Go on from whole games that an earlier process played. Its other steps cost none of the budget."""
+        self._pilot, self._unended[batch.lane] = [Collected(batch, tails)], False
+        tail_steps = sum(tail.steps for tail in tails)
+        games, steps = int(game_ends(batch).sum()), len(batch.rewards) + tail_steps
+        self.spent = replace(spent, steps=steps, tail_steps=tail_steps, games=games, idle=0)
+
     def end_pilot(self) -> Pilot:
-        settings, source, parts = self.settings, self.source, self._pilot
+        settings, source, (batch, tails) = self.settings, self.source, self.pilot_so_far()
+        assert batch is not None
         self._pilot, self.spent.pilot_steps = [], self.spent.steps
         self.follows &= source.can_follow
-        batch = Batch.join([part.batch for part in parts if part.batch is not None])
         return Pilot(
             batch,
             self.featurizer,
@@ -329,7 +352,7 @@ class Feed:
             independent=source.independent,
             follows=self.follows,
             may_control=self.may_control,
-            tails=[tail for part in parts for tail in part.tails],
+            tails=tails,
             known_markov=source.is_known_markov,
             rounds=self.rounds,
         )

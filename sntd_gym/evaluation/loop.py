@@ -1,12 +1,11 @@
 """The one evaluation loop, behind `evaluate_value`, `compare_policies` and the callbacks."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from sntd_gym.evaluation import checkpoint
 from sntd_gym.evaluation.arithmetic import arithmetic
+from sntd_gym.evaluation.checkpoint import Checkpoint
 from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.run import Run
 from sntd_gym.evaluation.runner import Recording, plan
@@ -18,7 +17,6 @@ Progress = Callable[[int, Result | None], None]  # Steps so far, and the latest 
 _MOST_LOOKS = 100
 # From look to look. A rule overshoots by as much, while without a band looks only fill the path.
 _LEAST_GROWTH, _LEAST_GROWTH_IN_BAND = 1.2, 1.05
-_SAVE_EVERY_SECONDS = 30.0
 _INTERRUPTED = interval.Problem(
     interval.INTERRUPTED,
     "The run stopped before its planned end. If you stopped it because of what it showed, the interval is too "
@@ -30,19 +28,34 @@ def evaluate(
     feeds: Sequence[Feed], progress: Progress = lambda steps, result: None, recorded: Recording | None = None
 ) -> Result:
     """Run one policy, or two for their difference, of which the first may have been `recorded`."""
-    path = feeds[0].settings.checkpoint
-    if path is not None and (saved := checkpoint.load(path, feeds)):
-        return _Loop(saved, progress).finish()
+    settings = feeds[0].settings
+    checkpoint = None if settings.checkpoint is None else Checkpoint(settings.checkpoint, feeds)
+    if checkpoint is not None and (saved := checkpoint.load()):
+        return _Loop(saved, progress, checkpoint).finish()
     try:
-        for feed in feeds:
-            while feed.extend_pilot():
-                progress(sum(each.spent.steps for each in feeds), None)
-    except KeyboardInterrupt:
-        if not all(feed.has_pilot for feed in feeds):
+        _take_pilots(feeds, progress, checkpoint)
+    except (Exception, KeyboardInterrupt) as error:
+        if checkpoint is not None and feeds[0].has_pilot:
+            checkpoint.save(None, is_last=True)
+        if not (isinstance(error, KeyboardInterrupt) and all(feed.has_pilot for feed in feeds)):
             raise
-        run = _planned(feeds, recorded)  # From part of a pilot, so it is not saved.
+        run = _planned(feeds, recorded)
         return _final(run, run.look(), interrupted=True)
-    return _Loop(_planned(feeds, recorded), progress).finish()
+    run = _planned(feeds, recorded)
+    if checkpoint is not None and checkpoint.resumes:
+        run.seed, run.resumes = checkpoint.seed, checkpoint.resumes
+    return _Loop(run, progress, checkpoint).finish()
+
+
+def _take_pilots(feeds: Sequence[Feed], progress: Progress, checkpoint: Checkpoint | None) -> None:
+    for feed in feeds:
+        if feed.starts is None:
+            feed.start(feed.settings.seed)
+    # Two pilots keep in step, so that their episodes have pairs wherever they stop.
+    while sum(feed.extend_pilot() for feed in feeds):
+        progress(sum(each.spent.steps for each in feeds), None)
+        if checkpoint is not None and checkpoint.is_due:
+            checkpoint.save(None, is_last=False)
 
 
 def _planned(feeds: Sequence[Feed], recorded: Recording | None) -> Run:
@@ -65,10 +78,10 @@ def _final(run: Run, result: Result, *, stopped: bool = False, interrupted: bool
 class _Loop:
     """Looks come at geometrically spaced steps."""
 
-    def __init__(self, run: Run, progress: Progress) -> None:
+    def __init__(self, run: Run, progress: Progress, checkpoint: Checkpoint | None) -> None:
+        self._checkpoint = checkpoint
         self._run, self._settings, self._progress = run, run.runners[0].feed.settings, progress
         self._consistent = True  # Whether the tallies hold exactly what the estimators have consumed.
-        self._saved_at = time.monotonic()
 
     def finish(self) -> Result:
         run, stopped, interrupted = self._run, False, False
@@ -78,8 +91,11 @@ class _Loop:
             if not self._consistent and not run.path:
                 raise
             interrupted = True
+        except Exception:
+            self._save(is_last=True)
+            raise
         result = self._look() if self._consistent else run.path[-1]
-        self._save()
+        self._save(is_last=True)
         return _final(run, result, stopped=stopped, interrupted=interrupted)
 
     def _look(self) -> Result:
@@ -119,10 +135,9 @@ class _Loop:
             self._consistent = True
             feed.source.raise_failure()
             self._progress(run.steps, run.path[-1] if run.path else None)
-            if time.monotonic() - self._saved_at > _SAVE_EVERY_SECONDS:
-                self._save()
+            if self._checkpoint is not None and self._checkpoint.is_due:
+                self._save(is_last=False)
 
-    def _save(self) -> None:
-        if self._settings.checkpoint is not None and self._consistent:
-            checkpoint.save(self._settings.checkpoint, self._run)
-        self._saved_at = time.monotonic()
+    def _save(self, is_last: bool) -> None:
+        if self._checkpoint is not None and self._consistent:
+            self._checkpoint.save(self._run, is_last)

@@ -124,7 +124,7 @@ class Run:
     def episodes(self) -> Episodes | None:
         logs = [runner.track.games for runner in self.runners]
         count, kept = min(log.summary.count for log in logs), min(len(log.kept) for log in logs)
-        if any(runner.track.log.restarted or runner.feed.cuts_episodes for runner in self.runners):
+        if any(runner.track.log.restarted or runner.feed.spent.cuts_episodes for runner in self.runners):
             count = kept = 0  # We ended them ourselves.
         if count and not kept:
             return None

@@ -66,6 +66,7 @@ class Recording(Runner):
     """
 
     def __init__(self, feed: Feed) -> None:
+        feed.start(feed.settings.seed)
         while feed.extend_pilot():
             pass
         with arithmetic(feed):

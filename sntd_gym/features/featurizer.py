@@ -1,5 +1,7 @@
 """The features of one run."""
 
+import contextlib
+import copy
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,14 @@ class Featurizer:
 
     def rows(self, batch: Any) -> Matrix:
         return encoding.vectors(self.space, batch) if self.adaptive else compute(self.map, batch)
+
+    def measure(self, or_else: int) -> None:
+        """Learn the length of a function's features without an env, from a random observation if it takes one."""
+        space = copy.deepcopy(self.space)
+        space.seed(0)
+        with contextlib.suppress(Exception):  # Whatever the user's function raises.
+            self.rows(self.single(space.sample()))
+        self.map.n_features = self.map.n_features or or_else
 
     def places(self, batch: Any) -> np.ndarray:
         """Coordinates in which nearby observations are near."""

@@ -1,8 +1,9 @@
 """Coverage studies, and evaluations of many policies, in parallel."""
 
+import functools
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,11 @@ from scipy import special
 from sntd_gym._support import checks
 from sntd_gym.evaluation.evaluate import opened, run_quietly
 from sntd_gym.evaluation.feed import Feed
+from sntd_gym.evaluation.recognition import Habits, Witness
 from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.finite.journal import Journal
 from sntd_gym.finite.replication import replicate
-from sntd_gym.inference.interval import OK
+from sntd_gym.inference.interval import OK, quiet
 from sntd_gym.results.result import Result, warn_about
 from sntd_gym.stream.randomness import derive
 
@@ -74,13 +77,39 @@ def _proportion_interval(covered: np.ndarray, clusters: np.ndarray) -> tuple[flo
     return float(low), float(high)
 
 
-def _evaluate(env: Any, policy: Any, options: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
+def _evaluate(env: Any, policy: Any, options: Mapping[str, Any], seed: int, witnessed: Collection[int] = ()) -> Any:
+    """The result as data. A run whose seed is among the `witnessed` adds its policy's "habits"."""
     settings = make_settings(policy, **options, seed=seed)
     with _ONE_AT_A_TIME, opened(env, policy, settings) as source:
-        result = run_quietly([Feed(source, settings)])
-    if result.interrupted:
-        raise KeyboardInterrupt
-    return result.to_dict()
+        feed, witness = Feed(source, settings), Witness(source) if seed in witnessed else None
+        feed.watch = None if witness is None else witness.watch
+        result = run_quietly([feed])
+        if result.interrupted:
+            raise KeyboardInterrupt
+        return result.to_dict() | ({} if witness is None else {"habits": witness.habits(is_last=True)})
+
+
+def _check_policy(job: Sequence[Any], habits: Habits | None, label: str) -> None:
+    """The env is made for its spaces and its statistics, and is not played."""
+    env, policy, options, seed = job
+    if not (callable(policy) or hasattr(policy, "predict")):
+        return
+    with quiet():
+        opening = opened(env, policy, make_settings(policy, **options, seed=seed), lanes=1, earlier_trial=False)
+    with opening as source:
+        Witness(source).check(habits, source.is_known_by_weights, label)
+
+
+def _run(jobs: list[tuple[Any, ...]], distinct: int, checkpoint: str | Path | None, **options: Any) -> list[Result]:
+    """The first `distinct` jobs hold every env and policy."""
+    journal, witnessed = None, set()
+    if checkpoint is not None:
+        journal = Journal(Path(checkpoint), _JOURNAL_LABEL, jobs)
+        witnessed = {seed for *_, seed in jobs[:distinct]}
+        for index in journal.finished.keys() & range(distinct):
+            _check_policy(jobs[index], journal.finished[index].get("habits"), f"checkpoint={str(checkpoint)!r}")
+    found = replicate(functools.partial(_evaluate, witnessed=witnessed), jobs, journal=journal, **options)
+    return list(map(Result.from_dict, found))
 
 
 def _check_options(policy: Any, options: Mapping[str, Any]) -> list[str]:
@@ -116,12 +145,10 @@ def coverage_study(
             checks.finite(f"truth[{name!r}]", value)
     shared = [(case.env, case.policy, dict(case.options)) for case in cases]
     jobs = [(*each, derive(seed, i, run)) for run in range(n_runs) for i, each in enumerate(shared)]
-    results = replicate(
-        _evaluate, jobs, label=_JOURNAL_LABEL, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar
-    )
+    results = _run(jobs, len(cases), checkpoint, n_jobs=n_jobs, progress_bar=progress_bar)
     rows: dict[str, list[tuple]] = {}
-    for index, data in enumerate(results):
-        case, result = cases[index % len(cases)], Result.from_dict(data)
+    for index, result in enumerate(results):
+        case = cases[index % len(cases)]
         cluster = f"case {index % len(cases)}" if case.cluster is None else repr(case.cluster)
         for name, truth in case.truth.items():
             found = result.get(name)
@@ -168,7 +195,4 @@ def evaluate_many(
     for policy in policies:
         _check_options(policy, options)
     jobs = [(env, policy, options, derive(checks.integer("seed", seed, 0), i)) for i, policy in enumerate(policies)]
-    results = replicate(
-        _evaluate, jobs, label=_JOURNAL_LABEL, n_jobs=n_jobs, checkpoint=checkpoint, progress_bar=progress_bar
-    )
-    return [warn_about(Result.from_dict(data)) for data in results]
+    return list(map(warn_about, _run(jobs, len(jobs), checkpoint, n_jobs=n_jobs, progress_bar=progress_bar)))

@@ -174,7 +174,9 @@ class SNInferenceCallback(Reporting):
         self._seed = settings.seed if settings.seeded else fresh_seed() if self.model.seed is None else self.model.seed
         self._check_env()
         with self._side(settings) as side:
-            if self.n_eval_episodes is None:  # A budget in episodes allows no other step.
+            # A budget in episodes allows no other step, and a file or a video would show it.
+            if self.n_eval_episodes is None and not side.source.clashes:
+                side.begin(settings.seed)
                 side.source.collect(1)
                 side.source.raise_failure()
         if settings.progress_bar:

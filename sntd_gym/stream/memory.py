@@ -18,7 +18,7 @@ from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.understudy import Copier, Understudy
 
 # A copy may refuse random observations, or be written to stop the run at some call.
-_NO_ANSWER = (Exception, KeyboardInterrupt)
+NO_ANSWER = (Exception, KeyboardInterrupt)
 _TRIES = 8  # One last observation changes a binary action about one time in four.
 
 
@@ -30,7 +30,7 @@ def _random_batches(actor: Actor, size: int) -> list[Any]:
 
 def remembers_last_call(actor: Actor, lanes: int) -> bool:
     """Whether its actions for a batch depend on the batch before."""
-    with contextlib.suppress(*_NO_ANSWER):
+    with contextlib.suppress(*NO_ANSWER):
         first, *others = _random_batches(actor, lanes)
         expected, used = Understudy(actor).answers([first]), Understudy(actor)
         for other in others:
@@ -51,13 +51,13 @@ def counts_its_steps(actor: Actor, length: int) -> bool:
         episode, used = [batches[t % len(batches)] for t in range(length)], Understudy(actor)
         used.answers(batches[-1:])
         return not np.array_equal(used.answers(episode), Understudy(actor).answers(episode))
-    except _NO_ANSWER:
+    except NO_ANSWER:
         return True
 
 
 def _copies_disagree(actor: Actor) -> bool:
     """Whether a new copy acts otherwise once another has been called."""
-    with contextlib.suppress(*_NO_ANSWER):
+    with contextlib.suppress(*NO_ANSWER):
         first, *others = _random_batches(actor, 1)
         found = []
         for other in others:

@@ -38,6 +38,7 @@ class TailUnderWay(NamedTuple):
 class Playing(Source):
     """A policy acts on real envs, to a schedule."""
 
+    actor: Actor
     _tails: dict[int, TailUnderWay]  # For each lane that is past its limit.
 
     def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None) -> None:
@@ -63,8 +64,12 @@ class Playing(Source):
 
     def restart(self, seed: int | None = None) -> Any:
         self._tails = {}
-        with self.actor.active():
-            return self._reset(seed)
+        try:
+            with self.actor.active():
+                return self._reset(seed)
+        except BaseException as error:
+            self.failure = error
+            raise
 
     @abstractmethod
     def _reset(self, seed: int | None) -> Any:
@@ -153,8 +158,13 @@ class Playing(Source):
         policy = self.actor.policy
         return tensors.weights_hash(getattr(policy, "function", policy)) if self.actor.kind is None else None
 
+    @property
+    def is_known_by_weights(self) -> bool:
+        weights = self.weights() if self.actor.kind is None else self.fingerprint()
+        return weights not in (None, tensors.NO_WEIGHTS)
+
     def digest(self) -> str | None:
-        return self.actor.kind and f"{self.actor.kind}:{self.fingerprint()[:16]}"
+        return f"{self.actor.kind}:{self.fingerprint()[:16]}" if self.actor.kind and self.is_known_by_weights else None
 
     def close(self) -> None:
         self.cleanup.close()

@@ -1,16 +1,16 @@
 """Envs and policies reach another process as they are here."""
 
-import contextlib
 import copy
 import functools
 import io
 import pickle
+from collections.abc import Sequence
 from typing import Any
 
 import cloudpickle
 import gymnasium as gym
 
-from sntd_gym.stream import adapters
+from sntd_gym.stream import adapters, contents
 
 
 def _set_state(value: Any, state: dict[str, Any]) -> None:
@@ -20,10 +20,9 @@ def _set_state(value: Any, state: dict[str, Any]) -> None:
 class _Pickler(cloudpickle.Pickler):
     """`ids` collects the registered ones that it meets."""
 
-    def __init__(self, file: io.BytesIO, whole_envs: bool) -> None:
+    def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.ids: set[str] = set()
-        self._whole_envs = whole_envs
 
     def persistent_id(self, value: Any) -> None:
         if type(value) is str and value in gym.registry:
@@ -31,7 +30,7 @@ class _Pickler(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         # An EzPickle env would run its constructor again, and lose later settings.
-        is_rebuilt = self._whole_envs and isinstance(value, gym.utils.EzPickle)
+        is_rebuilt = isinstance(value, gym.utils.EzPickle)
         state = vars(value) if is_rebuilt else adapters.ask("state_to_ship", value)
         if state is None:
             return super().reducer_override(value)
@@ -48,24 +47,31 @@ def _portable(spec: Any) -> gym.envs.registration.EnvSpec:
 class Shipped:
     """Inherited by a forked process, and pickled by value for any other, with the ids that it names."""
 
-    def __init__(self, contents: Any) -> None:
-        self.contents = contents
+    def __init__(self, value: Any) -> None:
+        self.contents = value
 
-    def _dump(self, whole_envs: bool) -> tuple[bytes, bytes]:
-        pickler = _Pickler(file := io.BytesIO(), whole_envs)
+    @functools.cached_property
+    def data(self) -> tuple[bytes, bytes]:
+        pickler = _Pickler(file := io.BytesIO())
         pickler.dump(self.contents)
         return cloudpickle.dumps({name: _portable(gym.registry[name]) for name in pickler.ids}), file.getvalue()
 
-    @functools.cached_property
-    def _data(self) -> tuple[bytes, bytes]:
-        with contextlib.suppress(TypeError, pickle.PicklingError):  # Box2D's envs can only be rebuilt.
-            return self._dump(True)
-        return self._dump(False)
-
     def __reduce__(self) -> Any:
-        return _unship, self._data
+        return _unship, self.data
 
 
-def _unship(specs: bytes, contents: bytes) -> Shipped:
+def _unship(specs: bytes, data: bytes) -> Shipped:
     gym.registry.update(pickle.loads(specs))
-    return Shipped(pickle.loads(contents))
+    return Shipped(pickle.loads(data))
+
+
+def why_not_shipped(jobs: Sequence[Sequence[Shipped]]) -> str:
+    """What keeps the env of any job, which is its first argument, from reaching a worker as it is."""
+    for env, policy in {(job[0], job[1]) for job in jobs if len(job) > 1 and contents.is_env(job[0].contents)}:
+        if contents.holds(policy.contents, env.contents):
+            return "the policy holds this very env"
+        try:
+            env.data  # noqa: B018
+        except Exception as error:  # Whatever the pickling of one of its parts raises.
+            return f"the env cannot be sent to a worker as it is ({error})"
+    return ""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sntd_gym.stream.policies import Actor
 from sntd_gym.td.block import Tail
 
 
@@ -78,6 +79,7 @@ class Source(ABC):
     n_lanes: int
     observation_space: spaces.Space
     schedule: Schedule
+    actor: Actor | None = None
     time_limit: int | None = None
     env_id: str | None = None
     spec: Any = None
@@ -141,6 +143,11 @@ class Source(ABC):
     def weights(self) -> str | None:
         """A hash of the policy's, if it is a network that the fingerprint knows only by name."""
         return None
+
+    @property
+    def is_known_by_weights(self) -> bool:
+        """Whether the fingerprint or the weights tell the policy from others, and not only its name."""
+        return True
 
     def digest(self) -> str | None:
         """The same as "kind:hash", where it is sure to."""

@@ -14,6 +14,7 @@ from sntd_gym._support import checks
 from sntd_gym.features import observations
 from sntd_gym.stream.known import is_built_of
 
+NO_WEIGHTS = hashlib.sha256().hexdigest()  # The hash of a module whose weights are kept elsewhere, as SBX's are.
 _ROW_BY_ROW = {
     *("Sequential", "Identity", "Linear", "LayerNorm", "Dropout", "Softmax", "LogSoftmax"),
     *("ReLU", "LeakyReLU", "ELU", "SELU", "GELU", "SiLU", "Mish", "Softplus", "Tanh", "Hardtanh", "Sigmoid"),

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from sntd_gym._support.state import stored
 from sntd_gym.td.episodes import Rounds
 from sntd_gym.td.recursion import Matrix
 
 RETURN, LENGTH, SUCCESS, GOES_ON = range(4)  # The columns of a batch's reports.
 
 
+@stored("tail", "lane paid steps terminated failed")
 @dataclass
 class Tail:
     """A run past a time limit, of a length that makes `paid` an unbiased estimate of the discounted value there."""
@@ -23,6 +25,7 @@ class Tail:
     failed: bool = False
 
 
+@stored("batch", "rows places origin arrival rewards discounts terminated ends lane checksums reports followed critic")
 @dataclass
 class Batch:
     """Transitions in time order. `rows` and `places` have one row an observation, the rest one entry a step.

@@ -184,3 +184,8 @@ def test_merging_refuses_what_would_mislead():
     ):
         with pytest.raises(ValueError, match=message):
             sn.merge_results([run, evaluate(lake(), LAKE_POLICY, **other)])
+
+
+def test_a_vector_contrast_on_a_feature_function():
+    result = evaluate(Chain, features=lambda state: np.eye(4)[state], contrasts={"one": np.eye(4)[1]})
+    assert result["one"].estimate == pytest.approx(1.9, abs=1e-3)

@@ -13,7 +13,8 @@ from sntd_gym._support import state
 from sntd_gym.stream.playing import Playing
 
 DATA = Path(__file__).parents[1] / "data"
-STORED = [(1, name) for name in stored_runs.RUNS] + [(2, name) for name in stored_runs.EVERY]
+NAMES = {1: stored_runs.RUNS, 2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES, 3: stored_runs.NEWEST}
+STORED = [(version, name) for version, names in NAMES.items() for name in names]
 
 
 def stored(version, name, stage, tmp_path):
@@ -46,7 +47,7 @@ def test_a_finished_run_returns_its_result_without_a_step(version, name, taken, 
     path, expected = stored(version, name, "finished", tmp_path)
     for _ in range(2):  # The second time reads what the first one saved.
         result = stored_runs.run(name, path)
-        assert not sum(taken) and result.n_steps == expected.n_steps and list(result) == list(expected)
+        assert not taken and result.n_steps == expected.n_steps and list(result) == list(expected)
         assert result.path[-1] == result and result.design.units == expected.design.units
         assert (result.design.n_envs, result.design.seed) == (expected.design.n_envs, 0)
         for key, found in result.items():
@@ -54,7 +55,7 @@ def test_a_finished_run_returns_its_result_without_a_step(version, name, taken, 
             assert numbers(found) == pytest.approx(numbers(expected[key]), rel=1e-9, abs=1e-12, nan_ok=True)
 
 
-@pytest.mark.parametrize(("version", "name"), [each for each in STORED if each[1] != "undiscounted"])  # All pilot.
+@pytest.mark.parametrize(("version", "name"), [each for each in STORED if each[1] not in ("undiscounted", "pilot")])
 def test_an_unfinished_run_goes_on_from_where_it_was(version, name, taken, tmp_path):
     path, before = stored(version, name, "unfinished", tmp_path)
     whole = stored(version, name, "finished", tmp_path)[1]
@@ -68,8 +69,19 @@ def test_an_unfinished_run_goes_on_from_where_it_was(version, name, taken, tmp_p
             assert result[key].status == "ok" and 1 / 3 < result[key].half_width / found.half_width < 1.5
 
 
+def test_a_saved_pilot_goes_on_from_its_finished_episodes(taken, tmp_path):
+    path, before = stored(3, "pilot", "unfinished", tmp_path)
+    result, count = stored_runs.run("pilot", path), before.episodes.count
+    assert result.episodes.returns[:count].tolist() == before.episodes.returns.tolist() and count > 200
+    assert result.n_steps == 40_000 == pytest.approx(before.n_steps + sum(taken), abs=100)
+
+
+def test_episodes_that_format_2_cut_short_are_still_not_shown(tmp_path):
+    assert stored_runs.run("shortened", stored(2, "shortened", "unfinished", tmp_path)[0]).episodes.count == 0
+
+
 def test_the_fixtures_hold_every_stored_kind():
-    documents = [np.load(path)["document"].tobytes().decode() for path in (DATA / "checkpoints-2").glob("*.npz")]
+    documents = [np.load(path)["document"].tobytes().decode() for path in DATA.glob("checkpoints-[23]/*.npz")]
     assert [kind for kind in state.CLASSES if not any(f'"kind": "{kind}"' in each for each in documents)] == []
 
 

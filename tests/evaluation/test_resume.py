@@ -197,6 +197,7 @@ def test_a_restored_estimator_continues_exactly(seed, tabular, design):
     options = make_settings(policy, gamma=0.9, n_steps=3000, n_envs=2, design=design, contrasts=contrasts, seed=seed)
     with opened(env, policy, options) as source:
         feed = Feed(source, options)
+        feed.start(seed)
         while feed.extend_pilot():
             pass
         ((runner, _),) = plan([feed])
@@ -229,3 +230,15 @@ def test_a_stored_study_resumes(version, tmp_path):
     results, lines = coin_study(3, path), path.read_text().splitlines()
     assert len(lines) == 3 and all(near(result["start"], 0.25) for result in results)
     assert [sn.Result.from_dict(json.loads(line)["value"]) for line in lines] == results
+
+
+def test_a_study_of_format_2_knows_its_instance(tmp_path):
+    def study(env):
+        path = shutil.copy(DATA / "study-2-instance.jsonl", tmp_path)
+        return quietly(sn.evaluate_many, env, [idle], gamma=0.9, n_steps=500, n_jobs=1, checkpoint=path)
+
+    assert study(gym.make(LAKE)) == [
+        sn.Result.from_dict(json.loads((DATA / "study-2-instance.jsonl").read_text())["value"])
+    ]
+    with pytest.raises(ValueError, match="other arguments"):
+        study(gym.make(LAKE, is_slippery=False))

@@ -4,11 +4,12 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Toss, by_episodes, evaluate, idle, idle_batch, quietly
+from helpers import Chain, Toss, by_episodes, evaluate, idle, idle_batch, quietly
 from models import tiny
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
@@ -99,3 +100,36 @@ def test_forked_workers_do_not_repeat_the_global_generators_noise():
 def test_a_function_of_one_observation_says_that_it_has_no_use_for_workers():
     with pytest.warns(sn.EvaluationWarning, match="n_jobs=2 has no effect.*BatchPolicy"):
         sn.evaluate_value(Toss, idle, gamma=0.9, n_steps=200, n_jobs=2)
+
+
+class Rebuilt(Chain, gym.utils.EzPickle):
+    """As Box2D's envs: it pickles as a call of its constructor, because its simulator does not pickle."""
+
+    def __init__(self):
+        Chain.__init__(self)
+        gym.utils.EzPickle.__init__(self)
+        self.simulator = threading.Lock()
+
+
+def test_an_env_that_cannot_reach_workers_as_it_is_stays_here():
+    env = Rebuilt()
+    env.reward = 5.0
+    with pytest.warns(sn.EvaluationWarning, match="take turns in this process.*pass a function"):
+        results = sn.evaluate_many(env, [idle] * 2, gamma=0.9, n_episodes=3, n_jobs=2)
+    assert [result["episode_return"].estimate for result in results] == [15, 15]
+
+
+def test_a_policy_that_holds_the_env_is_not_parted_from_it():
+    class Hidden(Chain):
+        cue = 0
+
+        def reset(self, *, seed=None, options=None):
+            self.cue = 1 - self.cue
+            return 0, {}
+
+        def step(self, action):
+            return 3, float(action == self.cue), True, False, {}
+
+    env = Hidden()
+    results = quietly(sn.evaluate_many, env, [lambda seen: env.cue] * 2, gamma=0.9, n_episodes=6, n_jobs=2)
+    assert [result["episode_return"].estimate for result in results] == [1, 1]
