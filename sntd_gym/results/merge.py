@@ -1,5 +1,7 @@
 """Independent runs of one evaluation pool into one result, as lanes do."""
 
+import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -98,6 +100,30 @@ def _check_one_policy(results: list[Result]) -> None:
             )
 
 
+def _agreement(outcomes: Sequence[Any]) -> float:
+    """The chance that two episodes like these have the same outcome, erring high."""
+    counts, n = np.array(list(Counter(outcomes).values())), len(outcomes)
+    return float((counts @ (counts - 1) / 2 + 1) / (n * (n - 1) / 2 + 1))
+
+
+def _are_replays(results: list[Result]) -> bool:
+    """Whether some runs took the same course, as they do where the env ignores its seed."""
+    played = [result.episodes for result in results if result.episodes and len(result.episodes.returns)]
+    n = min((len(each.returns) for each in played), default=0)
+    courses = Counter(tuple(zip(each.returns[:n].tolist(), each.lengths[:n].tolist(), strict=True)) for each in played)
+    usual = _agreement([outcome for course in courses for outcome in course])
+    for course, runs in courses.items():
+        # The logarithm of the chance that so many independent runs would agree in all these episodes.
+        chance = math.log(math.comb(len(played), runs)) + n * (runs - 1) * math.log(max(usual, _agreement(course)))
+        if chance < math.log(1 - _SURE):
+            return True
+    # Where no episodes are listed, the values are discounted sums, of which two never agree in every digit.
+    unlisted = [result for result in results if not (result.episodes and result.episodes.count)]
+    firsts = [next(iter(result.values())) for result in unlisted]
+    marks = [(np.asarray(each.estimate).tobytes(), each._evidence) for each in firsts if each.status == interval.OK]
+    return len(set(marks)) < len(marks)
+
+
 def _merge_episodes(parts: list[Any]) -> Episodes | None:
     if any(part is None for part in parts):
         return None
@@ -111,8 +137,8 @@ def _merge_episodes(parts: list[Any]) -> Episodes | None:
 def merge_results(results: Iterable[Result]) -> Result:
     """Pool runs of the same env, policy and options that differ only in their seed.
 
-    Runs that are seen to be of different policies are refused. A problem in one run stays in the pooled status unless
-    more data cure it.
+    Runs that are seen to be of different policies, or to repeat each other, are refused. A problem in one run
+    stays in the pooled status unless more data cure it.
     """
     results = list(results)
     if not results or not all(isinstance(result, Result) for result in results):
@@ -141,6 +167,11 @@ def merge_results(results: Iterable[Result]) -> Result:
             if value != traits(first)[name]:
                 raise ValueError(f"results differ in {name}: {traits(first)[name]} and {value}. Use the same options.")
     _check_one_policy(results)
+    if _are_replays(results):
+        raise ValueError(
+            "results must be independent, but some took the very same course under other seeds. Make the env draw "
+            "from self.np_random, and pass the seed on with super().reset(seed=seed)."
+        )
     merged = {name: _merge_sets([result[name] for result in results]) for name in first}
     totals: dict[str, Any] = {
         name: sum(getattr(each.design, name) for each in results) for name in ("n_envs", "tail_steps", "extra_resets")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import (
     LAKE_POLICY,
+    Autoregression,
     Chain,
     Counting,
     Toss,
@@ -221,3 +222,21 @@ def test_a_game_of_several_lives_in_other_processes():
         lambda: gym.vector.AsyncVectorEnv([lambda: Lives(Monitor(Chain()))] * 2, autoreset_mode="SameStep"), 6
     )
     assert result.episodes.returns.tolist() == [3] * 6
+
+
+@pytest.mark.parametrize("kind", [Toss, Autoregression])
+def test_runs_that_repeat_each_other_are_not_pooled(kind):
+    class Deaf(kind):
+        """Its draws are the same whatever the seed."""
+
+        def reset(self, *, seed=None, options=None):
+            return super().reset(seed=None if seed is None else 0)
+
+    with pytest.raises(ValueError, match="very same course"):
+        sn.merge_results([evaluate(Deaf, n_steps=1000, seed=seed) for seed in range(2)])
+
+
+def test_short_runs_that_agree_by_chance_are_pooled():
+    runs = [by_episodes(Toss(0.9), 5, seed=seed) for seed in range(40)]
+    assert len({tuple(run.episodes.returns) for run in runs}) < 15
+    assert near(sn.merge_results(runs)["success_rate"], 0.9)
