@@ -12,8 +12,10 @@ from typing import Any, NoReturn
 
 import sntd_gym as sn
 from sntd_gym._support import checks
+from sntd_gym.evaluation.logged import any_history
 from sntd_gym.evaluation.settings import make_settings
 from sntd_gym.results import table
+from sntd_gym.results.history import file_of
 from sntd_gym.results.plots import plot_curves
 from sntd_gym.results.seeds import SeedSummary
 from sntd_gym.stream.copies import time_limit_of
@@ -86,7 +88,7 @@ def _parser() -> argparse.ArgumentParser:
         run.add_argument("models", type=Path, nargs=models, metavar="MODEL", help=_MODEL)
         _add_run_options(run, models)
     plot = command("plot", "plot a callback's history", "logs/ -o value.png")
-    plot.add_argument("history", type=Path, help="the callback's log_path, or its evaluations.jsonl")
+    plot.add_argument("history", type=Path, help="the callback's log_path, or its evaluations.jsonl or .npz")
     plot.add_argument(
         "-o", "--output", type=Path, default=Path("history.png"), help="the image to write (default: history.png)"
     )
@@ -145,11 +147,13 @@ def _run(args: argparse.Namespace) -> sn.Result:
 
 
 def _plot(args: argparse.Namespace) -> str:
-    history = sn.load_history(args.history)
+    history = any_history(args.history)
     checks.require("matplotlib", "plot", "sntd-gym plot").use("Agg")
     sn.plot_history(history, args.names).savefig(args.output, dpi=150)
     if args.csv:
-        sn.export_csv(args.history, args.csv)
+        if args.csv.resolve() in (args.history.resolve(), file_of(args.history, None).resolve()):
+            raise ValueError(f"--csv {args.csv} is the history itself. Choose another file.")
+        sn.export_csv(history, args.csv)
     if args.json:
         return json.dumps({"output": str(args.output), "history": [result.to_dict() for result in history]})
     return f"Wrote {args.output} from {len(history)} evaluations."

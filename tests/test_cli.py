@@ -1,16 +1,18 @@
 import json
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from helpers import LAKE_POLICY, evaluate
 from models import tiny
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnvWrapper, VecNormalize
 from stable_baselines3.sac.policies import SACPolicy
 
 import sntd_gym as sn
@@ -160,3 +162,34 @@ def test_errors_are_one_line(arguments, message, tmp_path, capsys, monkeypatch):
         sys.exit(main(arguments.split()))
     out, err = capsys.readouterr()
     assert stopped.value.code in (1, 2) and not out and err.count("\n") == 1 and message in err
+
+
+def test_plot_reads_the_folder_of_sb3s_own_callback(tmp_path, capsys):
+    returns = np.random.default_rng(0).normal(size=(3, 8))
+    np.savez(tmp_path / "evaluations.npz", timesteps=[10, 20, 30], results=returns, ep_lengths=np.full((3, 8), 7))
+    found = run(capsys, "plot", tmp_path, "-o", tmp_path / "a.png", "--csv", tmp_path / "a.csv")["history"]
+    assert [(each["timesteps"], each["n_steps"]) for each in found] == [(10, 56), (20, 56), (30, 56)]
+    assert [each["intervals"]["episode_return"]["estimate"] for each in found] == pytest.approx(returns.mean(axis=1))
+
+
+def test_an_sbx_model_names_its_package(tmp_path, capsys, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "model.zip", "w") as archive:
+        archive.writestr("data", json.dumps({"policy_class": {"__module__": "sbx.ppo.policies"}}))
+    monkeypatch.setitem(sys.modules, "sbx", None)
+    assert main(["evaluate", str(tmp_path / "model.zip"), "--env", "CartPole-v1"]) == 1
+    assert "pip install sbx-rl" in capsys.readouterr().err
+
+
+def test_a_zoo_vec_env_wrapper_does_not_hide_the_score(tmp_path, capsys):
+    config = "vec_env_wrapper: test_cli.Halving"
+    found = run(capsys, "evaluate", zoo_folder(tmp_path, tiny(PPO, "CartPole-v1"), "CartPole-v1", config), *SHORT)
+    assert found["episodes"]["returns"] == found["episodes"]["lengths"] != []
+
+
+class Halving(VecEnvWrapper):
+    def reset(self):
+        return self.venv.reset()
+
+    def step_wait(self):
+        observations, rewards, *rest = self.venv.step_wait()
+        return observations, rewards / 2, *rest

@@ -15,7 +15,7 @@ from sntd_gym.inference.interval import UNBIASED, Interval, Target, warn
 from sntd_gym.results.history import file_of, load_history
 from sntd_gym.results.result import Result
 
-_SB3_FILE = "evaluations.npz"
+SB3_FILE = "evaluations.npz"
 _SB3_NAMES = {"results": "episode_return", "ep_lengths": "episode_length", "successes": "success_rate"}
 
 
@@ -58,7 +58,8 @@ def _of_results(label: str, results: list[Result], file: Path | None = None) -> 
     return TrainingRun(label, list(map(_of_result, results)), task | {"env": design.env}, file)
 
 
-def _of_sb3(file: Path) -> TrainingRun:
+def read_sb3(file: Path) -> tuple[list[int], dict[str, np.ndarray]]:
+    """The timesteps, and under each of our names a row of episodes for each of them."""
     try:
         with open(file, "rb") as handle, np.load(handle, allow_pickle=False) as archive:
             timesteps = archive["timesteps"].astype(np.int64)
@@ -69,7 +70,7 @@ def _of_sb3(file: Path) -> TrainingRun:
             }
         if timesteps.ndim != 1 or not len(timesteps) or len(tables["episode_return"]) != len(timesteps):
             raise ValueError("it has no evaluations, or not one for each timestep")
-        means = {name: table.reshape(len(table), -1).mean(axis=1) for name, table in tables.items()}
+        tables = {name: table.reshape(len(table), -1) for name, table in tables.items()}
     except (
         ValueError,
         KeyError,
@@ -82,24 +83,26 @@ def _of_sb3(file: Path) -> TrainingRun:
         zlib.error,
     ) as error:
         raise ValueError(
-            f"{file} is torn, empty, or not the {_SB3_FILE} of SB3's EvalCallback ({error}). Restore it, or leave "
+            f"{file} is torn, empty, or not the {SB3_FILE} of SB3's EvalCallback ({error}). Restore it, or leave "
             "that run out."
         ) from None
-    for name in [name for name in means if len(means[name]) != len(timesteps)]:
-        warn(
-            f"{file}: {name} is left out, because only {len(means.pop(name))} of {len(timesteps)} evaluations have it."
-        )
-    rows = [{name: float(each[i]) for name, each in means.items()} for i in range(len(timesteps))]
-    evaluations = [
-        Evaluation(t, row, dict.fromkeys(row, "value"), {}) for t, row in zip(timesteps.tolist(), rows, strict=True)
-    ]
+    for name in [name for name in tables if len(tables[name]) != len(timesteps)]:
+        count = len(tables.pop(name))
+        warn(f"{file}: {name} is left out, because only {count} of {len(timesteps)} evaluations have it.")
+    return timesteps.tolist(), tables
+
+
+def _of_sb3(file: Path) -> TrainingRun:
+    timesteps, tables = read_sb3(file)
+    rows = [{name: float(each[i].mean()) for name, each in tables.items()} for i in range(len(timesteps))]
+    evaluations = [Evaluation(t, row, dict.fromkeys(row, "value"), {}) for t, row in zip(timesteps, rows, strict=True)]
     return TrainingRun(str(file), evaluations, {}, file)
 
 
 def _of_path(path: Path) -> TrainingRun:
-    theirs, ours = (path / _SB3_FILE, file_of(path, None)) if path.is_dir() else (path, path)
+    theirs, ours = (path / SB3_FILE, file_of(path, None)) if path.is_dir() else (path, path)
     if not (theirs.is_file() or ours.is_file()):
-        raise FileNotFoundError(f"{path} holds no {_SB3_FILE} or {file_of(Path(), None)}. Pass a callback's log_path.")
+        raise FileNotFoundError(f"{path} holds no {SB3_FILE} or {file_of(Path(), None)}. Pass a callback's log_path.")
     if not path.is_dir():
         run = _of_sb3(path) if path.suffix == ".npz" else _of_results(str(path), load_history(path), path)
     elif not theirs.is_file():

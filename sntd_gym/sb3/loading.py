@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from stable_baselines3.common.vec_env.patch_gym import _convert_space
 
 from sntd_gym._support import checks
-from sntd_gym.stream.known import AGENT_LIBRARIES, library_of
+from sntd_gym.stream.known import library_of
 from sntd_gym.stream.making import make_id
 from sntd_gym.stream.randomness import PrivateGlobals
 
@@ -41,6 +41,7 @@ _BY_ATTRIBUTE = {
     "clip_range": "ppo",
     "gae_lambda": "a2c",
 }
+_PACKAGES = {"stable_baselines3": "stable-baselines3", "sb3_contrib": "sb3-contrib", "sbx": "sbx-rl"}
 _BY_POLICY_MODULE = {"recurrent": "ppo_lstm", "maskable": "ppo_mask", **{name: name for name in _ALGORITHMS}}
 _OLD_GYM = (
     "{} was saved with the old gym package, which is needed to read it: pip install gym shimmy. Its env is still "
@@ -57,14 +58,19 @@ class Agent:
     make_vec_env: Callable[[int], Any] | None
 
 
-def _detect(path: Path) -> str:
+def _saved_data(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """A model's attributes, and the parts of the name of its policy's module."""
     try:
         with zipfile.ZipFile(path) as archive:
             data = json.loads(archive.read("data"))
-        parts = data["policy_class"]["__module__"].split(".")
+        return data, data["policy_class"]["__module__"].split(".")
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
         raise ValueError(f"{path} is not a saved SB3 model. Pass the .zip file that model.save wrote.") from None
-    known = [_BY_POLICY_MODULE[part] for part in parts if part in _BY_POLICY_MODULE and parts[0] in AGENT_LIBRARIES]
+
+
+def _detect(path: Path) -> str:
+    data, parts = _saved_data(path)
+    known = [_BY_POLICY_MODULE[part] for part in parts if part in _BY_POLICY_MODULE and parts[0] in _PACKAGES]
     known += [algo for attribute, algo in _BY_ATTRIBUTE.items() if attribute in data]
     if not known:
         raise ValueError(f"The algorithm of {path} cannot be told from its contents. Pass --algo.")
@@ -84,10 +90,13 @@ def _reading(path: Path) -> Iterator[None]:
 
 def _load_model(path: Path, algo: str | None) -> Any:
     module, name = _ALGORITHMS[checks.choice("--algo", algo or _detect(path), list(_ALGORITHMS))]
+    if _saved_data(path)[1][0] == "sbx":  # Its algorithms have the same names, and their weights are JAX's.
+        module = "sbx"
     try:
         algorithm = getattr(importlib.import_module(module), name)
     except ModuleNotFoundError:
-        raise ImportError(f"{path} is a {name} model, which needs sb3-contrib: pip install sb3-contrib.") from None
+        package = _PACKAGES[module]
+        raise ImportError(f"{path} is a {name} model, which needs {package}: pip install {package}.") from None
     # Nothing will be learned, so neither the replay buffer, which for HER needs an env, nor a schedule is rebuilt.
     unused: dict[str, Any] = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
     unused |= {"optimize_memory_usage": False, "learning_rate": 0.0, "lr_schedule": None, "clip_range": 0.0}
