@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import urllib.parse
 from collections.abc import Iterable
@@ -28,6 +29,13 @@ def file_of(path: Path, name: str | None) -> Path:
 
 def append(path: Path, result: Result) -> None:
     files.append_record(_file(path), _KIND, _VERSION, result.to_dict())
+
+
+def set_aside(file: Path) -> None:
+    """Keep an earlier run's history under the first free name, such as `evaluations.jsonl.1`."""
+    if file.exists():
+        names = (file.with_name(f"{file.name}.{number}") for number in itertools.count(1))
+        file.rename(next(name for name in names if not name.exists()))
 
 
 def prepare(path: Path) -> list[Result]:

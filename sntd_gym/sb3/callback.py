@@ -184,7 +184,7 @@ class SNInferenceCallback(Reporting):
         if self.best_model_save_path is not None:
             Path(self.best_model_save_path).mkdir(parents=True, exist_ok=True)
         if self.log_path is not None:
-            self._history_path = history.file_of(Path(self.log_path), self._name)
+            self._history_path = self._claim_history(Path(self.log_path))
             if not self.n_evaluations:
                 self._resume(history.prepare(self._history_path), settings)
         if self.callback_on_new_best is not None:

@@ -4,8 +4,9 @@ import itertools
 import math
 import re
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -17,7 +18,7 @@ _CONSOLE, _FILES = ("stdout", "log"), ("tensorboard", "csv", "json")
 _SUFFIXES = ("", "_low", "_high", "_status")
 # SB3's console cuts keys at 36 characters, three of them indentation, and raises if two then coincide.
 _LONGEST_ON_CONSOLE = 33 - len("_status")
-_BOARDS: "weakref.WeakKeyDictionary[Logger, Board]" = weakref.WeakKeyDictionary()
+_BOARDS: "weakref.WeakKeyDictionary[BaseAlgorithm, Board]" = weakref.WeakKeyDictionary()
 
 
 def _plain(name: str) -> str:
@@ -40,11 +41,17 @@ def check_names(names: Iterable[str]) -> None:
 
 @dataclass
 class Board:
-    """What the callbacks of one `learn` share: the names that are taken, and the charts."""
+    """What the callbacks of one `learn` share: the names and files that are taken, and the charts."""
 
     learning: Any
     names: dict[str | None, int] = field(default_factory=dict)
+    files: MutableMapping[Path, Any] = field(default_factory=weakref.WeakValueDictionary)
     charts: dict[str, Any] = field(default_factory=dict)
+
+    def claim_file(self, path: Path, owner: object) -> Path:
+        """The path, or a numbered one if another callback has it."""
+        paths = itertools.chain([path], (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2)))
+        return next(each for each in paths if self.files.setdefault(each.resolve(), owner) is owner)
 
     def claim(self, name: str | None, owner: object) -> str | None:
         """The name, or a numbered one if another callback has it."""
@@ -55,10 +62,10 @@ class Board:
 
 
 def board_of(model: BaseAlgorithm) -> Board:
-    """A logger can outlive a `learn`, so the board is told by the time at which that began."""
-    if model.logger not in _BOARDS or _BOARDS[model.logger].learning != model.start_time:
-        _BOARDS[model.logger] = Board(model.start_time)
-    return _BOARDS[model.logger]
+    """Each `learn` has its own, which is told by the time at which it began."""
+    if model not in _BOARDS or _BOARDS[model].learning != model.start_time:
+        _BOARDS[model] = Board(model.start_time)
+    return _BOARDS[model]
 
 
 def _writers(logger: Logger) -> list:

@@ -33,12 +33,18 @@ class Reporting(EventCallback):
 
     def _keep(self, result: Result) -> Result:
         self._latest = result = replace(result, timesteps=self.num_timesteps)
-        if isinstance(self.history, list) and all(isinstance(each, Result) for each in self.history[:1]):
-            self.history.append(result)  # A subclass of SB3's callback may have its own use for the name.
+        self.history.append(result)
         self.n_evaluations += 1
         if self._history_path is not None:
             history.append(self._history_path, result)
         return result
+
+    def _claim_history(self, log_path: Path) -> Path:
+        """The file for this callback's results, which no other callback of this training has."""
+        wanted = history.file_of(log_path, self._name)
+        if (own := logs.board_of(self.model).claim_file(wanted, self)) != wanted:
+            self._warn_once("file", f"Another callback writes {wanted}, so this one writes {own.name}.")
+        return own
 
     @property
     def _logged_name(self) -> str | None:

@@ -56,7 +56,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
     def _watched(self) -> tuple[Reporting, str]:
         parent = self.parent
         while parent is not None and not isinstance(parent, Reporting):
-            parent = parent.parent
+            parent = vars(parent).get("_sntd_gym", parent.parent)  # Where `EvalCallback` keeps its intervals.
         if parent is None:
             raise TypeError(
                 "StopTrainingOnValueThreshold needs a parent: pass it as the callback_after_eval of sntd_gym's "

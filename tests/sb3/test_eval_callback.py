@@ -23,7 +23,7 @@ from stable_baselines3.common.env_util import make_atari_env, make_vec_env
 from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNormalize
 
 import sntd_gym as sn
 from sntd_gym.stream.vector import vector_seed
@@ -165,3 +165,95 @@ print("OURS", issubclass(TrialEvalCallback, sntd_gym.EvalCallback))
     mean = np.load(folder / "evaluations.npz")["results"][-1].mean()
     assert sn.load_history(folder)[-1]["episode_return"].estimate == pytest.approx(mean)
     assert re.search(rf"\|\s*{mean:.0f} \+/- ", output.stdout)
+
+
+def once(kind, env, training=None, **options):
+    callback = kind(env, eval_freq=32, verbose=0, **options)
+    tiny(PPO, training or Chain(), **SMALL).learn(32, callback=callback)
+    return callback
+
+
+def test_a_subclass_sees_what_it_sees_under_sb3s():
+    def subclass(base):
+        class Mine(base):
+            def __init__(self, *arguments, **options):
+                super().__init__(*arguments, **options)
+                self.history, self.n_evaluations, self.contrasts, self._name, self._latest = [], 10, None, "mine", 0
+                self.seen = []
+
+            def _log_success_callback(self, local, module):
+                self.seen.append((sorted(local), local["model"] is self.model, local["callback"], module["__name__"]))
+
+            def _on_step(self):
+                going_on = super()._on_step()
+                self.history.append(self.last_mean_reward)
+                return going_on
+
+            _play = _say = _keep = _settings = _summary = None
+
+        return once(Mine, Monitor(Chain()))
+
+    ours, theirs = subclass(sn.EvalCallback), subclass(callbacks.EvalCallback)
+    for name in ("history", "n_evaluations", "contrasts", "_name", "_latest"):
+        assert getattr(ours, name) == getattr(theirs, name)
+    assert [(*each[:2], each[2].__name__, each[3]) for each in ours.seen] == [
+        (*each[:2], each[2].__name__, each[3]) for each in theirs.seen
+    ]
+    assert set(dir(sn.EvalCallback)) - set(dir(callbacks.EvalCallback)) == {"__getattr__"}
+
+
+def test_the_history_of_the_class_itself_can_be_replaced():
+    callback, own = sn.EvalCallback(Monitor(Chain()), eval_freq=32, verbose=0), []
+    callback.history = own
+    tiny(PPO, Chain(), **SMALL).learn(64, callback=callback)
+    assert len(own) == callback.n_evaluations == 2
+
+
+def test_a_subclass_says_what_a_success_is():
+    def logging(flag):
+        class Mine(sn.EvalCallback):
+            def _log_success_callback(self, local, module):
+                self._is_success_buffer += [flag] * bool(local["done"])
+
+        return once(Mine, Monitor(Toss(0.0)), n_eval_episodes=20).history[0]
+
+    assert logging(True)["success_rate"].estimate == 1
+    with pytest.warns(sn.EvaluationWarning, match="one flag an episode"):
+        assert "success_rate" not in logging(0.5)
+
+
+class Costs(VecEnvWrapper):
+    def reset(self):
+        return self.venv.reset()
+
+    def step_wait(self):
+        observations, rewards, *rest = self.venv.step_wait()
+        return observations, -rewards, *rest
+
+
+def test_a_reward_wrapper_outside_vec_normalize():
+    def result(norm_reward):
+        training, held_out = (
+            Costs(VecNormalize(make_vec_env(Chain), norm_obs=False, norm_reward=norm_reward)) for _ in range(2)
+        )
+        return once(sn.EvalCallback, held_out, training).history[0]
+
+    assert result(False)["start"].estimate == pytest.approx(-2.71)
+    with pytest.warns(sn.EvaluationWarning, match="norm_reward=False"):
+        assert list(result(True)) == ["episode_return"]
+
+
+def test_a_second_run_in_a_folder_sets_the_first_history_aside(tmp_path):
+    first, second = (once(sn.EvalCallback, Monitor(Chain(reward=r)), log_path=str(tmp_path)) for r in (1.0, 2.0))
+    assert (
+        sn.load_history(tmp_path) == second.history
+        and sn.load_history(tmp_path / "evaluations.jsonl.1") == first.history
+    )
+
+
+def test_two_callbacks_with_one_log_path_keep_their_histories_apart(tmp_path):
+    options = {"eval_freq": 32, "verbose": 0, "log_path": str(tmp_path)}
+    both = [sn.EvalCallback(Monitor(Chain()), **options), sn.SNInferenceCallback(Chain, n_eval_steps=100, **options)]
+    with pytest.warns(sn.EvaluationWarning, match="writes evaluations-2.jsonl"):
+        tiny(PPO, Chain(), **SMALL).learn(64, callback=both)
+    assert [sn.load_history(path) for path in (tmp_path, tmp_path / "evaluations-2.jsonl")] == [c.history for c in both]
