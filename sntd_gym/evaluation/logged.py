@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from sntd_gym.evaluation.feed import Feed
 from sntd_gym.evaluation.loop import evaluate
