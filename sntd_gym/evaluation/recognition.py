@@ -7,8 +7,8 @@ from gymnasium import spaces
 
 from sntd_gym.features import observations
 from sntd_gym.inference.interval import warn
+from sntd_gym.stream.actor import Actor
 from sntd_gym.stream.memory import NO_ANSWER
-from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.source import Source, Steps
 from sntd_gym.stream.understudy import Understudy
 

@@ -10,8 +10,9 @@ from sntd_gym._support import checks
 from sntd_gym.finite.chain import Chain
 from sntd_gym.finite.sampler import Sampler
 from sntd_gym.stream.copies import layers, time_limit_of
+from sntd_gym.stream.known import has_replaced_method
 from sntd_gym.stream.making import make
-from sntd_gym.stream.policies import action_probabilities
+from sntd_gym.stream.tables import action_probabilities
 
 # Wrappers that leave observations, actions and rewards as the table has them.
 _TRANSPARENT = {
@@ -135,7 +136,8 @@ class FiniteMDP(gym.Env):
 
     def open_source(self, policy: Any, choose_lanes: Callable[[int | None], int]) -> Sampler | None:
         """The hook by which `evaluate_value` finds the compiled sampler."""
-        if type(self).step is not FiniteMDP.step or type(self).reset is not FiniteMDP.reset:
+        is_changed = type(self).step is not FiniteMDP.step or type(self).reset is not FiniteMDP.reset
+        if is_changed or has_replaced_method(self):
             return None
         if not isinstance(policy, np.ndarray | list | tuple):
             return None

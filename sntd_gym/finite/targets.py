@@ -15,7 +15,8 @@ from sntd_gym.finite.chain import Chain, solve
 from sntd_gym.finite.mdp import FiniteMDP
 from sntd_gym.stream.boundary import Boundary
 from sntd_gym.stream.making import make
-from sntd_gym.stream.policies import TableActor, as_actor, resolve_gamma
+from sntd_gym.stream.policies import as_actor, resolve_gamma
+from sntd_gym.stream.tables import TableActor
 from sntd_gym.td.design import rr_weights
 from sntd_gym.td.recursion import dense
 

@@ -33,14 +33,14 @@ DEPENDENT_EPISODES = "episodes not independent"
 FINAL_OBSERVATION_LOST = "final observation lost"
 INTERRUPTED = "interrupted"
 NO_VALUE = "no value"
-POLICY_MEMORY = "policy has memory"
 TOO_FEW_SEEDS = "too few seeds"
 
 STATUSES = (
     *(OK, NO_VARIATION, TOO_FEW_EPISODES, TOO_FEW_STEPS, TOO_FEW_VISITS, NEVER_VISITED, RARE_EVENTS, DRIFTING),
     *(DIVERGED, RANK_FAILED, POOR_FEATURES, SHORT_TIME_LIMIT, IDENTICAL_LANES, DEPENDENT_EPISODES),
-    *(FINAL_OBSERVATION_LOST, INTERRUPTED, NO_VALUE, POLICY_MEMORY, TOO_FEW_SEEDS),
+    *(FINAL_OBSERVATION_LOST, INTERRUPTED, NO_VALUE, TOO_FEW_SEEDS),
 )
+RETIRED_STATUSES = ("policy has memory",)  # Stored results may hold these.
 # These speak of the width alone. The estimate is as good as any.
 UNBIASED = (OK, NO_VARIATION, RARE_EVENTS, TOO_FEW_EPISODES)
 Target = Literal["value", "extrapolated", "projected", "stationary"]

@@ -10,7 +10,16 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.inference.evidence import KINDS, Evidence
-from sntd_gym.inference.interval import STATUSES, TARGETS, ConfidenceSet, Interval, Region, Target, warn
+from sntd_gym.inference.interval import (
+    RETIRED_STATUSES,
+    STATUSES,
+    TARGETS,
+    ConfidenceSet,
+    Interval,
+    Region,
+    Target,
+    warn,
+)
 from sntd_gym.results import table
 
 
@@ -200,7 +209,7 @@ def _set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
         fields = {key: _tupled(each) for key, each in evidence.items() if key != "kind"}
         evidence = KINDS[evidence.get("kind", "normalized")](**fields)
     target = cast(Target, checks.choice("target", data["target"], TARGETS))
-    status = checks.choice("status", data["status"], STATUSES)
+    status = checks.choice("status", data["status"], STATUSES + RETIRED_STATUSES)
     rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence
     if isinstance(data["estimate"], list):
         return Region(np.array(data["estimate"], float), *rest)

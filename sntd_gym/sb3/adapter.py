@@ -19,8 +19,8 @@ from sntd_gym.sb3.actor import ModelActor
 from sntd_gym.sb3.lanes import VecEnvLanes, has_masks, outer_normalizer
 from sntd_gym.sb3.visits import vec_layers
 from sntd_gym.stream import tensors
+from sntd_gym.stream.actor import Actor
 from sntd_gym.stream.lanes import Lanes
-from sntd_gym.stream.policies import Actor
 
 
 def as_lanes(env: Any) -> Lanes | None:

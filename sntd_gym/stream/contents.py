@@ -21,6 +21,7 @@ from sntd_gym.stream.monitors import RECORDERS
 
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 MOST_ITEMS, MOST_BYTES = 10_000, 2**18  # Anything larger is a table or a data set, and would take too long.
+MOST_ENTERED = 128  # A longer container holds data, so its items are not looked into.
 DEEPEST = 12
 _LIBRARIES = {*sys.stdlib_module_names, *AGENT_LIBRARIES, "gymnasium", "numpy", "scipy", "torch"} - {"__main__"}
 _HOLDERS = {"SimpleNamespace", "Namespace", "Queue"}  # Of the standard library, but filled by the user.
@@ -76,7 +77,7 @@ def cells_of(function: types.FunctionType) -> dict[int, Any]:
 
 def _parts(value: Any) -> dict[Any, Any]:
     if isinstance(value, dict | list | tuple | collections.deque):
-        return {} if len(value) > MOST_ITEMS else dict(value.items() if isinstance(value, dict) else enumerate(value))
+        return {} if len(value) > MOST_ENTERED else dict(value.items() if isinstance(value, dict) else enumerate(value))
     if is_users_function(value):
         return {**cells_of(value), **globals_of(value), **vars(value), -1: value.__defaults__}
     if inspect.isroutine(value):
@@ -97,7 +98,8 @@ def walk(root: Any, enters: Callable[[Any], bool]) -> Iterator[tuple[tuple[Any, 
         yield path, value
         if not isinstance(value, _PLAIN) and id(value) not in entered and len(path) < DEEPEST and enters(value):
             entered[id(value)] = value  # Holding it keeps its id its own.
-            queue.extend(((*path, name), part) for name, part in _parts(value).items())  # type: ignore[misc]
+            with contextlib.suppress(Exception):  # The user's own class may refuse to be looked into.
+                queue.extend(((*path, name), part) for name, part in _parts(value).items())  # type: ignore[misc]
 
 
 def held_by(holder: Any) -> list[Any]:
@@ -131,6 +133,8 @@ def generators_of(env: gym.Env) -> list[Any]:
 def _summary(value: Any) -> Any:
     if isinstance(value, _PLAIN):
         return repr(value)
+    if isinstance(value, list | collections.deque) and len(value) > MOST_ENTERED:
+        return len(value), *(repr(end) for end in (value[0], value[-1]) if isinstance(end, _PLAIN))
     if isinstance(value, dict | list | tuple | set | collections.deque):
         return len(value)
     if hasattr(type(value), "__array__") and hasattr(type(value), "dtype"):

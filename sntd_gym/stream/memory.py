@@ -14,7 +14,7 @@ import numpy as np
 from sntd_gym.features import observations
 from sntd_gym.inference.interval import warn
 from sntd_gym.stream import contents
-from sntd_gym.stream.policies import Actor
+from sntd_gym.stream.actor import Actor
 from sntd_gym.stream.understudy import Copier, Understudy
 
 # A copy may refuse random observations, or be written to stop the run at some call.

@@ -11,13 +11,14 @@ import gymnasium as gym
 from sntd_gym._support import checks
 from sntd_gym.inference.interval import warn
 from sntd_gym.stream import adapters, contents, making, memory, profile, trial, workers
+from sntd_gym.stream.actor import Actor
 from sntd_gym.stream.bank import Bank, can_go_on
 from sntd_gym.stream.copies import time_limit_of
 from sntd_gym.stream.known import is_known, output_of
 from sntd_gym.stream.lanes import EnvLanes, Lanes
 from sntd_gym.stream.plain import PlainLoop
 from sntd_gym.stream.playing import Playing
-from sntd_gym.stream.policies import Actor, as_actor
+from sntd_gym.stream.policies import as_actor
 from sntd_gym.stream.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.stream.rollout import Rollout
 from sntd_gym.stream.source import Source
@@ -166,7 +167,9 @@ def _on_plain_env(supply: Supply, policy: Any, request: Request, from_id: bool, 
         source = Rollout(_several(supply, count, request, undo), actor, limit)
     else:
         # A policy may read the user's instance in ways that we cannot see, so only their word puts it on a copy.
-        is_users_own = supply.is_users_own and not (independent and request.vouches_for_env)
+        # The copy is of use only for steps past its time limit.
+        may_use_copy = independent and request.vouches_for_env and bool(request.n_steps and limit)
+        is_users_own = supply.is_users_own and not may_use_copy
         env = supply.first if is_users_own else supply.for_plain_loop()
         source = PlainLoop(EnvLanes(Bank({0: env}, request.reset_options), 1), actor, limit)
         source.is_users_own = is_users_own

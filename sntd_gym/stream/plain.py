@@ -8,12 +8,12 @@ import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream import contents, memory
+from sntd_gym.stream.actor import Actor
 from sntd_gym.stream.bank import action_masks, bad_step
 from sntd_gym.stream.boundary import as_reward
 from sntd_gym.stream.lanes import EnvLanes
 from sntd_gym.stream.monitors import End
 from sntd_gym.stream.playing import Playing
-from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.trace import StepList
 from sntd_gym.stream.understudy import Copier
 from sntd_gym.td.block import Tail

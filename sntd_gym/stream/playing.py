@@ -9,10 +9,10 @@ import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream import tensors
+from sntd_gym.stream.actor import Actor
 from sntd_gym.stream.cutting import Hazard
 from sntd_gym.stream.lanes import Lanes
 from sntd_gym.stream.monitors import End
-from sntd_gym.stream.policies import Actor
 from sntd_gym.stream.randomness import Stream, derive
 from sntd_gym.stream.source import Schedule, Source, Steps
 from sntd_gym.stream.spare import Spare

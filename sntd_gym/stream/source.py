@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sntd_gym.stream.policies import Actor
+from sntd_gym.stream.actor import Actor
 from sntd_gym.td.block import Tail
 
 

@@ -69,7 +69,7 @@ class Supply:
             raise ValueError("the function returns the same env each time")
         self._made.append(env)
         if self.known and profile.details(env) != profile.details(self.first):
-            raise ValueError("the function makes another task each time")
+            raise ValueError("the function makes another task each time. Pass a vector env of the tasks, or n_envs=1")
         return env
 
     def explain(self, error: Exception) -> str:

@@ -14,8 +14,8 @@ import numpy as np
 
 from sntd_gym.features import observations
 from sntd_gym.stream import contents, tensors
+from sntd_gym.stream.actor import Actor
 from sntd_gym.stream.copies import reseed
-from sntd_gym.stream.policies import Actor
 
 
 class Copier:
@@ -42,7 +42,10 @@ class Copier:
         self.holds_iterator |= contents.is_iterator(value)
         if depth > contents.DEEPEST or contents.is_env(value):
             return value
-        return self._note(value, self._copy(value, functools.partial(self, depth=depth + 1)))
+        try:
+            return self._note(value, self._copy(value, functools.partial(self, depth=depth + 1)))
+        except Exception:  # The user's own class may refuse any part of it.
+            return self._note(value, value)
 
     def _note(self, value: Any, twin: Any) -> Any:
         self._copies[id(value)] = value, twin
@@ -78,6 +81,8 @@ class Copier:
         return twin
 
     def _container(self, value: Any, inner: Any) -> Any:
+        if len(value) > contents.MOST_ENTERED:
+            return copy.copy(value)
         if isinstance(value, tuple):
             make: Any = tuple if type(value) is tuple else getattr(value, "_make", None)
             return make(map(inner, value)) if make else value
@@ -112,7 +117,10 @@ class Copier:
             return value
         self._note(value, twin)
         for name, part in contents.attributes_of(value).items():
-            object.__setattr__(twin, name, inner(part))
+            if name in getattr(value, "__dict__", ()):
+                vars(twin)[name] = inner(part)  # A property of the same name must not run.
+            else:
+                object.__setattr__(twin, name, inner(part))
         return twin
 
 

@@ -197,3 +197,11 @@ def test_local_cores_and_a_dask_cluster_give_identical_results():
         joblib.parallel_config("dask"),
     ):
         assert work() == serial
+
+
+def test_a_step_that_was_replaced_on_the_instance_is_taken():
+    env = sn.FiniteMDP.from_env(gym.make("FrozenLake-v1"))
+    env.step = lambda action: (0, 7.0, True, False, {})
+    with pytest.warns(sn.EvaluationWarning, match="no variation"):
+        result = sn.evaluate_value(env, [0] * 16, n_steps=200, contrasts={"return": sn.EpisodeReturn()})
+    assert result["return"].estimate == 7

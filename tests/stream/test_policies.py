@@ -256,3 +256,17 @@ def test_a_squashed_distribution_acts_on_its_squashed_mode():
     mixture = kinds.MixtureSameFamily(kinds.Categorical(torch.ones(2)), kinds.Normal(torch.zeros(2), 1.0))
     with pytest.raises(ValueError, match="deterministic=False"):
         evaluate(Aim, Giving(mixture))
+
+
+def test_a_lanes_copy_of_a_policy_runs_none_of_its_setters():
+    class Guarded(Planner):
+        def __init__(self):
+            vars(self)["plan"] = collections.deque()
+
+        @property
+        def plan(self):
+            return vars(self)["plan"]
+
+    env = gym.vector.SyncVectorEnv([Cue] * 3)
+    result = evaluate(env, Guarded(), contrasts={"return": sn.EpisodeReturn()})
+    assert result["return"].estimate == pytest.approx(7.2)
