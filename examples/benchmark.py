@@ -1,6 +1,7 @@
 """Speed and memory, each as a ratio to a peer that is measured in the same run."""
 
 import argparse
+import functools
 import subprocess
 import sys
 import time
@@ -18,20 +19,21 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.monitor import Monitor
-from studies import agents, controllers
+from studies import agents
 from studies.tables import markdown
+from studies.timer import timer
 
 import sntd_gym as sn
-from sntd_gym.evaluation.evaluate import opened
-from sntd_gym.evaluation.settings import make_settings
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="tiny sizes, which check that it runs and no more")
 parser.add_argument("--only", default="", help="run the measurements whose function name contains this")
 parser.add_argument("--output", type=Path, default=Path("runs"))
+parser.add_argument("--baseline", type=Path, help="another checkout of this package, to time beside this one")
 agents.add_argument(parser)
 args = parser.parse_args()
 SCALE, REPEATS = (0.02, 0) if args.quick else (1, 9)
+STEPS, TRAINING_STEPS = (2000, 64) if args.quick else (20_000, 8192)
 LAKE_POLICY = [int(action) for action in "0333000031000210"]
 torch.set_num_threads(1)
 warnings.simplefilter("ignore", sn.EvaluationWarning)
@@ -56,26 +58,6 @@ def peak_bytes(function):
     return peak
 
 
-def bare_loop(make_env, model, n):
-    """A function that repeats the agent's actions in one env, without the agent."""
-    env, actions = make_env(), []
-    seen = env.reset(seed=0)[0]
-    for _ in range(n):
-        action = model.predict(seen, deterministic=True)[0]
-        actions.append(action if action.ndim else int(action))
-        seen, _, terminated, truncated, _ = env.step(actions[-1])
-        seen = env.reset()[0] if terminated or truncated else seen
-
-    def repeat():
-        env.reset(seed=0)
-        for action in actions:
-            _, _, terminated, truncated, _ = env.step(action)
-            if terminated or truncated:
-                env.reset()
-
-    return repeat
-
-
 def sb3_loop(make_env, model, lanes, episodes):
     """A function that runs `evaluate_policy`, and the list of its times a step."""
     env, times = make_vec_env(make_env, lanes, seed=0), []
@@ -88,36 +70,68 @@ def sb3_loop(make_env, model, lanes, episodes):
     return run, times
 
 
+def against_baseline(name):
+    """Our speed on 20 lanes, over the baseline's."""
+    settings = args.agents, name, STEPS, TRAINING_STEPS
+    with timer(args.baseline, *settings) as theirs, timer(Path(sn.__file__).parents[1], *settings) as ours:
+        return np.median([theirs(seed) / ours(seed) for seed in range(REPEATS + 1)])
+
+
 def against_sb3(name):
-    model, make_env = agents.load(args.agents, name, 64 if args.quick else 8192)
-    n, runs = 2000 if args.quick else 20_000, []
+    model, make_env = agents.load(args.agents, name, TRAINING_STEPS)
+    (one, one_times), (many, many_times) = sb3_loop(make_env, model, 1, 3), sb3_loop(make_env, model, 20, 20)
+    ours = [functools.partial(sn.evaluate_value, make_env, model, n_steps=STEPS, n_envs=n, seed=0) for n in (1, 20)]
+    plain, lanes, *_ = seconds(*ours, one, many)
+    on_one, on_many = STEPS * np.median(one_times), STEPS * np.median(many_times)
+    ratios = [f"{each:.2f}" for each in (on_one / plain, on_one / lanes, on_many / lanes)]
+    return [name, *ratios, f"{against_baseline(name):.2f}" if args.baseline else "-"]
 
-    def ours():
-        runs.append(sn.evaluate_value(make_env, model, n_steps=n, seed=len(runs)))
 
-    ours()
-    lanes = runs[0].design.n_envs
-    (one, one_times), (many, many_times) = sb3_loop(make_env, model, 1, 3), sb3_loop(make_env, model, lanes, lanes)
-    our_time, bare_time, *_ = seconds(ours, bare_loop(make_env, model, n), one, many)
-    returns, lengths = (
-        np.concatenate([getattr(run.episodes, each) for run in runs]) for each in ("returns", "lengths")
-    )
-    # A half-width falls as the root of the steps, so the time to reach any one is in the ratio of these.
-    quantile = stats.t.ppf(0.975, n / lengths.mean() - 1)
-    their_cost = np.median(one_times) * lengths.mean() * (quantile * returns.std(ddof=1)) ** 2
-    our_cost = our_time * np.mean([run["episode_return"].half_width ** 2 for run in runs])
-    ratios = (
-        our_time / bare_time,
-        np.median(one_times) * n / our_time,
-        np.median(many_times) * n / our_time,
-        their_cost / our_cost,
-    )
-    return [name, lanes, *(f"{each:.3g}" for each in ratios)]
+def hand_written(policy):
+    env, returns = gym.make("CartPole-v1"), [0.0]
+    observation = env.reset(seed=0)[0]
+    for _ in range(STEPS):
+        observation, reward, terminated, truncated, _ = env.step(policy(observation))
+        returns[-1] += reward
+        if terminated or truncated:
+            observation = env.reset()[0]
+            returns.append(0.0)
+
+
+def functions():
+    policies = {500: lambda x: int(x[2] + x[3] / 2 > 0), 40: lambda x: int(x[2] > 0), 9: lambda x: 0}
+    for length, policy in policies.items():
+        ours = functools.partial(sn.evaluate_value, "CartPole-v1", policy, gamma=0.99, n_steps=STEPS, seed=0)
+        alone = functools.partial(ours, contrasts={"return": sn.EpisodeReturn()})
+        theirs, *times = seconds(
+            functools.partial(hand_written, policy), alone, functools.partial(alone, n_envs=1), ours
+        )
+        works = (
+            f"a function on CartPole, episodes of {length} steps, the return alone",
+            "the same, `n_envs=1`",
+            "the same with default contrasts",
+        )
+        for work, each in zip(works, times, strict=True):
+            yield work, "a hand-written loop", f"{each / theirs:.2f} of its time"
+
+
+def steps_saved():
+    """A half-width falls as the root of the steps, so the steps to reach any one are in the ratio of the squares."""
+    for name in [each for each in agents.names(args.agents) if "Pendulum" in each or "MountainCar" in each]:
+        model, make_env = agents.load(args.agents, name, TRAINING_STEPS)
+        runs = [sn.evaluate_value(make_env().spec.id, model, n_steps=STEPS, seed=s) for s in range(2 * REPEATS + 2)]
+        returns, lengths = (
+            np.concatenate([getattr(r.episodes, each) for r in runs]) for each in ("returns", "lengths")
+        )
+        episodes = STEPS / lengths.mean()
+        theirs = stats.t.ppf(0.975, episodes - 1) * returns.std(ddof=1) / episodes**0.5
+        ours = np.mean([run["episode_return"].half_width for run in runs])
+        yield f"{name}, given by id", "a t interval", f"{(theirs / ours) ** 2:.1f} times fewer steps"
 
 
 def processes():
     name = next((each for each in agents.names(args.agents) if "Hopper" in each), agents.names(args.agents)[0])
-    (model, make_env), results = agents.load(args.agents, name, 64 if args.quick else 8192), {}
+    (model, make_env), results = agents.load(args.agents, name, TRAINING_STEPS), {}
 
     def run(jobs):
         results[jobs] = sn.evaluate_value(make_env, model, n_steps=2000 if args.quick else 50_000, n_jobs=jobs, seed=0)
@@ -149,30 +163,6 @@ def callbacks():
     yield "`EvalCallback`, PPO on Pendulum", peer, f"{ours / theirs:.2f} of its time"
     yield "the same, `deterministic=False`", "the same", f"{our_sampled / their_sampled:.2f} of its time"
     yield "`SNInferenceCallback`, 20,000 steps", "the same", f"{own / theirs:.1f} of its time"
-
-
-class Unknown(gym.Wrapper):
-    """Makes an env one whose lanes have to be checked."""
-
-
-def checks():
-    def opening(make_env):
-        def run():
-            with opened(make_env, policy, make_settings(policy, gamma=0.99, n_steps=n)) as source:
-                source.start(0)
-
-        return run
-
-    n, policy = int(100_000 * SCALE), controllers.Balancer()
-    known, unknown = (lambda: gym.make("CartPole-v1")), (lambda: Unknown(gym.make("CartPole-v1")))
-    plain, checked, whole = seconds(
-        opening(known), opening(unknown), lambda: sn.evaluate_value(unknown, policy, gamma=0.99, n_steps=n)
-    )
-    yield (
-        "the checks on a custom CartPole's lanes",
-        "a default evaluation",
-        f"{(checked - plain) / whole:.3f} of its time",
-    )
 
 
 @numba.njit(fastmath=True)
@@ -299,16 +289,9 @@ def first_interval():
 
 names = agents.names(args.agents)[: 1 if args.quick else None] if args.only in "rollouts" else []
 speeds, rows = [against_sb3(name) for name in names], []
-for measure in (processes, callbacks, checks, kernels, wrapper, scaling, first_interval):
+for measure in (functions, steps_saved, processes, callbacks, kernels, wrapper, scaling, first_interval):
     rows += measure() if args.only in measure.__name__ else ()
-header = [
-    "Agent",
-    "Lanes",
-    "Time over the bare env's",
-    "Times faster than `evaluate_policy`",
-    "on as many envs",
-    "to a given half-width",
-]
+header = ["Agent", "`n_envs=1`", "`n_envs=20`", "and beside 20 envs", "`n_envs=20` beside the baseline"]
 report = markdown(header, speeds) + "\n" + markdown(["Work", "Beside", "Measured"], rows)
 args.output.mkdir(parents=True, exist_ok=True)
 (args.output / "benchmark.md").write_text(report)
