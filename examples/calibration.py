@@ -21,7 +21,7 @@ RUNS_A_JOB = 25
 
 def plain_steps(task, n_steps, seed):
     """One env in a plain loop."""
-    request = Request(lambda time_limit, can_pause: 1, seed)
+    request = Request(lambda time_limit, can_pause: 1, seed, n_steps=n_steps)
     with contextlib.closing(open_source(task.env, task.policy, request)) as source:
         source.start(seed)
         return source.collect(n_steps)
