@@ -12,8 +12,8 @@ from studies import controllers, replay, tasks
 from studies.tables import markdown, number
 
 import sntd_gym as sn
+from sntd_gym.collect.opening import Request, open_source
 from sntd_gym.finite.replication import replicate
-from sntd_gym.stream.opening import Request, open_source
 
 GAMMA = tasks.GAMMA
 RUNS_A_JOB = 25

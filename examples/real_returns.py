@@ -13,13 +13,13 @@ from scipy import stats
 from studies.tables import markdown, number
 
 import sntd_gym as sn
-from sntd_gym.evaluation.feed import Feed
-from sntd_gym.evaluation.loop import evaluate
-from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.collect.env_group import End
+from sntd_gym.collect.recorded import Recorded
 from sntd_gym.finite.replication import replicate
+from sntd_gym.run.collector import Collector
+from sntd_gym.run.loop import evaluate
+from sntd_gym.run.settings import make_settings
 from sntd_gym.sb3.stop import error_share
-from sntd_gym.stream.bank import End
-from sntd_gym.stream.recorded import Recorded
 
 LONG = 690  # Steps. The callback's default budget then holds under 30 episodes.
 MOST_STEPS = 20  # Over which an episode's return is spread. Its sum is all that the interval reads.
@@ -45,7 +45,7 @@ def interval_of(returns, lengths):
     }
     source = Recorded(np.zeros(lengths.sum(), int), np.repeat(returns / lengths, lengths), ends, None)
     settings = make_settings(None, n_episodes=len(returns), contrasts={"x": sn.EpisodeReturn()}, seed=0)
-    return evaluate([Feed(source, settings)])["x"]
+    return evaluate([Collector(source, settings)])["x"]
 
 
 def t_half_width(sample):

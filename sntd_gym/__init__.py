@@ -2,29 +2,30 @@
 
 import typing as _typing
 
+from sntd_gym import _moved
 from sntd_gym._support import checks as _checks
+from sntd_gym.collect import adapters as _adapters
+from sntd_gym.collect.policies import BatchPolicy
+from sntd_gym.collect.wrapper import PolicyEvaluationWrapper
 from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeReturn, SuccessRate
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.values import MeanValue, StateValue, ValueDifference
-from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
-from sntd_gym.evaluation.stopping import until_clear_of, until_half_width
 from sntd_gym.features.maps import FeatureMap, OneHot, Polynomial, RandomFourier, TileCoding
 from sntd_gym.finite.generators import garnet, random_frozen_lake
 from sntd_gym.finite.mdp import FiniteMDP
 from sntd_gym.finite.studies import Case, coverage_study, evaluate_many
 from sntd_gym.finite.targets import exact_targets
-from sntd_gym.inference.batch_means import BatchMeans
-from sntd_gym.inference.critical import critical_value
-from sntd_gym.inference.interval import EvaluationWarning, Interval, Region
-from sntd_gym.inference.normalizer import SelfNormalizer
 from sntd_gym.results.history import export_csv, load_history
 from sntd_gym.results.merge import merge_results
 from sntd_gym.results.plots import plot_history, plot_path, plot_values
 from sntd_gym.results.result import Result
 from sntd_gym.results.seeds import across_seeds, learning_curve
-from sntd_gym.stream import adapters as _adapters
-from sntd_gym.stream.policies import BatchPolicy
-from sntd_gym.stream.wrapper import PolicyEvaluationWrapper
+from sntd_gym.run.evaluate import compare_policies, evaluate_value
+from sntd_gym.run.stopping import until_clear_of, until_half_width
+from sntd_gym.stats.batch_means import BatchMeans
+from sntd_gym.stats.critical import critical_value
+from sntd_gym.stats.interval import EvaluationWarning, Interval, Region
+from sntd_gym.stats.normalizer import SelfNormalizer
 from sntd_gym.td.design import Design, HorizonIndexed
 from sntd_gym.td.rrtd import RRTD
 
@@ -89,6 +90,7 @@ _NEED_SB3 = {
     "StopTrainingOnValueThreshold": "stop",
     "CriticFeatures": "critic",
 }
+_moved.install()
 _adapters.register("stable_baselines3", "sntd_gym.sb3.adapter")
 
 

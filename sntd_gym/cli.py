@@ -12,14 +12,14 @@ from typing import Any, NoReturn
 
 import sntd_gym as sn
 from sntd_gym._support import checks
-from sntd_gym.evaluation.logged import any_history
-from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.collect.copies import time_limit_of
+from sntd_gym.collect.known import is_known
 from sntd_gym.results import table
 from sntd_gym.results.history import file_of
 from sntd_gym.results.plots import plot_curves
 from sntd_gym.results.seeds import SeedSummary
-from sntd_gym.stream.copies import time_limit_of
-from sntd_gym.stream.known import is_known
+from sntd_gym.run.logged import any_history
+from sntd_gym.run.settings import make_settings
 
 _UNTRUSTED = (
     "Loading a model, a VecNormalize file or a Zoo folder can run any code in it: use only files that you trust."

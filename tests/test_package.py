@@ -1,11 +1,14 @@
 import os
+import pickle
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import sntd_gym as sn
-from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.run.settings import make_settings
 
 
 def python(code, **options):
@@ -36,7 +39,7 @@ def test_kernels_are_cached_where_neither_the_install_nor_home_can_be_written(tm
     variables = {key: value for key, value in os.environ.items() if key not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     variables |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
     code = """
-from sntd_gym.inference import normalizer
+from sntd_gym.stats import normalizer
 normalizer.SelfNormalizer().update([1.0, 2.0])
 print(sum(normalizer._add_scalars.stats.cache_hits.values()))
 """
@@ -44,3 +47,21 @@ print(sum(normalizer._add_scalars.stats.cache_hits.values()))
     for pattern in ("*.nbi", "*.nbc"):  # A killed process can leave an empty file.
         next(tmp_path.glob(f"sntd-gym-cache-*/*/{pattern}")).write_bytes(b"")
         assert python(code, cwd=tmp_path, env=variables) == "0"
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "inference.interval.Interval",
+        "inference.normalizer.SelfNormalizer",
+        "stream.policies.BatchPolicy",
+        "stream.wrapper.PolicyEvaluationWrapper",
+        "evaluation.evaluate.evaluate_value",
+        "evaluation.stopping.until_half_width",
+        "estimators.episode_mean.EpisodeReturn",
+        "sb3.callback.SNInferenceCallback",
+    ],
+)
+def test_a_pickle_finds_a_name_where_an_earlier_release_had_it(path):
+    module, name = path.rsplit(".", 1)
+    assert pickle.loads(f"csntd_gym.{module}\n{name}\n.".encode()) is getattr(sn, name)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from sntd_gym.data.logs import LENGTH
+from sntd_gym.data.scores import ScoreLog
 from sntd_gym.diagnostics.links import returns_by_lane
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.base import Unavailable
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.returns import ExtrapolatedReturn
-from sntd_gym.inference import interval
-from sntd_gym.inference.interval import Problem
-from sntd_gym.inference.moments import Moments
-from sntd_gym.td.games import GameLog
-from sntd_gym.td.logs import LENGTH
+from sntd_gym.stats import interval
+from sntd_gym.stats.interval import Problem
+from sntd_gym.stats.moments import Moments
 
 # An episode of this many times the longest finished one, and these steps more, is of another kind.
 _STUCK_FACTOR, _STUCK_STEPS = 4, 10
@@ -22,7 +22,7 @@ _CORRELATION_SIGMAS = 4.5  # A hundred looks then raise a false alarm in 1 of 3,
 
 
 def no_value(reading: Reading) -> Problem | None:
-    estimator, games = reading.estimator, reading.track.games
+    estimator, games = reading.estimator, reading.estimation.games
     if isinstance(estimator, Unavailable):
         return Problem(estimator.status, estimator.reason)
     if not (isinstance(estimator, EpisodeMean) and estimator.outcome == "successes" and games.summary.count):
@@ -57,7 +57,7 @@ def start_never_recurs(reading: Reading) -> Problem | None:
 
 
 def stuck_episode(reading: Reading) -> Problem | None:
-    log = reading.track.log
+    log = reading.estimation.log
     if reading.estimator.unit != "episode" or not log.summary.count:
         return None
     oldest = log.oldest_unfinished
@@ -70,7 +70,7 @@ def stuck_episode(reading: Reading) -> Problem | None:
     )
 
 
-def _pairs_within_lanes(games: GameLog) -> Moments:
+def _pairs_within_lanes(games: ScoreLog) -> Moments:
     """As `EpisodeLog.pairs`, but with each lane's returns standardized, because tasks that differ are no memory."""
     table, pairs = returns_by_lane(games), Moments.empty(3)
     if table.shape[1] > 1 and len(table := table[np.ptp(table, axis=1) > 0]):
@@ -83,7 +83,7 @@ def _pairs_within_lanes(games: GameLog) -> Moments:
 def dependent_episodes(reading: Reading) -> Problem | None:
     if reading.estimator.unit != "episode":
         return None
-    pairs = _pairs_within_lanes(reading.track.games) if reading.has_users_lanes else reading.track.log.pairs
+    pairs = _pairs_within_lanes(reading.estimation.games) if reading.has_users_lanes else reading.estimation.log.pairs
     if pairs.count < _FEWEST_PAIRS or any(pairs.constant(i) or pairs.squared_skew(i) > _MOST_PAIR_SKEW for i in (0, 1)):
         return None
     earlier, later, difference = pairs.variance
@@ -98,8 +98,8 @@ def dependent_episodes(reading: Reading) -> Problem | None:
 
 
 def identical_lanes(reading: Reading) -> Problem | None:
-    track = reading.track
-    if not track.identical_lanes or reading.linked or reading.estimator.is_deterministic(track):
+    estimation = reading.estimation
+    if not estimation.identical_lanes or reading.linked or reading.estimator.is_deterministic(estimation):
         return None
     if reading.found.status in (interval.NO_VARIATION, interval.DIVERGED):
         return None

@@ -4,13 +4,13 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csgraph
 
-from sntd_gym.td.games import LANE, GameLog
+from sntd_gym.data.scores import LANE, ScoreLog
 
 _FALSE_ALARM = 0.01  # For all pairs together. A false link only widens the interval.
 _FEWEST_VALUES = 3  # Independent lanes hardly ever agree on so many different returns.
 
 
-def returns_by_lane(games: GameLog) -> np.ndarray:
+def returns_by_lane(games: ScoreLog) -> np.ndarray:
     """A row for each lane that has played, of as many returns as all of them have."""
     returns = [games.kept[games.kept[:, LANE] == lane, 0] for lane in range(len(games.clock.ages))]
     played = [each for each in returns if len(each)]
@@ -18,7 +18,7 @@ def returns_by_lane(games: GameLog) -> np.ndarray:
     return np.array([each[:fewest] for each in played]).reshape(len(played), fewest)
 
 
-def repeats(games: GameLog) -> float:
+def repeats(games: ScoreLog) -> float:
     """How many times the typical independent outcome is counted: 1 unless the lanes' k-th returns are correlated."""
     if len(table := returns_by_lane(games)) < 2:
         return 1.0

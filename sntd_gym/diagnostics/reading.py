@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from sntd_gym.data.boundary import Boundary
 from sntd_gym.estimators.base import Estimator
-from sntd_gym.estimators.track import Track
-from sntd_gym.inference.interval import ConfidenceSet, Interval, Problem
-from sntd_gym.inference.tally import Tally
-from sntd_gym.stream.boundary import Boundary
+from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.stats.interval import ConfidenceSet, Interval, Problem
+from sntd_gym.stats.tally import Tally
 
 MARGIN = 1.5  # On the steps that a remedy asks for.
 _NEGLIGIBLE = 1e-3  # Of the rewards' and values' size: stands in for the width where there is none.
@@ -34,7 +34,7 @@ class Reading:
     found: ConfidenceSet
     tally: Tally
     estimator: Estimator
-    track: Track
+    estimation: Estimation
     boundary: Boundary
     steps: int
     budget: int
@@ -57,7 +57,7 @@ class Reading:
     @property
     def material(self) -> float:
         """The size of a bias that would matter."""
-        return self.half_width or _NEGLIGIBLE * self.track.scale
+        return self.half_width or _NEGLIGIBLE * self.estimation.scale
 
 
 Check = Callable[[Reading], Problem | None]

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from sntd_gym.diagnostics.reading import MARGIN, Reading, about
-from sntd_gym.inference import interval
-from sntd_gym.inference.evidence import Normalized
-from sntd_gym.inference.interval import Problem
-from sntd_gym.inference.tally import FEWEST_EPISODES, MOST_SKEW, Tally
+from sntd_gym.stats import interval
+from sntd_gym.stats.evidence import Normalized
+from sntd_gym.stats.interval import Problem
+from sntd_gym.stats.tally import FEWEST_EPISODES, MOST_SKEW, Tally
 
 _FEWEST_FOR_SAMPLE = 5  # Episodes. The allowance for an unseen failure is calibrated from here on.
 _FEWEST_STEPS = 50  # A row. With fewer, the normalizer's limit law is a poor guide.
@@ -39,7 +39,7 @@ def too_few_terms(reading: Reading) -> Problem | None:
     if not tally.by_episode:
         return Problem(interval.TOO_FEW_STEPS, f"Only {count} steps count. Run {about(reading.steps + 10 * needed)}.")
     remedy = about(MARGIN * reading.steps * needed / max(count, 1))
-    where = "" if reading.track.log.clock.rounds is None else " in rounds of one from each env"
+    where = "" if reading.estimation.log.clock.rounds is None else " in rounds of one from each env"
     reason = f"Only {count} of the {needed} episodes needed have ended{where}. Run {remedy}"
     return Problem(interval.TOO_FEW_EPISODES, reason + ("." if count else " or more, or add a TimeLimit."))
 

@@ -3,8 +3,8 @@
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.returns import ExtrapolatedReturn
-from sntd_gym.inference import interval
-from sntd_gym.inference.interval import Problem
+from sntd_gym.stats import interval
+from sntd_gym.stats.interval import Problem
 
 _SIGMAS = 2
 _WEIGHT_THAT_MATTERS = 0.05  # Of the mean return, however small the rewards before the limit were.
@@ -24,7 +24,7 @@ def unsettled(reading: Reading) -> Problem | None:
 
 def rests_on_extrapolation(reading: Reading) -> bool:
     """Whether the tail has weight, or would move the estimate by a good part of its width if it were worth nothing."""
-    log, estimator = reading.track.log, reading.estimator
+    log, estimator = reading.estimation.log, reading.estimator
     if reading.tail_is_measured or log.restarted or not log.truncated:
         return False
     weight = log.carried / log.ended

@@ -4,12 +4,12 @@ import numpy as np
 
 from sntd_gym.diagnostics.reading import MARGIN, Reading, about
 from sntd_gym.estimators.corrected import CorrectedTD, FixedTD, TableReturn, TDEstimator
+from sntd_gym.estimators.learners import PaperLearner
 from sntd_gym.estimators.paper import PaperStart, PaperTD
-from sntd_gym.estimators.survey import FEWEST_VISITS
-from sntd_gym.inference import interval
-from sntd_gym.inference.interval import Problem
-from sntd_gym.inference.tally import FEWEST_EPISODES
-from sntd_gym.td.learners import PaperLearner
+from sntd_gym.estimators.solution import FEWEST_VISITS
+from sntd_gym.stats import interval
+from sntd_gym.stats.interval import Problem
+from sntd_gym.stats.tally import FEWEST_EPISODES
 
 _UNTOUCHED_SHARE = 0.01  # Of a row's weight: what may lie on features that no step had.
 _RETURN_SIGMAS = 3.5  # A false alarm in 1 of 2,000 looks.
@@ -21,7 +21,7 @@ _NO_STEP = (
 
 
 def never_visited(reading: Reading) -> Problem | None:
-    estimator, learner = reading.estimator, reading.track.learner
+    estimator, learner = reading.estimator, reading.estimation.learner
     if isinstance(estimator, FixedTD):
         support = estimator.support
         if support.visits == 0 or (support.of_states and not support.determined):
@@ -58,7 +58,7 @@ def undetermined(reading: Reading) -> Problem | None:
 
 
 def diverged(reading: Reading) -> Problem | None:
-    estimator, learner = reading.estimator, reading.track.learner
+    estimator, learner = reading.estimator, reading.estimation.learner
     if learner is None or not isinstance(estimator, TDEstimator) or isinstance(estimator, TableReturn):
         return None
     return learner.recursion.divergence

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from sntd_gym._support.state import stored
+from sntd_gym.data.block import Block
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.episodes import EpisodeSums
+from sntd_gym.data.logs import DISCOUNTED, LENGTH
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.features.featurizer import Featurizer
-from sntd_gym.inference.interval import Target
-from sntd_gym.inference.tally import Range, Terms
-from sntd_gym.stream.boundary import Boundary
-from sntd_gym.td.block import Block
-from sntd_gym.td.episodes import EpisodeSums
-from sntd_gym.td.logs import DISCOUNTED, LENGTH
+from sntd_gym.stats.interval import Target
+from sntd_gym.stats.tally import Range, Terms
 
 if TYPE_CHECKING:
+    from sntd_gym.estimators.estimation import Estimation
     from sntd_gym.estimators.paper import PaperPlan
     from sntd_gym.estimators.pilot import Pilot
-    from sntd_gym.estimators.track import Track
 
 ROUNDING = 1e-12  # Relative to the rewards and values that a term is made of.
 
@@ -73,29 +73,29 @@ class Estimator(ABC):
         """For each step, the value that a start value's terms put on what follows a cut there."""
         return block.fitted.next_values
 
-    def overdue(self, track: "Track") -> np.ndarray | None:
+    def overdue(self, estimation: "Estimation") -> np.ndarray | None:
         """The term so far of a running episode that is already unusually long."""
-        return self.sums.totals[0, : self.q] if self.sums is not None and track.log.is_overdue else None
+        return self.sums.totals[0, : self.q] if self.sums is not None and estimation.log.is_overdue else None
 
     def drop_running(self) -> None:
         """The lanes have been reset, so their episodes will not finish."""
         if self.sums is not None:
             self.sums.discard()
 
-    def current_target(self, track: "Track", boundary: Boundary) -> Target:
+    def current_target(self, estimation: "Estimation", boundary: Boundary) -> Target:
         return self.target
 
-    def allowance(self, track: "Track") -> Allowance:
+    def allowance(self, estimation: "Estimation") -> Allowance:
         """What the series does not show."""
         return Allowance(np.zeros(self.q), np.zeros(self.q))
 
-    def resolution(self, track: "Track") -> float:
+    def resolution(self, estimation: "Estimation") -> float:
         """Variation below this is rounding error."""
-        return ROUNDING * track.scale
+        return ROUNDING * estimation.scale
 
-    def is_deterministic(self, track: "Track") -> bool:
+    def is_deterministic(self, estimation: "Estimation") -> bool:
         """Whether the raw episodes show no randomness, whatever the TD iterates did."""
-        return track.log.summary.constant(DISCOUNTED) and track.log.summary.constant(LENGTH)
+        return estimation.log.summary.constant(DISCOUNTED) and estimation.log.summary.constant(LENGTH)
 
 
 @stored("unavailable", "target sums status reason")

@@ -15,10 +15,10 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support.state import stored
+from sntd_gym.data.block import Block
 from sntd_gym.features.default import SmoothBasis
-from sntd_gym.inference.tally import Terms
-from sntd_gym.td.block import Block
-from sntd_gym.td.pilot import differences, sparse_solver
+from sntd_gym.stats.tally import Terms
+from sntd_gym.td.lstd import differences, sparse_solver
 from sntd_gym.td.recursion import Matrix
 
 FOLDS = 10  # Each f then has nine tenths of the data.

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.state import stored
+from sntd_gym.data.block import Block
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.logs import DISCOUNTED
 from sntd_gym.estimators.base import ROUNDING, Allowance, Estimator
-from sntd_gym.estimators.track import Track
-from sntd_gym.inference.interval import Target
-from sntd_gym.inference.tally import Terms
-from sntd_gym.stream.boundary import Boundary
-from sntd_gym.td.block import Block
-from sntd_gym.td.learners import PilotedLearner
-from sntd_gym.td.logs import DISCOUNTED
-from sntd_gym.td.probe import Probe
+from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.estimators.learners import PilotedLearner
+from sntd_gym.estimators.probe import Probe
+from sntd_gym.stats.interval import Target
+from sntd_gym.stats.tally import Terms
 
 
 @dataclass
@@ -31,16 +31,18 @@ class TDEstimator(Estimator):
     def q(self) -> int:
         return len(self.rows)
 
-    def current_target(self, track: Track, boundary: Boundary) -> Target:
+    def current_target(self, estimation: Estimation, boundary: Boundary) -> Target:
         # TD solves another problem once such an episode end occurs, even if the pilot saw none.
-        log = track.log
+        log = estimation.log
         changed = (boundary.truncation == "terminal" and log.truncated) or (boundary.terminal == "keep" and log.ended)
         return "projected" if changed and self.target == "value" else self.target
 
-    def resolution(self, track: Track) -> float:
-        assert track.learner is not None
-        size = np.abs(self.rows) @ np.abs(track.learner.recursion.theta[0, 0])
-        return ROUNDING * (10 * float(np.nan_to_num(size.max())) + track.scale)  # Rounding adds up in the iterates.
+    def resolution(self, estimation: Estimation) -> float:
+        assert estimation.learner is not None
+        size = np.abs(self.rows) @ np.abs(estimation.learner.recursion.theta[0, 0])
+        return ROUNDING * (
+            10 * float(np.nan_to_num(size.max())) + estimation.scale
+        )  # Rounding adds up in the iterates.
 
 
 @stored("support", "visits determined solved of_states")
@@ -105,9 +107,12 @@ class CorrectedTD(TDEstimator):
     def _mean_rows(self, count: int) -> np.ndarray:
         return self.features_read[None] / count
 
-    def allowance(self, track: Track) -> Allowance:
-        assert isinstance(track.learner, PilotedLearner) and track.learner.audit is not None
-        audit, count = track.learner.audit, track.log.steps if self.sums is None else track.log.clock.started
+    def allowance(self, estimation: Estimation) -> Allowance:
+        assert isinstance(estimation.learner, PilotedLearner) and estimation.learner.audit is not None
+        audit, count = (
+            estimation.learner.audit,
+            estimation.log.steps if self.sums is None else estimation.log.clock.started,
+        )
         solution, w = audit.solve(self._mean_rows(count))
         hidden = np.maximum(audit.variance(w) - audit.variance(self.weights.T) / count**2, 0)
         return Allowance(self.total / count - solution, hidden)
@@ -164,11 +169,11 @@ class TableReturn(CorrectedTD):
     def terms(self, block: Block) -> Terms:
         return self._by_unit(block, self._corrected(block) + block.discounted[:, None])
 
-    def current_target(self, track: Track, boundary: Boundary) -> Target:
+    def current_target(self, estimation: Estimation, boundary: Boundary) -> Target:
         return self.target
 
-    def resolution(self, track: Track) -> float:
-        return ROUNDING * track.scale
+    def resolution(self, estimation: Estimation) -> float:
+        return ROUNDING * estimation.scale
 
-    def is_deterministic(self, track: Track) -> bool:
-        return track.log.summary.constant(DISCOUNTED)
+    def is_deterministic(self, estimation: Estimation) -> bool:
+        return estimation.log.summary.constant(DISCOUNTED)

@@ -7,11 +7,11 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym._support.state import stored
+from sntd_gym.data.block import Block
+from sntd_gym.data.scores import OUTCOMES
 from sntd_gym.estimators.base import Contrast, Estimator
-from sntd_gym.estimators.track import Track
-from sntd_gym.inference.tally import Range, Terms
-from sntd_gym.td.block import Block
-from sntd_gym.td.games import OUTCOMES
+from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.stats.tally import Range, Terms
 
 _METHODS = {"returns": "undiscounted return", "lengths": "episode length", "successes": "success rate"}
 _ROUNDING = 1e-6  # Of the bounds' size: rewards often have single precision.
@@ -43,11 +43,11 @@ class EpisodeMean(Estimator):
             values = np.clip(values, low, high)
         return Terms(values[:, None], None, block.first_game)
 
-    def overdue(self, track: Track) -> np.ndarray | None:
-        return track.games.overdue(self.outcome) if self.bounds is None else None
+    def overdue(self, estimation: Estimation) -> np.ndarray | None:
+        return estimation.games.overdue(self.outcome) if self.bounds is None else None
 
-    def is_deterministic(self, track: Track) -> bool:
-        return track.games.summary.constant(OUTCOMES.index(self.outcome))
+    def is_deterministic(self, estimation: Estimation) -> bool:
+        return estimation.games.summary.constant(OUTCOMES.index(self.outcome))
 
 
 class EpisodeContrast(Contrast):

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support.state import stored
+from sntd_gym.data.block import Block
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.estimators.corrected import TDEstimator
 from sntd_gym.features.featurizer import Featurizer
-from sntd_gym.inference.interval import Target
-from sntd_gym.inference.moments import Moments
-from sntd_gym.inference.tally import Terms
-from sntd_gym.stream.boundary import Boundary
-from sntd_gym.td.block import Block
-from sntd_gym.td.episodes import EpisodeSums
+from sntd_gym.stats.interval import Target
+from sntd_gym.stats.moments import Moments
+from sntd_gym.stats.tally import Terms
 
 
 @dataclass

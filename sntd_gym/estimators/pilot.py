@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sntd_gym.data.block import Batch, Tail
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.episodes import EpisodeClock, EpisodeSums, Rounds
 from sntd_gym.estimators.corrected import CorrectedTD
-from sntd_gym.estimators.survey import Survey
+from sntd_gym.estimators.solution import PilotSolution
 from sntd_gym.features.featurizer import Featurizer
-from sntd_gym.stream.boundary import Boundary
-from sntd_gym.td.block import Batch, Tail
-from sntd_gym.td.episodes import EpisodeClock, EpisodeSums, Rounds
 
 _Corrected = TypeVar("_Corrected", bound=CorrectedTD)
 _SAME_SUM = 1e-12  # Lanes whose checksums agree this closely took the same steps.
@@ -56,8 +56,8 @@ class Pilot:
     rows: list[np.ndarray] = field(default_factory=list)
 
     @functools.cached_property
-    def survey(self) -> Survey:
-        return Survey(self.batch, self.featurizer, self.boundary, self.n_steps, self.lanes)
+    def solution(self) -> PilotSolution:
+        return PilotSolution(self.batch, self.featurizer, self.boundary, self.n_steps, self.lanes)
 
     @functools.cached_property
     def age(self) -> np.ndarray:
@@ -77,13 +77,13 @@ class Pilot:
             and self.markov
             and (self.boundary.terminal == "zero" or not self.episodic)
             and not (limited and self.boundary.truncation == "terminal")
-            and self.survey.fit.solved
-            and self.survey.looks_markov()
-            and (self.rounds is None or self.survey.lanes_look_alike())
+            and self.solution.fit.solved
+            and self.solution.looks_markov()
+            and (self.rounds is None or self.solution.lanes_look_alike())
         )
 
     def features_of(self, batch: Any) -> np.ndarray:
-        return self.featurizer.mean_features(batch, self.survey.basis)
+        return self.featurizer.mean_features(batch, self.solution.basis)
 
     def reserve(self, rows: np.ndarray) -> int:
         """Have the recursion compute these contrast rows. Returns the index of the first."""
@@ -98,10 +98,10 @@ class Pilot:
             target="value" if self.exact else "projected",
             sums=EpisodeSums.start(len(rows)) if by_episode else None,
             rows=rows,
-            weights=np.ascontiguousarray(w.T / (self.survey.mean_length if by_episode else 1)),
+            weights=np.ascontiguousarray(w.T / (self.solution.mean_length if by_episode else 1)),
             total=np.zeros(len(rows)),
             features_read=np.zeros(rows.shape[1]),
-            unexplored=max(map(self.survey.unexplored, w)) if self.exact else 0.0,
+            unexplored=max(map(self.solution.unexplored, w)) if self.exact else 0.0,
             probes=[],
             **own,
         )

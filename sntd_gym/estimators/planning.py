@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym.data.block import Fitted
+from sntd_gym.data.episodes import EpisodeClock, Rounds
+from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.scores import ScoreLog
 from sntd_gym.estimators import control
 from sntd_gym.estimators.base import Contrast, Estimator, Unavailable
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.corrected import CorrectedTD
-from sntd_gym.estimators.following import Following
+from sntd_gym.estimators.estimation import Estimation, Series
+from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.returns import ExtrapolatedReturn
-from sntd_gym.estimators.track import Series, Track
+from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.estimators.values import Coordinates
 from sntd_gym.features.default import SmoothBasis
-from sntd_gym.inference import interval
+from sntd_gym.stats import interval
 from sntd_gym.td.audit import Audit
-from sntd_gym.td.block import Fitted
 from sntd_gym.td.design import Design
-from sntd_gym.td.episodes import EpisodeClock, Rounds
-from sntd_gym.td.games import GameLog
-from sntd_gym.td.learners import PaperLearner, PilotedLearner
-from sntd_gym.td.logs import EpisodeLog
 from sntd_gym.td.recursion import Recursion
 from sntd_gym.td.rrtd import contrast_rows
 
@@ -71,15 +71,17 @@ def endless_reason(steps: int) -> str:
 
 def _learner(pilot: Pilot, audited: bool) -> tuple[PilotedLearner, Fitted]:
     """The recursion, warm-started, and what its start says of the pilot's own steps."""
-    survey, batch, fit = pilot.survey, pilot.batch, pilot.survey.fit
+    solution, batch, fit = pilot.solution, pilot.batch, pilot.solution.fit
     rows, stepsize = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))]), fit.preconditioner.stepsize
     recursion = Recursion.start(Design(stepsize, initial=fit.theta), stepsize, rows)
-    recursion.scale = float(np.abs([survey.values, survey.next_values, batch.rewards]).max())
+    recursion.scale = float(np.abs([solution.values, solution.next_values, batch.rewards]).max())
     audit = Audit.start(fit) if audited else None
     if audit is not None:
-        audit.add(survey.features, batch.rewards, survey.next_features, batch.discounts)
-    x = np.broadcast_to(rows @ fit.theta, (survey.n, len(rows)))
-    fitted = Fitted(survey.features, survey.next_features, survey.values, survey.next_values, survey.errors, x)
+        audit.add(solution.features, batch.rewards, solution.next_features, batch.discounts)
+    x = np.broadcast_to(rows @ fit.theta, (solution.n, len(rows)))
+    fitted = Fitted(
+        solution.features, solution.next_features, solution.values, solution.next_values, solution.errors, x
+    )
     return PilotedLearner(recursion, fit.preconditioner, audit), fitted
 
 
@@ -94,36 +96,38 @@ def _control(names: list[str], pilot: Pilot) -> Control | None:
     return Control(names, None if pilot.featurizer.tabular else SmoothBasis.fitted(batch.rows))
 
 
-def piloted_track(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Track, Series]:
+def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Estimation, Series]:
     """Freeze each contrast's estimator. The pilot's own steps count too, at its least-squares solution."""
     estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
-    logs = EpisodeLog.start(pilot.lanes, pilot.rounds), GameLog.start(pilot.lanes, pilot.rounds)
-    track = Track(pilot.boundary.gamma, estimators, *logs, None)
-    track.identical_lanes, fitted = not pilot.independent and pilot.has_identical_lanes(), None
+    logs = EpisodeLog.start(pilot.lanes, pilot.rounds), ScoreLog.start(pilot.lanes, pilot.rounds)
+    estimation = Estimation(pilot.boundary.gamma, estimators, *logs, None)
+    estimation.identical_lanes, fitted = not pilot.independent and pilot.has_identical_lanes(), None
     if any(each.reads_values for each in estimators.values()):
-        track.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
-        track.basis = pilot.survey.basis
+        estimation.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
+        estimation.basis = pilot.solution.basis
     restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn)]
-    track.restart_every = max(restarts, default=0)
+    estimation.restart_every = max(restarts, default=0)
     names = [name for name, each in contrasts.items() if each.from_start and estimators[name].unit == "episode"]
-    track.following = {name: Following(track.gamma) for name in names if pilot.follows and contrasts[name].needs_values}
-    track.control = _control([name for name in names if contrasts[name].known_range is None], pilot)
-    cut = 0 < track.restart_every <= np.bincount(pilot.batch.lane).max()
-    return track, track.terms(pilot.batch, fitted, cut, pilot.tails)
+    estimation.following = {
+        name: MeasuredTails(estimation.gamma) for name in names if pilot.follows and contrasts[name].needs_values
+    }
+    estimation.control = _control([name for name in names if contrasts[name].known_range is None], pilot)
+    cut = 0 < estimation.restart_every <= np.bincount(pilot.batch.lane).max()
+    return estimation, estimation.terms(pilot.batch, fitted, cut, pilot.tails)
 
 
-def paper_track(
+def paper_estimation(
     contrasts: Mapping[str, Contrast],
     plan: PaperPlan,
     design: Design,
     stepsize: float,
     lanes: int,
     rounds: Rounds | None,
-) -> Track:
+) -> Estimation:
     estimators = {name: contrast.paper_estimator(plan) for name, contrast in contrasts.items()}
     d = len(plan.featurizer.mean_features(plan.starts))
     recursion = Recursion.start(design, stepsize, np.vstack([np.zeros((0, d)), *plan.rows]), lanes)
     learner = PaperLearner(recursion, design.burn_in, design.warm_start, EpisodeClock.start(lanes), np.zeros(d, bool))
-    return Track(
-        plan.boundary.gamma, estimators, EpisodeLog.start(lanes, rounds), GameLog.start(lanes, rounds), learner
+    return Estimation(
+        plan.boundary.gamma, estimators, EpisodeLog.start(lanes, rounds), ScoreLog.start(lanes, rounds), learner
     )

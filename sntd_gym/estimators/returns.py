@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.state import stored
+from sntd_gym.data.block import Batch, Block
+from sntd_gym.data.episodes import EpisodeSums
+from sntd_gym.data.logs import DISCOUNTED
 from sntd_gym.estimators.base import Allowance, Estimator
+from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.estimators.pilot import Pilot
-from sntd_gym.estimators.track import Track
-from sntd_gym.inference.moments import Moments
-from sntd_gym.inference.tally import Terms
-from sntd_gym.td.block import Batch, Block
-from sntd_gym.td.episodes import EpisodeSums
+from sntd_gym.stats.moments import Moments
+from sntd_gym.stats.tally import Terms
 from sntd_gym.td.kernels import td_error
-from sntd_gym.td.logs import DISCOUNTED
 
 _STEPS_A_FEATURE = 20  # A fit with fewer memorizes the pilot, whose TD errors then say nothing.
 _LONGEST_REST = 10  # Without discounting, what follows a cut is taken to be at most this many episodes long.
@@ -56,8 +56,8 @@ class DiscountedReturn(Estimator):
     def beyond(self, block: Block) -> np.ndarray:
         return np.full(len(block.age), self.constant)
 
-    def is_deterministic(self, track: Track) -> bool:
-        return track.log.summary.constant(DISCOUNTED)
+    def is_deterministic(self, estimation: Estimation) -> bool:
+        return estimation.log.summary.constant(DISCOUNTED)
 
 
 @stored("extrapolation", "constant low high windows weights")
@@ -73,19 +73,19 @@ class Extrapolation:
 
     @classmethod
     def fit(cls, pilot: Pilot, restart_every: int) -> "Extrapolation":
-        batch, age, survey, gamma = pilot.batch, pilot.age, pilot.survey, pilot.boundary.gamma
+        batch, age, solution, gamma = pilot.batch, pilot.age, pilot.solution, pilot.boundary.gamma
         limit, end = restart_every or _limit(pilot), restart_every or 2**62
         windows = np.array([[limit // 2, end], [3 * limit // 4, end]])
         low = high = constant = _late_value(pilot, limit)
-        is_dense = survey.fit.whitening is not None
-        if survey.fit.rank * _STEPS_A_FEATURE <= survey.n and (pilot.featurizer.tabular or is_dense):
+        is_dense = solution.fit.whitening is not None
+        if solution.fit.rank * _STEPS_A_FEATURE <= solution.n and (pilot.featurizer.tabular or is_dense):
             # No value lies outside these, however the features extrapolate.
             reach = 1 / (1 - gamma) if gamma < 1 else _LONGEST_REST * (age.max() + 1.0)
             low, high = reach * min(0, batch.rewards.min()), reach * max(0, batch.rewards.max())
         if restart_every:
             return cls(constant, low, high, windows, gamma**limit / ((1 - gamma) * np.ptp(windows, axis=1)))
-        carried = (gamma ** (age[survey.whole & batch.ends & (batch.discounts > 0)] + 1.0)).sum()
-        leaks = _inside(age, windows) @ ((1 - batch.discounts) * survey.whole)
+        carried = (gamma ** (age[solution.whole & batch.ends & (batch.discounts > 0)] + 1.0)).sum()
+        leaks = _inside(age, windows) @ ((1 - batch.discounts) * solution.whole)
         return cls(constant, low, high, windows, np.divide(carried, leaks, out=np.zeros(2), where=leaks > 0))
 
     def terms(self, batch: Batch, age: np.ndarray, carry: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -130,8 +130,8 @@ class ExtrapolatedReturn(Estimator):
         self.check.add(terms.values[:, 1:])
         return terms._replace(values=terms.values[:, :1])
 
-    def allowance(self, track: Track) -> Allowance:
+    def allowance(self, estimation: Estimation) -> Allowance:
         return Allowance(np.zeros(1), np.maximum(self.check.mean**2 - self.check.standard_error**2, 0))
 
-    def is_deterministic(self, track: Track) -> bool:
-        return track.log.summary.constant(DISCOUNTED)
+    def is_deterministic(self, estimation: Estimation) -> bool:
+        return estimation.log.summary.constant(DISCOUNTED)

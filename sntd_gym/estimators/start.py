@@ -10,7 +10,7 @@ from sntd_gym.estimators.corrected import StartTD, TableReturn
 from sntd_gym.estimators.paper import PaperPlan, PaperStart, PaperTD
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
-from sntd_gym.estimators.survey import FEWEST_VISITS
+from sntd_gym.estimators.solution import FEWEST_VISITS
 from sntd_gym.estimators.values import fixed_td
 
 EPISODES_TO_CHOOSE = 20  # With fewer, the pilot cannot tell which of two series by episode varies less.
@@ -34,7 +34,7 @@ class StartValue(Contrast):
             return fixed_td(pilot, pilot.features_of(pilot.fixed_start)[None], [(1.0, pilot.fixed_start)], False)
         if pilot.boundary.terminal == "keep":
             row = _start_row(pilot)
-            return pilot.corrected(StartTD, row, pilot.survey.fit.adjoint(row)[0], by_episode=True)
+            return pilot.corrected(StartTD, row, pilot.solution.fit.adjoint(row)[0], by_episode=True)
         if table := _from_table(pilot):
             return table
         if pilot.follows or (pilot.time_limit and not _has_weighty_cuts(pilot)):
@@ -65,37 +65,37 @@ def _has_weighty_cuts(pilot: Pilot) -> bool:
 
 def _goes_by_step(pilot: Pilot) -> bool:
     """Whether the start value is best read off TD step by step, as the paper does."""
-    if pilot.fixed_start is None or pilot.follows or pilot.survey.episodes >= EPISODES_TO_CHOOSE:
+    if pilot.fixed_start is None or pilot.follows or pilot.solution.episodes >= EPISODES_TO_CHOOSE:
         return False
     if pilot.exact and pilot.known_markov:
-        return bool(pilot.survey.visits @ pilot.features_of(pilot.fixed_start) >= FEWEST_VISITS)
+        return bool(pilot.solution.visits @ pilot.features_of(pilot.fixed_start) >= FEWEST_VISITS)
     return pilot.boundary.terminal == "keep" or not (pilot.episodic or pilot.may_restart)
 
 
 def _start_row(pilot: Pilot) -> np.ndarray:
-    first = pilot.survey.age == 0
-    return (first / first.sum() @ pilot.survey.features)[None]
+    first = pilot.solution.age == 0
+    return (first / first.sum() @ pilot.solution.features)[None]
 
 
 def _from_table(pilot: Pilot) -> Estimator | None:
     """An estimator that trusts one-hot TD, if the pilot has seen enough of the states that it needs."""
-    if not pilot.exact or pilot.survey.episodes < EPISODES_TO_CHOOSE:
+    if not pilot.exact or pilot.solution.episodes < EPISODES_TO_CHOOSE:
         return None
-    survey, batch, row = pilot.survey, pilot.batch, _start_row(pilot)
-    power = pilot.boundary.gamma**survey.age
-    carry = power * batch.discounts * batch.ends * survey.whole
-    tail_row = (carry / survey.episodes @ survey.next_features)[None]
-    w, tail_w = survey.fit.adjoint(np.vstack([row, tail_row]))[0]
-    corrected, tail = ((survey.features @ each) * survey.errors / survey.mean_length for each in (w, tail_w))
-    by_td = survey.episode_spread((survey.age == 0) * survey.values + corrected)
-    by_return = survey.episode_spread(power * batch.rewards + carry * survey.next_values + tail)
+    solution, batch, row = pilot.solution, pilot.batch, _start_row(pilot)
+    power = pilot.boundary.gamma**solution.age
+    carry = power * batch.discounts * batch.ends * solution.whole
+    tail_row = (carry / solution.episodes @ solution.next_features)[None]
+    w, tail_w = solution.fit.adjoint(np.vstack([row, tail_row]))[0]
+    corrected, tail = ((solution.features @ each) * solution.errors / solution.mean_length for each in (w, tail_w))
+    by_td = solution.episode_spread((solution.age == 0) * solution.values + corrected)
+    by_return = solution.episode_spread(power * batch.rewards + carry * solution.next_values + tail)
     # A bias of half the final standard error costs 3 points of coverage at worst.
-    tolerable = min(by_td, by_return) * math.sqrt(survey.mean_length / pilot.n_steps) / 2
+    tolerable = min(by_td, by_return) * math.sqrt(solution.mean_length / pilot.n_steps) / 2
     # TD must win by more than the noise in that comparison, or choosing it would favour lucky pilots.
-    wins = by_td < (_WORTHWHILE - survey.episodes**-0.5) * by_return
-    if pilot.known_markov and wins and survey.unexplored(w) <= tolerable:
+    wins = by_td < (_WORTHWHILE - solution.episodes**-0.5) * by_return
+    if pilot.known_markov and wins and solution.unexplored(w) <= tolerable:
         return pilot.corrected(StartTD, row, w[None], by_episode=True)
-    unseen = carry[survey.leads_to_unknown].sum() / survey.episodes * survey.values.std()
-    if unseen + survey.unexplored(tail_w) <= tolerable:
+    unseen = carry[solution.leads_to_unknown].sum() / solution.episodes * solution.values.std()
+    if unseen + solution.unexplored(tail_w) <= tolerable:
         return pilot.corrected(TableReturn, tail_row, tail_w[None], by_episode=True)
     return None

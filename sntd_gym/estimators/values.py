@@ -10,9 +10,9 @@ from sntd_gym.estimators.base import Contrast, Estimator, FixedContrast
 from sntd_gym.estimators.corrected import FixedTD, MeanTD, Support
 from sntd_gym.estimators.paper import PaperMean, PaperPlan, PaperTD
 from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.probe import Neighbourhood, Probe
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.features.featurizer import Featurizer
-from sntd_gym.td.probe import Neighbourhood, Probe
 from sntd_gym.td.rrtd import contrast_rows
 
 _EPISODES_FOR_WEIGHTS = 50  # Terms by episode divide w by the mean length, which is then known to about 15%.
@@ -27,8 +27,8 @@ _ROUNDING = 1e-9
 class _Fixed(FixedContrast):
     def estimator(self, pilot: Pilot) -> Estimator:
         states = [(sign, pilot.featurizer.single(obs)) for sign, obs in self.states()]
-        by_episode = all(peer is not None and peer.survey.episodes >= _EPISODES_FOR_WEIGHTS for peer in pilot.peers)
-        return fixed_td(pilot, self.rows(pilot.featurizer, pilot.survey.basis), states, by_episode)
+        by_episode = all(peer is not None and peer.solution.episodes >= _EPISODES_FOR_WEIGHTS for peer in pilot.peers)
+        return fixed_td(pilot, self.rows(pilot.featurizer, pilot.solution.basis), states, by_episode)
 
     def paper_estimator(self, plan: PaperPlan) -> Estimator:
         rows = self.rows(plan.featurizer)
@@ -71,9 +71,9 @@ class MeanValue(Contrast):
     """The value averaged over the steps that the policy takes."""
 
     def estimator(self, pilot: Pilot) -> Estimator:
-        survey = pilot.survey
-        row = (np.full(survey.n, 1 / survey.n) @ survey.features)[None]
-        made = pilot.corrected(MeanTD, row, survey.fit.adjoint(row)[0], by_episode=False)
+        solution = pilot.solution
+        row = (np.full(solution.n, 1 / solution.n) @ solution.features)[None]
+        made = pilot.corrected(MeanTD, row, solution.fit.adjoint(row)[0], by_episode=False)
         # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
         if not pilot.episodic and _has_constant(pilot):
             made.target = "value"
@@ -87,15 +87,15 @@ class MeanValue(Contrast):
 
 def fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by_episode: bool) -> FixedTD:
     """The estimator of fixed rows, which are the signed sum of the features of `states`, if any are given."""
-    survey, featurizer = pilot.survey, pilot.featurizer
-    w, missed = survey.fit.adjoint(rows)
+    solution, featurizer = pilot.solution, pilot.featurizer
+    w, missed = solution.fit.adjoint(rows)
     visits, slack = None, max(_MAGNIFICATION * featurizer.map.precision, _LEAST_SLACK)
-    if sparse.issparse(survey.features):
+    if sparse.issparse(solution.features):
         needed = np.abs(rows) > _NEEDED_SHARE * np.abs(rows).sum(axis=1, keepdims=True)
-        visits = int(survey.visits[needed.any(axis=0)].min(initial=survey.n))
+        visits = int(solution.visits[needed.any(axis=0)].min(initial=solution.n))
         slack = slack if featurizer.tabular else _TILE_SLACK
     determined = bool(missed.max() <= slack) and not any(_is_far(pilot, batch) for _, batch in states)
-    support = Support(visits, determined, survey.fit.solved, bool(states))
+    support = Support(visits, determined, solution.fit.solved, bool(states))
     made = pilot.corrected(FixedTD, rows, w, by_episode=by_episode, first=pilot.reserve(rows), support=support)
     if made.target == "projected" and pilot.boundary.terminal == "zero":
         around = [Neighbourhood.around(featurizer.places(batch)[0], pilot.batch, sign) for sign, batch in states]
@@ -104,18 +104,18 @@ def fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by
 
 
 def _is_far(pilot: Pilot, state: Any) -> bool:
-    whitening = pilot.survey.fit.whitening
+    whitening = pilot.solution.fit.whitening
     if whitening is None:
         return False
     leverage = np.sum((pilot.features_of(state) @ whitening) ** 2)
     return bool(
-        leverage > len(whitening) and leverage > _FAR * ((pilot.survey.features @ whitening) ** 2).sum(axis=1).max()
+        leverage > len(whitening) and leverage > _FAR * ((pilot.solution.features @ whitening) ** 2).sum(axis=1).max()
     )
 
 
 def _probe_for(pilot: Pilot, row: np.ndarray) -> Probe:
     """Weigh the visits to a state with these features, or else all steps as a regression would."""
-    features, whitening, batch = pilot.survey.features, pilot.survey.fit.whitening, pilot.batch
+    features, whitening, batch = pilot.solution.features, pilot.solution.fit.whitening, pilot.batch
     distances = (features * features).sum(axis=1) - 2 * (features @ row) + row @ row
     if distances.min() <= _ROUNDING * (row @ row) and batch.places is not None:
         return Probe.start(
@@ -125,7 +125,7 @@ def _probe_for(pilot: Pilot, row: np.ndarray) -> Probe:
 
 
 def _has_constant(pilot: Pilot) -> bool:
-    features, whitening = pilot.survey.features, pilot.survey.fit.whitening
+    features, whitening = pilot.solution.features, pilot.solution.fit.whitening
     if whitening is None:
         return bool(np.ptp(features.sum(axis=1)) < _ROUNDING)
-    return pilot.survey.basis is not None or bool(np.sum((features.mean(axis=0) @ whitening) ** 2) > 1 - _ROUNDING)
+    return pilot.solution.basis is not None or bool(np.sum((features.mean(axis=0) @ whitening) ** 2) > 1 - _ROUNDING)

@@ -7,12 +7,12 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym.collect.copies import layers, time_limit_of
+from sntd_gym.collect.known import has_replaced_method
+from sntd_gym.collect.making import make
+from sntd_gym.collect.tables import action_probabilities
 from sntd_gym.finite.chain import Chain
 from sntd_gym.finite.sampler import Sampler
-from sntd_gym.stream.copies import layers, time_limit_of
-from sntd_gym.stream.known import has_replaced_method
-from sntd_gym.stream.making import make
-from sntd_gym.stream.tables import action_probabilities
 
 # Wrappers that leave observations, actions and rewards as the table has them.
 _TRANSPARENT = {

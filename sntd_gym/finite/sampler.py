@@ -7,10 +7,10 @@ import numpy as np
 from gymnasium import spaces
 
 from sntd_gym._support.jit import kernel
+from sntd_gym.collect.randomness import Stream, derive
+from sntd_gym.collect.source import Schedule, Source, Steps
+from sntd_gym.data.block import Tail
 from sntd_gym.finite.chain import Chain
-from sntd_gym.stream.randomness import Stream, derive
-from sntd_gym.stream.source import Schedule, Source, Steps
-from sntd_gym.td.block import Tail
 
 # SplitMix64 (Steele, Lea and Flood, 2014): one word of state, so that every episode can have its own stream.
 _GOLDEN, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
@@ -100,7 +100,7 @@ class Sampler(Source):
         lanes = self.n_lanes
         episodes = np.array([derive(seed, Stream.LANES)], np.uint64)
         self._state = (episodes, np.zeros(lanes, np.uint64), np.zeros(lanes, np.int64), np.zeros(lanes, np.int64))
-        self.schedule, self._spare = schedule or Schedule(), np.random.default_rng(derive(seed, Stream.STARTS))
+        self.schedule, self._start_rng = schedule or Schedule(), np.random.default_rng(derive(seed, Stream.STARTS))
         self._owed = np.random.default_rng(derive(seed, Stream.TAILS)).random(1)
         return self.restart()
 
@@ -149,7 +149,7 @@ class Sampler(Source):
         return True
 
     def sample_starts(self, count: int) -> tuple[np.ndarray, None]:
-        return self._table[-1].searchsorted(self._spare.random(count), side="right"), None
+        return self._table[-1].searchsorted(self._start_rng.random(count), side="right"), None
 
     def digest(self) -> str:
         return f"chain:{self.fingerprint()[:16]}"

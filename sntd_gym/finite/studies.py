@@ -12,15 +12,15 @@ import numpy as np
 from scipy import special
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation.evaluate import opened, run_quietly
-from sntd_gym.evaluation.feed import Feed
-from sntd_gym.evaluation.recognition import Habits, Witness
-from sntd_gym.evaluation.settings import make_settings
+from sntd_gym.collect.randomness import derive
 from sntd_gym.finite.journal import Journal
 from sntd_gym.finite.replication import replicate
-from sntd_gym.inference.interval import OK, quiet
 from sntd_gym.results.result import Result, warn_about
-from sntd_gym.stream.randomness import derive
+from sntd_gym.run.collector import Collector
+from sntd_gym.run.evaluate import opened, run_quietly
+from sntd_gym.run.recognition import Habits, Witness
+from sntd_gym.run.settings import make_settings
+from sntd_gym.stats.interval import OK, quiet
 
 _JOURNAL_LABEL = "_evaluate"  # Part of every key in a journal, and so of its format.
 # Threads of one worker may be handed the same env or model.
@@ -81,9 +81,9 @@ def _evaluate(env: Any, policy: Any, options: Mapping[str, Any], seed: int, witn
     """The result as data. A run whose seed is among the `witnessed` adds its policy's "habits"."""
     settings = make_settings(policy, **options, seed=seed)
     with _ONE_AT_A_TIME, opened(env, policy, settings) as source:
-        feed, witness = Feed(source, settings), Witness(source) if seed in witnessed else None
-        feed.watch = None if witness is None else witness.watch
-        result = run_quietly([feed])
+        collector, witness = Collector(source, settings), Witness(source) if seed in witnessed else None
+        collector.watch = None if witness is None else witness.watch
+        result = run_quietly([collector])
         if result.interrupted:
             raise KeyboardInterrupt
         return result.to_dict() | ({} if witness is None else {"habits": witness.habits(is_last=True)})

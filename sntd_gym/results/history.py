@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from sntd_gym._support import checks, files
-from sntd_gym.inference.interval import Interval, warn
 from sntd_gym.results.result import Result
+from sntd_gym.stats.interval import Interval, warn
 
 _KIND, _VERSION = "sntd-gym-history", 2
 _FILE_NAME = "evaluations.jsonl"

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference import interval
-from sntd_gym.inference.evidence import Bounded, Evidence, Normalized, Sample, stakes
-from sntd_gym.inference.interval import ConfidenceSet, Problem
-from sntd_gym.inference.tally import MOST_SKEW
+from sntd_gym.data.scores import MOST_KEPT
 from sntd_gym.results.result import Episodes, Result, warn_about
-from sntd_gym.td.games import MOST_KEPT
+from sntd_gym.stats import interval
+from sntd_gym.stats.evidence import Bounded, Evidence, Normalized, Sample, stakes
+from sntd_gym.stats.interval import ConfidenceSet, Problem
+from sntd_gym.stats.tally import MOST_SKEW
 
 _SURE = 1 - 1e-4  # Shared by all runs: the level at which two of their intervals must still meet.
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference.interval import NO_VARIATION, OK, Interval
 from sntd_gym.results.history import as_history
 from sntd_gym.results.result import Result
 from sntd_gym.results.seeds import SeedSummary
 from sntd_gym.results.table import printable
+from sntd_gym.stats.interval import NO_VARIATION, OK, Interval
 
 _COLOUR, _WARNING, _SECOND = "#1f66b3", "#c8501e", "#2a8a4a"
 _MEANINGS = {

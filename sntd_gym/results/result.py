@@ -9,8 +9,9 @@ from typing import Any, cast
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference.evidence import KINDS, Evidence
-from sntd_gym.inference.interval import (
+from sntd_gym.results import table
+from sntd_gym.stats.evidence import KINDS, Evidence
+from sntd_gym.stats.interval import (
     RETIRED_STATUSES,
     STATUSES,
     TARGETS,
@@ -20,7 +21,6 @@ from sntd_gym.inference.interval import (
     Target,
     warn,
 )
-from sntd_gym.results import table
 
 
 @dataclass(frozen=True)

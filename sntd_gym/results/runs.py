@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference.interval import UNBIASED, Interval, Target, warn
 from sntd_gym.results.history import file_of, load_history
 from sntd_gym.results.result import Result
+from sntd_gym.stats.interval import UNBIASED, Interval, Target, warn
 
 SB3_FILE = "evaluations.npz"
 _SB3_NAMES = {"results": "episode_return", "ep_lengths": "episode_length", "successes": "success_rate"}

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference import interval
-from sntd_gym.inference.evidence import Sample, stakes_of_difference
-from sntd_gym.inference.interval import Interval, Problem, warn
-from sntd_gym.inference.moments import Moments
 from sntd_gym.results import table
 from sntd_gym.results.result import set_to_dict
 from sntd_gym.results.runs import Evaluation, TrainingRun, read_runs
+from sntd_gym.stats import interval
+from sntd_gym.stats.evidence import Sample, stakes_of_difference
+from sntd_gym.stats.interval import Interval, Problem, warn
+from sntd_gym.stats.moments import Moments
 
 _LOSS = 0.8  # A failed run has still learned something, so it forfeits less of the mean than a failed episode.
 _FEWEST_SEEDS = 3  # The allowance for a failed run is calibrated from here on.

@@ -5,7 +5,7 @@ import math
 import textwrap
 from collections.abc import Mapping
 
-from sntd_gym.inference.interval import OK, ConfidenceSet, Interval
+from sntd_gym.stats.interval import OK, ConfidenceSet, Interval
 
 
 def printable(text: str) -> str:

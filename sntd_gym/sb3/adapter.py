@@ -1,4 +1,4 @@
-"""SB3's answers to `stream.adapters.ask`."""
+"""SB3's answers to `collect.adapters.ask`."""
 
 import copy
 from typing import Any
@@ -13,14 +13,14 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize, VecTransposeImage
 
 from sntd_gym._support import checks
+from sntd_gym.collect import tensors
+from sntd_gym.collect.actor import Actor
+from sntd_gym.collect.lanes import Lanes
 from sntd_gym.features import observations
-from sntd_gym.inference.interval import warn
 from sntd_gym.sb3.actor import ModelActor
 from sntd_gym.sb3.lanes import VecEnvLanes, has_masks, outer_normalizer
 from sntd_gym.sb3.visits import vec_layers
-from sntd_gym.stream import tensors
-from sntd_gym.stream.actor import Actor
-from sntd_gym.stream.lanes import Lanes
+from sntd_gym.stats.interval import warn
 
 
 def as_lanes(env: Any) -> Lanes | None:

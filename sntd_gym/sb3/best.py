@@ -12,8 +12,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sntd_gym._support import checks, files
 from sntd_gym.estimators.episode_mean import EpisodeReturn
-from sntd_gym.inference import interval
 from sntd_gym.results.result import Result
+from sntd_gym.stats import interval
 
 
 class Ranking:

@@ -11,21 +11,21 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
 
 from sntd_gym._support import checks
+from sntd_gym.collect.making import close_unless_lent, is_id, make
+from sntd_gym.collect.randomness import PrivateGlobals, derive, fresh_seed
+from sntd_gym.collect.source import Source
 from sntd_gym.estimators.start import StartValue
-from sntd_gym.evaluation.evaluate import opened
-from sntd_gym.evaluation.feed import EndlessTaskError, Feed
-from sntd_gym.evaluation.loop import Progress, evaluate
-from sntd_gym.evaluation.progress import headline, progress_bar
-from sntd_gym.evaluation.settings import FEWEST_STEPS, Settings, Unset, make_settings
-from sntd_gym.inference import interval
-from sntd_gym.inference.interval import warn
 from sntd_gym.results import history, table
 from sntd_gym.results.result import Result
+from sntd_gym.run.collector import Collector, EndlessTaskError
+from sntd_gym.run.evaluate import opened
+from sntd_gym.run.loop import Progress, evaluate
+from sntd_gym.run.progress import headline, progress_bar
+from sntd_gym.run.settings import FEWEST_STEPS, Settings, Unset, make_settings
 from sntd_gym.sb3 import best, critic, logs, setup
 from sntd_gym.sb3.reporting import Reporting
-from sntd_gym.stream.making import close_unless_lent, is_id, make
-from sntd_gym.stream.randomness import PrivateGlobals, derive, fresh_seed
-from sntd_gym.stream.source import Source
+from sntd_gym.stats import interval
+from sntd_gym.stats.interval import warn
 
 _DEFAULT_STEPS = Unset(20_000)
 
@@ -162,9 +162,9 @@ class SNInferenceCallback(Reporting):
         self._closing.close()
 
     @contextlib.contextmanager
-    def _side(self, settings: Settings) -> Iterator[Feed]:
+    def _side(self, settings: Settings) -> Iterator[Collector]:
         with self._source(settings) as source:
-            yield Feed(
+            yield Collector(
                 source, settings, wants_critic=any(isinstance(each, StartValue) for each in self.contrasts.values())
             )
 
@@ -295,7 +295,7 @@ class SNInferenceCallback(Reporting):
         finally:
             bars[0].set_description_str("")
 
-    def _record_critic(self, side: Feed) -> None:
+    def _record_critic(self, side: Collector) -> None:
         if side.wants_critic and side.critic.count:
             reasons = critic.incomparable(self.model, side.settings.boundary, self.deterministic, self._is_same_env)
             section = logs.section(self._logged_name, "critic")

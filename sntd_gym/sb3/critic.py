@@ -10,12 +10,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 
 from sntd_gym._support import checks
+from sntd_gym.collect.making import misleading_wrappers
+from sntd_gym.data.boundary import Boundary
 from sntd_gym.features import observations
 from sntd_gym.features.maps import FeatureMap
 from sntd_gym.sb3.lanes import outer_normalizer
 from sntd_gym.sb3.visits import visit
-from sntd_gym.stream.boundary import Boundary
-from sntd_gym.stream.making import misleading_wrappers
 
 
 def _critic(policy: Any, batch: Any) -> tuple[torch.Tensor, torch.nn.Module] | None:

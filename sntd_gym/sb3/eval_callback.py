@@ -9,21 +9,21 @@ from stable_baselines3.common import callbacks
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import sync_envs_normalization
 
+from sntd_gym.collect.copies import time_limit_of
+from sntd_gym.collect.making import id_of
+from sntd_gym.collect.recorded import Recorded
 from sntd_gym.estimators.episode_mean import SuccessRate
-from sntd_gym.evaluation.feed import Feed
-from sntd_gym.evaluation.loop import evaluate
-from sntd_gym.evaluation.settings import DEFAULTS, Settings, make_settings
 from sntd_gym.features.maps import Polynomial
-from sntd_gym.inference.interval import quiet
 from sntd_gym.results import history
 from sntd_gym.results.result import Result
+from sntd_gym.run.collector import Collector
+from sntd_gym.run.loop import evaluate
+from sntd_gym.run.settings import DEFAULTS, Settings, make_settings
 from sntd_gym.sb3 import logs, setup
 from sntd_gym.sb3.player import Player
 from sntd_gym.sb3.reporting import Reporting
 from sntd_gym.sb3.visits import visit
-from sntd_gym.stream.copies import time_limit_of
-from sntd_gym.stream.making import id_of
-from sntd_gym.stream.recorded import Recorded
+from sntd_gym.stats.interval import quiet
 
 
 class _Intervals(Reporting):
@@ -80,7 +80,7 @@ class _Intervals(Reporting):
         source.env_id = visit(callback.eval_env, id_of, [0])[0]
         settings = self._settings(callback, self._possible_contrasts(callback, player), episodes)
         with quiet():
-            return evaluate([Feed(source, settings)])
+            return evaluate([Collector(source, settings)])
 
     def report(self, callback: "EvalCallback", player: Player, episodes: int) -> None:
         self.model, self.num_timesteps = callback.model, callback.num_timesteps

@@ -9,13 +9,13 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize, VecTransposeImage
 
+from sntd_gym.collect.known import is_exactly
+from sntd_gym.collect.lanes import LaneStep
+from sntd_gym.collect.monitors import End, end_game, key_among, report_key_of
+from sntd_gym.collect.vector import AutoresetLanes, vector_seed
+from sntd_gym.data.boundary import as_rewards
 from sntd_gym.features import observations
 from sntd_gym.sb3.visits import vec_layers, visit
-from sntd_gym.stream.boundary import as_rewards
-from sntd_gym.stream.known import is_exactly
-from sntd_gym.stream.lanes import LaneStep
-from sntd_gym.stream.monitors import End, end_game, key_among, report_key_of
-from sntd_gym.stream.vector import AutoresetLanes, vector_seed
 
 # Wrappers that may stand outside a VecNormalize without hiding it: they leave normalized values as they are.
 _PASSIVE = {"VecMonitor", "VecCheckNan", "VecTransposeImage"}

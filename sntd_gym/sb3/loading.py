@@ -17,9 +17,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from stable_baselines3.common.vec_env.patch_gym import _convert_space
 
 from sntd_gym._support import checks
-from sntd_gym.stream.known import library_of
-from sntd_gym.stream.making import make_id
-from sntd_gym.stream.randomness import PrivateGlobals
+from sntd_gym.collect.known import library_of
+from sntd_gym.collect.making import make_id
+from sntd_gym.collect.randomness import PrivateGlobals
 
 _ALGORITHMS = {
     **{name.lower(): ("stable_baselines3", name) for name in ("A2C", "DDPG", "DQN", "PPO", "SAC", "TD3")},

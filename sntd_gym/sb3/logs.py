@@ -12,7 +12,7 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
-from sntd_gym.inference.interval import OK, ConfidenceSet, Interval
+from sntd_gym.stats.interval import OK, ConfidenceSet, Interval
 
 _CONSOLE, _FILES = ("stdout", "log"), ("tensorboard", "csv", "json")
 _SUFFIXES = ("", "_low", "_high", "_status")

@@ -8,10 +8,10 @@ import torch
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
+from sntd_gym.collect.monitors import USUAL_KEY, End
 from sntd_gym.sb3 import direct
 from sntd_gym.sb3.actor import takes_masks
 from sntd_gym.sb3.lanes import has_masks, outer_normalizer
-from sntd_gym.stream.monitors import USUAL_KEY, End
 
 _ROUNDING = 1e-5  # Of a reward in single precision.
 

@@ -3,8 +3,8 @@
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sntd_gym._support import checks
-from sntd_gym.inference import interval
 from sntd_gym.sb3.reporting import Reporting
+from sntd_gym.stats import interval
 
 _PATIENCE = 10
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from sntd_gym._support.state import stored
 from sntd_gym.td.kernels import td_error
-from sntd_gym.td.pilot import RIDGE, PilotFit, differences, sparse_solver
+from sntd_gym.td.lstd import RIDGE, LSTDFit, differences, sparse_solver
 from sntd_gym.td.recursion import Matrix
 
 
@@ -34,7 +34,7 @@ class Audit:
     whitening: np.ndarray | None
 
     @classmethod
-    def start(cls, fit: PilotFit) -> "Audit":
+    def start(cls, fit: LSTDFit) -> "Audit":
         d = len(fit.theta)
         if fit.whitening is None:
             return cls(fit.theta, sparse.csr_array((d, d)), np.zeros(d), np.zeros(d), np.zeros(d), None)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.inference.interval import Target, warn
+from sntd_gym.stats.interval import Target, warn
 
 _MAX_LEVELS = 12
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from sntd_gym._support import checks
 from sntd_gym._support.state import stored
-from sntd_gym.inference.interval import DIVERGED, Problem
+from sntd_gym.stats.interval import DIVERGED, Problem
 from sntd_gym.td import algorithm1, kernels
 from sntd_gym.td.design import Design, rr_weights
 

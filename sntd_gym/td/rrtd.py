@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support import checks
-from sntd_gym.inference.interval import ConfidenceSet, flagged, warn_unless_ok
-from sntd_gym.inference.normalizer import Bridges
+from sntd_gym.stats.interval import ConfidenceSet, flagged, warn_unless_ok
+from sntd_gym.stats.normalizer import Bridges
 from sntd_gym.td.design import Design, HorizonIndexed
 from sntd_gym.td.recursion import Matrix, Recursion, dense
 

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.scores import ScoreLog
 from sntd_gym.diagnostics import episodes, series, values, verdict
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.corrected import FixedTD, Support
 from sntd_gym.estimators.episode_mean import EpisodeMean
-from sntd_gym.estimators.track import Track
-from sntd_gym.inference.tally import Tally, Terms
-from sntd_gym.stream.boundary import Boundary
-from sntd_gym.td.games import GameLog
-from sntd_gym.td.logs import EpisodeLog
+from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.stats.tally import Tally, Terms
 
 NOISE = np.random.default_rng(0).normal(size=2000)
 
@@ -25,8 +25,10 @@ def fixed(unexplored=0.0, **support):
 def reading(terms=NOISE, estimator=None, **more):
     tally, estimator = Tally.for_steps(1, 1, True), estimator or fixed()
     tally.add(Terms(terms[:, None], np.zeros(len(terms), int)))
-    track = Track(0.9, {"x": estimator}, EpisodeLog.start(1), GameLog.start(1), None)
-    return Reading(tally.report(0.95, "value", None, 0), tally, estimator, track, Boundary(0.9), 1000, 1000, **more)
+    estimation = Estimation(0.9, {"x": estimator}, EpisodeLog.start(1), ScoreLog.start(1), None)
+    return Reading(
+        tally.report(0.95, "value", None, 0), tally, estimator, estimation, Boundary(0.9), 1000, 1000, **more
+    )
 
 
 def status(check, *arguments, **options):
@@ -75,8 +77,8 @@ def test_a_bias_counts_against_the_width():
 @pytest.mark.parametrize(("age", "stuck"), [(50, False), (51, True)])
 def test_a_stuck_episode(age, stuck):
     found = reading(estimator=EpisodeMean("value", None, "returns"))
-    found.track.log.summary.add(np.array([[0.0, 10]]))
-    found.track.log.clock.ages[0] = age
+    found.estimation.log.summary.add(np.array([[0.0, 10]]))
+    found.estimation.log.clock.ages[0] = age
     assert bool(episodes.stuck_episode(found)) == stuck
 
 
@@ -84,7 +86,7 @@ def test_a_stuck_episode(age, stuck):
 def test_dependent_episodes(correlation, dependent):
     found = reading(estimator=EpisodeMean("value", None, "returns"))
     later = correlation * NOISE + (1 - correlation**2) ** 0.5 * np.random.default_rng(1).normal(size=2000)
-    found.track.log.pairs.add(np.column_stack([NOISE, later, later - NOISE]))
+    found.estimation.log.pairs.add(np.column_stack([NOISE, later, later - NOISE]))
     assert bool(episodes.dependent_episodes(found)) == dependent
 
 

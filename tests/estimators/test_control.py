@@ -45,7 +45,7 @@ def test_random_goals_need_a_fraction_of_the_steps_and_stay_covered():
 
 
 def test_a_critic_that_is_wrong_does_no_harm(monkeypatch):
-    monkeypatch.setattr(sn.stream.policies.FunctionActor, "critic", lambda self, batch: 1e6 * np.exp(5 * batch[:, 0]))
+    monkeypatch.setattr(sn.collect.policies.FunctionActor, "critic", lambda self, batch: 1e6 * np.exp(5 * batch[:, 0]))
     errors = [evaluate(Goal, n_envs=4, seed=seed)["episode_return"].estimate - 20 / 3 for seed in range(30)]
     assert abs(np.mean(errors)) < 3.3 * stats.sem(errors) < 0.1
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
+from sntd_gym.data.block import Batch, Fitted
+from sntd_gym.data.episodes import EpisodeSums
+from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.scores import ScoreLog
 from sntd_gym.estimators.corrected import FixedTD, MeanTD, StartTD, Support, TableReturn
 from sntd_gym.estimators.episode_mean import EpisodeMean
+from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.estimators.paper import PaperMean, PaperTD
-from sntd_gym.estimators.track import Track
-from sntd_gym.td.block import Batch, Fitted
-from sntd_gym.td.episodes import EpisodeSums
-from sntd_gym.td.games import GameLog
-from sntd_gym.td.logs import EpisodeLog
 
 GAMMA, THETA, W = 0.5, np.array([4.0, 8.0]), np.array([[2.0], [-1.0]])
 # Two lanes take turns. Lane 0 is cut off after two steps, and lane 1 terminates after each of its steps.
@@ -24,8 +24,8 @@ def terms_of(estimator, kept=None):
     batch = Batch(np.eye(2), None, STATES, NEXT_STATES, REWARDS, DISCOUNTS, TERMINATED, ENDS, np.array([0, 1, 0, 1]))
     x = np.arange(8.0).reshape(4, 2)
     fitted = Fitted(*batch.features(), THETA[STATES], THETA[NEXT_STATES], ERRORS, x, kept)
-    track = Track(GAMMA, {"x": estimator}, EpisodeLog.start(2), GameLog.start(2), None)
-    return track.terms(batch, fitted, False)["x"].values[:, 0].tolist()
+    estimation = Estimation(GAMMA, {"x": estimator}, EpisodeLog.start(2), ScoreLog.start(2), None)
+    return estimation.terms(batch, fitted, False)["x"].values[:, 0].tolist()
 
 
 def corrected(kind, by_episode, **own):

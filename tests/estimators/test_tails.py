@@ -11,9 +11,9 @@ from helpers import BOX, Chain, Counting, as_vector, assert_covers, by_episodes,
 from stable_baselines3.common.monitor import Monitor, load_results
 
 import sntd_gym as sn
-from sntd_gym.estimators.following import Following
-from sntd_gym.inference.tally import Terms
-from sntd_gym.td.block import Tail
+from sntd_gym.data.block import Tail
+from sntd_gym.estimators.tails import MeasuredTails
+from sntd_gym.stats.tally import Terms
 
 LIMIT = 10
 TRUTH = 1 / 0.1 + 2 * 0.9**LIMIT / 0.1
@@ -59,7 +59,7 @@ def test_few_tails_leave_no_bias(n_tails):
     block, mean = SimpleNamespace(batch=batch, episode=lanes, carry=ones), 0
     for lengths in itertools.product(range(1, 17), repeat=n_tails):
         tails = [Tail(lane, paid=length, steps=length) for lane, length in enumerate(lengths)]
-        terms = Following(0.5).add(block, 0 * ones, Terms(0 * ones[:, None], None, 0), tails)
+        terms = MeasuredTails(0.5).add(block, 0 * ones, Terms(0 * ones[:, None], None, 0), tails)
         mean += terms.values.mean() * 0.5 ** sum(lengths)
     assert mean == pytest.approx(2, abs=1e-3)
 

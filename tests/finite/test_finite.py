@@ -156,11 +156,11 @@ def test_a_study_reports_coverage_and_resumes(tmp_path, monkeypatch):
 
     path, calls, run = tmp_path / "study.jsonl", [], studies.run_quietly
 
-    def interrupted_once(feeds):
+    def interrupted_once(collectors):
         calls.append(1)
         if len(calls) == 30:
             raise KeyboardInterrupt
-        return run(feeds)
+        return run(collectors)
 
     expected = sn.coverage_study(cases(), 15, n_jobs=1)
     monkeypatch.setattr(studies, "run_quietly", interrupted_once)

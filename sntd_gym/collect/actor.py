@@ -1,0 +1,110 @@
+"""What the loops need of a policy, whatever its kind."""
+
+import contextlib
+import copy
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sntd_gym._support import checks
+from sntd_gym.collect.randomness import PrivateGlobals, Stream, derive
+from sntd_gym.features import observations
+
+
+def _needs_no_argument(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+class Actor(ABC):
+    """A policy that acts for a batch of lanes.
+
+    Attributes:
+        policy: What the user gave.
+        preprocess: Turns a batch of the env's observations into a batch that is the policy's own.
+        markov: False once the action is known to depend on more than the observation.
+        takes_batches: Whether one call of the policy can serve many lanes.
+        is_known: Whether it is code that we know to remember nothing behind our back.
+        is_declared_batched: Whether the user has said that one call may serve many lanes.
+        knows_lanes: Whether it is told which episodes of a batch begin, and so can keep a state for each.
+        resetting: The lanes whose next action a vector env will ignore, because it spends that step on their reset.
+        kind: A name for policies of this kind, if their fingerprints tell them apart for certain.
+    """
+
+    takes_batches = True
+    is_known = is_declared_batched = needs_masks = knows_lanes = False
+    kind: str | None = None
+    resetting: Sequence[int] = ()
+
+    def __init__(
+        self, policy: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space
+    ) -> None:
+        self.policy, self.deterministic = policy, deterministic
+        self.observation_space, self.action_space = observation_space, action_space
+        self.has_reset = _needs_no_argument(getattr(policy, "reset", None))
+        self.markov = not self.has_reset
+        self.seed(0)
+        self.preprocess: Callable[[Any], Any] = observations.snapshot
+
+    def with_policy(self, copier: Callable[[Any], Any]) -> "Actor":
+        """The same, for a copy of the policy. It shares our random draws until it is seeded."""
+        twin = copy.copy(self)
+        twin.policy = copier(self.policy)
+        return twin
+
+    def seed(self, seed: int) -> None:
+        self._rng = np.random.default_rng(derive(seed, Stream.ACTIONS))
+        self._globals = PrivateGlobals(derive(seed, Stream.GLOBALS))
+
+    def reset(self) -> None:
+        if self.has_reset:
+            self.policy.reset()
+
+    def critic(self, batch: Any) -> np.ndarray | None:
+        """The agent's own values of these first observations, if it has any. Call it while `active`."""
+        return None
+
+    def pair(self, lane: int, seed: int) -> None:  # noqa: B027
+        """Tie the randomness of the lane's new episode to `seed`, where this kind of policy can."""
+
+    def active(self) -> contextlib.AbstractContextManager:
+        """The context for calls to `act`. Leaving it undoes their side effects."""
+        return self._globals.active()
+
+    @abstractmethod
+    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
+        """A batch of actions. `starts` marks the lanes just reset. If `playing` lists lanes, only theirs are taken."""
+
+    def choose(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        """The action for one observation. Call it while `active`."""
+        if start:
+            self.reset()
+        batch = self.preprocess(observations.stack(self.observation_space, [observation]))
+        return observations.unstack(self.act(batch, np.array([start]), masks, (0,)))[0]
+
+    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        """The same, at any time."""
+        with self.active():
+            return self.choose(observation, start, masks)
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Text that tells this policy from others, as far as that is possible."""
+
+    def _checked(self, actions: Any) -> Any:
+        for space, part in observations.leaves(self.action_space, actions):
+            if isinstance(space, spaces.Discrete):
+                low, values = int(space.start), part.tolist()
+                if part.dtype.kind == "f" or min(values) < low or max(values) >= low + space.n:
+                    odd = next((a for a in values if not low <= a < low + space.n), values[0])
+                    raise ValueError(f"policy returned {odd!r}, which is not in {space}. Return an integer in it.")
+            elif part.dtype.kind == "f" and not np.isfinite(part).all():
+                raise ValueError(f"policy returned the non-finite action {checks.show(part)}. Check its weights.")
+        return actions

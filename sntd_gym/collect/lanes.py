@@ -1,0 +1,156 @@
+"""Copies of an env that are stepped together. Every kind reports the true final observation of an episode."""
+
+import contextlib
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from sntd_gym.collect import making, profile
+from sntd_gym.collect.copies import time_limit_of
+from sntd_gym.collect.env_group import EnvGroup, action_masks
+from sntd_gym.collect.monitors import End, is_mid_game
+from sntd_gym.collect.randomness import Stream, derive
+from sntd_gym.features import observations
+
+
+class LaneStep(NamedTuple):
+    """`reached` is where the actions led. `resets` marks the lanes that spent this step on a reset, if any did."""
+
+    reached: Any
+    rewards: np.ndarray
+    ends: list[End]
+    resets: np.ndarray | None = None
+
+
+class Lanes(ABC):
+    """Several envs behind one interface.
+
+    Attributes:
+        can_pause: Whether some lanes can be stepped without the others.
+        report_key: The key of `info` under which a monitor scores the games, if there is one.
+        cleanup: Closes what was opened for these lanes, and restores what was borrowed.
+    """
+
+    can_pause = spends_steps_on_resets = loses_final_observation = False
+    report_key: str | None = None
+
+    def __init__(self, count: int, observation_space: gym.Space, action_space: gym.Space) -> None:
+        self.count, self.observation_space, self.action_space = count, observation_space, action_space
+        self.cleanup = contextlib.ExitStack()
+
+    @abstractmethod
+    def reset(self, seed: int | None, which: Sequence[int]) -> Any:
+        """Start a game in at least these lanes, and return the observations of all."""
+
+    @abstractmethod
+    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
+        """Step these lanes, or all if they cannot pause."""
+
+    @abstractmethod
+    def begin(self, which: Sequence[int], new_game: bool) -> Any:
+        """Follow ended episodes with new ones. Returns all observations, or None if the next step does the reset."""
+
+    @abstractmethod
+    def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
+        """What a picklable function returns for these lanes' envs, wherever they live. None where there is no env."""
+
+    @abstractmethod
+    def masks(self, which: Sequence[int]) -> np.ndarray:
+        """The action masks of all lanes, of which these must be right."""
+
+    def has_masks(self) -> bool:
+        return bool(self.visit(has_masks, [0])[0])
+
+    def is_mid_game(self, lane: int) -> bool:
+        return self.visit(is_mid_game, [lane])[0] is not False
+
+    def time_limit(self) -> int | None:
+        """The longest of the lanes', if each has one."""
+        limits = self.visit(time_limit_of, range(self.count))
+        return max(limits) if all(limits) else None
+
+    def misleading_wrappers(self) -> list[str]:
+        return self.visit(making.misleading_wrappers, [0])[0] or []
+
+    def details(self, unread: Collection[str] = ()) -> list[Any]:
+        """What tells each lane's env from another, without the attributes of these names."""
+        return self.visit(functools.partial(profile.details, unread=unread), range(self.count))
+
+    def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:  # noqa: B027
+        """Seed each episode by its place in the starting order, where the lanes can be reset one by one."""
+
+    def lift(self, lane: int, observation: Any) -> None:
+        """Let an episode go on from its last observation, past its time limit."""
+        raise NotImplementedError
+
+
+def has_masks(env: gym.Env) -> bool:
+    return env.has_wrapper_attr("action_masks")
+
+
+class EnvLanes(Lanes):
+    """Plain Gymnasium envs. A lane that is not stepped shows the last observation on which the policy could act."""
+
+    can_pause = True
+
+    def __init__(self, group: EnvGroup, count: int) -> None:
+        super().__init__(count, group.envs[0].observation_space, group.envs[0].action_space)
+        self.group, self.report_key = group, group.report_key
+        self._pairing: tuple[int, Callable[[int, int], None]] | None = None
+        self._episodes = 0
+        self.seen: list[Any] = []
+
+    def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:
+        self._pairing, self._episodes = None if seed is None else (seed, notify), 0
+
+    def reset_each(self, which: Sequence[int], new_game: bool, seeds: list[Any] | None = None) -> list[Any]:
+        """Returns these lanes' first observations."""
+        seeds = seeds or [None] * len(which)
+        if self._pairing is not None:
+            seeds = [derive(self._pairing[0], self._episodes + i) % 2**32 for i in range(len(which))]
+            self._episodes += len(which)
+            for lane, seed in zip(which, seeds, strict=True):
+                self._pairing[1](lane, seed)
+        return self.group.reset([(lane, (seed, new_game)) for lane, seed in zip(which, seeds, strict=True)])
+
+    def reset(self, seed: int | None, which: Sequence[int]) -> Any:
+        # Some envs hand their seed to a generator that takes 32 bits.
+        seeds = [None if seed is None else (derive(seed, Stream.LANES, i) if i else seed) % 2**32 for i in which]
+        found = self.reset_each(which, True, seeds)
+        self.seen = found + found[:1] * (self.count - len(found))
+        return observations.stack(self.observation_space, self.seen)
+
+    def begin(self, which: Sequence[int], new_game: bool) -> Any:
+        for lane, observation in zip(which, self.reset_each(which, new_game), strict=True):
+            self.seen[lane] = observation
+        return observations.stack(self.observation_space, self.seen)
+
+    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
+        before, rewards = self.seen, [0.0] * self.count
+        self.seen = reached = before.copy()
+        # Taking an array apart costs more than indexing it.
+        each = actions.copy() if type(actions) is np.ndarray and actions.ndim > 1 else observations.unstack(actions)
+        if ends := self.group.step(which, each, reached, rewards):
+            reached = reached.copy()
+        for lane, *_ in ends:
+            self.seen[lane] = before[lane]
+            reached[lane] = before[lane] if reached[lane] is None else reached[lane]
+        return LaneStep(observations.stack(self.observation_space, reached), np.array(rewards, np.float64), ends)
+
+    def lift(self, lane: int, observation: Any) -> None:
+        self.seen[lane] = observation
+        self.group.lift([(lane, observation)])
+
+    def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
+        return self.group.visit([(lane, function) for lane in which])
+
+    def masks(self, which: Sequence[int]) -> np.ndarray:
+        found = dict(zip(which, self.visit(action_masks, which), strict=True))
+        return np.stack([found.get(lane, found[which[0]]) for lane in range(self.count)])
+
+    def details(self, unread: Collection[str] = ()) -> list[Any]:
+        return [profile.details(self.group.envs[0], unread)]

@@ -1,0 +1,188 @@
+"""Functions, PyTorch modules and models with `predict`, each as an `Actor`."""
+
+import contextlib
+import inspect
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sntd_gym._support import checks
+from sntd_gym.collect import adapters, tensors
+from sntd_gym.collect.actor import Actor
+from sntd_gym.collect.tables import TableActor
+from sntd_gym.features import observations
+
+
+class FunctionActor(Actor):
+    """A function of one observation."""
+
+    takes_batches = False
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        space = self.action_space
+        self._integers = range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else ()
+        self._shape = space.shape if isinstance(space, spaces.Box) else None
+
+    def _call(self, observation: Any) -> Any:
+        return self.policy(observation)
+
+    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
+        return self._batch([self._call(observation) for observation in observations.unstack(batch)])
+
+    def choose(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        if start:
+            self.reset()
+        action = self._call(observation)
+        # The usual actions are checked without the cost of a batch.
+        if type(action) is int and action in self._integers:
+            return action
+        if isinstance(action, np.integer) and int(action) in self._integers:
+            return int(action)
+        if type(action) is np.ndarray and action.shape == self._shape and math.isfinite(np.vdot(action, action)):
+            return action.copy()
+        return observations.unstack(self._batch([action]))[0]
+
+    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        return self.choose(observations.snapshot(observation), start, masks)
+
+    def _batch(self, actions: list[Any]) -> Any:
+        actions = [observations.snapshot(tensors.as_numpy(action)) for action in actions]
+        if self.action_space.shape == (1,):
+            actions = [np.atleast_1d(action) for action in actions]
+        return self._checked(observations.stack(self.action_space, actions, "policy's action"))
+
+    def fingerprint(self) -> str:
+        return getattr(self.policy, "__qualname__", type(self.policy).__qualname__)
+
+
+class ModuleActor(FunctionActor):
+    """A `torch.nn.Module`. It gets the first form of an observation that it accepts."""
+
+    _forms: Sequence[str] = ("array", "tensor", "batch")
+
+    def _in_form(self, observation: Any, form: str) -> Any:
+        if form == "batch":
+            observation = observations.stack(self.observation_space, [observation])
+        return observation if form == "array" else tensors.as_tensor(observation, self.policy)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        with super().active(), tensors.evaluating(self.policy):
+            yield
+
+    def act_one(self, observation: Any, start: bool, masks: np.ndarray | None) -> Any:
+        with tensors.evaluating(self.policy):
+            return super().act_one(observation, start, masks)
+
+    def _call(self, observation: Any) -> Any:
+        while True:
+            try:
+                output = self.policy(self._in_form(observation, self._forms[0]))
+                break
+            except (TypeError, ValueError, AttributeError, IndexError, RuntimeError):
+                if len(self._forms) == 1:
+                    raise
+                self._forms = self._forms[1:]
+        self._forms = self._forms[:1]
+        actions = tensors.as_actions(output, self.action_space, 1, self.deterministic, self._rng)
+        return observations.unstack(actions)[0] if isinstance(self.action_space, observations.ARRAY_SPACES) else actions
+
+
+class BatchPolicy:
+    """Declares that a function or a `torch.nn.Module` takes a batch of observations, and returns one action for each.
+
+    A function gets NumPy arrays, and a module tensors. It is called once for all lanes, which is quicker, so it must
+    remember nothing from one call to the next.
+    """
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable on a batch of observations, got {checks.show(function)}.")
+        self.function = function
+        if hasattr(function, "reset"):
+            self.reset = function.reset
+
+    def predict(self, batch: Any) -> Any:
+        if not tensors.is_module(self.function):
+            return self.function(batch)
+        with tensors.evaluating(self.function):
+            return self.function(tensors.as_tensor(batch, self.function))
+
+    def _identity_parts(self) -> list[Any]:
+        return [self.function, tensors.weights_hash(self.function)]
+
+
+class PredictActor(Actor):
+    """Anything with SB3's `predict(observation, state, episode_start, deterministic)`, or with part of it."""
+
+    def __init__(self, model: Any, *arguments: Any) -> None:
+        super().__init__(model, *arguments)
+        self.is_declared_batched = isinstance(model, BatchPolicy)
+        self._takes = {"state", "episode_start", "deterministic"}
+        with contextlib.suppress(ValueError):  # Compiled code may have no signature.
+            parameters = inspect.signature(model.predict).parameters
+            if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+                self._takes &= set(list(parameters)[1:])
+        self.knows_lanes = "episode_start" in self._takes
+
+    def seed(self, seed: int) -> None:
+        super().seed(seed)
+        self._state: Any = None
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """A batch's module is put in evaluation mode once, so that its calls find nothing to change."""
+        module = self.policy.function if isinstance(self.policy, BatchPolicy) else None
+        with super().active(), tensors.evaluating(module) if tensors.is_module(module) else contextlib.nullcontext():
+            yield
+
+    def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
+        return self._predict(self.policy, batch, starts, masks)
+
+    def _predict(self, model: Any, batch: Any, starts: np.ndarray, masks: np.ndarray | None) -> Any:
+        offered = {"state": self._state, "episode_start": starts.copy(), "deterministic": self.deterministic}
+        extra = {} if masks is None else {"action_masks": masks}
+        output = model.predict(batch, **{name: offered[name] for name in self._takes}, **extra)
+        is_ambiguous = isinstance(self.action_space, spaces.Tuple) or isinstance(model, BatchPolicy)
+        if isinstance(output, tuple) and len(output) == 2 and ("state" in self._takes or not is_ambiguous):
+            output, self._state = output
+            self.markov = self.markov and self._state is None
+        return self._checked(tensors.as_actions(output, self.action_space, len(starts), self.deterministic, self._rng))
+
+    def fingerprint(self) -> str:
+        if isinstance(self.policy, BatchPolicy):
+            return getattr(self.policy.function, "__qualname__", type(self.policy.function).__qualname__)
+        return type(self.policy).__qualname__
+
+
+def as_actor(policy: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space) -> Actor:
+    arguments = deterministic, observation_space, action_space
+    if hasattr(policy, "predict"):
+        return adapters.ask("as_actor", policy, *arguments) or PredictActor(policy, *arguments)
+    if tensors.is_module(policy) and tensors.is_stateless(policy, observation_space):
+        actor = PredictActor(BatchPolicy(policy), *arguments)
+        actor.is_known = True
+        return actor
+    if callable(policy):
+        return (ModuleActor if tensors.is_module(policy) else FunctionActor)(policy, *arguments)
+    if isinstance(policy, np.ndarray | list | tuple):
+        return TableActor(policy, *arguments)
+    raise TypeError(
+        "policy must be a function of one observation, a torch module, an array of actions or probabilities, or a "
+        f"model with predict(), got {checks.show(policy)}."
+    )
+
+
+def resolve_gamma(gamma: float | None, policy: Any) -> float:
+    if gamma is None:
+        gamma = getattr(policy, "gamma", None)
+    if gamma is None:
+        raise TypeError(
+            "gamma is required, because the policy has none of its own. Pass, for example, gamma=0.99, or ask only for "
+            'contrasts={"episode_return": EpisodeReturn()}.'
+        )
+    return gamma

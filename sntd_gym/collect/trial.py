@@ -1,0 +1,106 @@
+"""A check on the user's word that two envs are one task, and that each reset is a fresh draw."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+
+from sntd_gym.collect import contents
+from sntd_gym.collect.copies import reseed
+from sntd_gym.collect.env_group import EnvGroup, action_masks
+from sntd_gym.collect.randomness import PrivateGlobals
+from sntd_gym.features import observations
+
+_SHARE_FOR_EPISODE = 25  # As a fraction of the budget. Some envs move on only when an episode ends.
+_MOST_REPLAYED, _SHARE_FOR_REPLAY = 16, 400  # Steps, and as a fraction of the budget.
+
+
+@dataclass
+class Finding:
+    """What came of a trial.
+
+    Attributes:
+        reason: Why the envs cannot serve as lanes, if they cannot.
+        clashes: Whether the same seed and actions led elsewhere, so that two envs may disturb each other.
+    """
+
+    reason: str = ""
+    clashes: bool = False
+    steps: int = 0
+
+
+class _Trial:
+    """The actions are random, so that the policy is left alone."""
+
+    def __init__(self, group: EnvGroup, seed: int) -> None:
+        self._group, self._seed, self.finding = group, seed, Finding()
+        self._space = copy.deepcopy(group.envs[0].action_space)
+        self._space.seed(seed)
+        self._actions: list[Any] = []
+        self._shared = set.intersection(*({*map(id, contents.generators_of(env))} for env in group.envs.values()))
+
+    def _draw(self, env: gym.Env) -> Any:
+        if not isinstance(self._space, gym.spaces.Discrete):  # Sampling these takes as long as a step.
+            return self._space.sample() if len(self._actions) < _MOST_REPLAYED else self._actions[-_MOST_REPLAYED]
+        masks = action_masks(env).astype(np.int8) if env.has_wrapper_attr("action_masks") else None
+        return int(self._space.sample(masks))
+
+    def _play(self, lane: int) -> Iterator[Any]:
+        """Yield what the reset and each step of one episode show."""
+        env, reached, rewards = self._group.envs[lane], dict[int, Any](), dict[int, Any]()
+        reseed([each for each in contents.generators_of(env) if id(each) not in self._shared], self._seed)
+        yield self._group.reset([(lane, (self._seed % 2**32, True))])
+        for t in itertools.count():
+            if t == len(self._actions):
+                self._actions.append(self._draw(env))
+            self.finding.steps += 1
+            ends = self._group.step([lane], {lane: observations.snapshot(self._actions[t])}, reached, rewards)
+            yield reached[lane], rewards[lane], [end.terminated for end in ends]
+            if ends:
+                return
+
+    def alone(self, steps: int, kept: int) -> list[Any]:
+        with PrivateGlobals(self._seed).active():
+            return [shown for t, shown in enumerate(itertools.islice(self._play(0), 1 + steps)) if t <= kept]
+
+    def repeats(self, lanes: list[int], expected: list[Any]) -> bool:
+        """Whether these lanes show the same, when they take turns."""
+        plays = [(self._play(lane), PrivateGlobals(self._seed)) for lane in lanes]
+        for shown, (play, private) in itertools.product(expected, plays):
+            with private.active():
+                if not data_equivalence(next(play), shown, exact=True):
+                    return False
+        return True
+
+
+def _difference(used: gym.Env, new: gym.Env) -> str:
+    """The name of something that differs between the envs, or that cannot be compared."""
+    states = [contents.state(contents.contents_of(env)) for env in (used, new)]
+    paths = [path for path, _ in states[0].items() ^ states[1].items()]
+    paths += [path for path, value in contents.contents_of(used) if contents.is_iterator(value)]
+    return min(map(contents.name_of, paths), default="")
+
+
+def run(group: EnvGroup, n_steps: int, seed: int) -> Finding:
+    """Lane 0 plays an episode. Then it and lane 1 repeat its first steps in turns, and any lane 2 by itself."""
+    trial, replayed = _Trial(group, seed), max(2, min(_MOST_REPLAYED, n_steps // _SHARE_FOR_REPLAY))
+    finding = trial.finding
+    try:
+        expected = trial.alone(max(replayed, n_steps // _SHARE_FOR_EPISODE), replayed)
+    except Exception:  # The env may refuse random actions. Any other fault, the run will meet too.
+        return finding
+    try:
+        if not trial.repeats([1, 0], expected):
+            finding.reason, finding.clashes = "two of them, given the same seed and actions, did not do the same", True
+        elif name := _difference(group.envs[0], group.envs[1]):
+            finding.reason = f"{name} outlives reset(), or differs between two of them"
+        elif 2 in group.envs and not trial.repeats([2], expected):
+            finding.reason, finding.clashes = "a copy, given the same seed and actions, did not do as it does", True
+    except Exception as error:  # Whatever the env's own code raises.
+        finding.reason, finding.clashes = f"two of them together raised {error!r}", True
+    return finding

@@ -1,0 +1,164 @@
+"""A bank of envs that is spread over several processes."""
+
+import contextlib
+import multiprocessing
+import os
+import pickle
+import signal
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from multiprocessing.connection import Connection
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from sntd_gym.collect.env_factory import Recipe
+from sntd_gym.collect.env_group import EnvGroup, Orders
+from sntd_gym.collect.monitors import End
+from sntd_gym.collect.randomness import PrivateGlobals, Stream, derive
+from sntd_gym.collect.shipping import Shipped
+
+_SECONDS_TO_CLOSE = 2.0
+_SECONDS_AWAKE = 0.002  # About a policy call, or the difference between two shares.
+
+
+def _packed(items: list[Any]) -> Any:
+    """Pickling many small arrays takes as long as a step of a light env."""
+    first = items[0] if items else None
+    if type(first) is np.ndarray and all(type(each) is np.ndarray and each.dtype == first.dtype for each in items):
+        with contextlib.suppress(ValueError):
+            array = np.array(items)
+            return items if array.dtype == object else (array.tobytes(), array.dtype.str, array.shape)
+    return items
+
+
+def _unpacked(data: Any) -> list[Any]:
+    return data if isinstance(data, list) else list(np.frombuffer(data[0], data[1]).reshape(data[2]).copy())
+
+
+def _read(connection: Connection) -> Any:
+    """Waking a process that has gone to sleep can take as long as its share of a step, so it stays awake a while."""
+    deadline = time.perf_counter() + _SECONDS_AWAKE
+    while not connection.poll() and time.perf_counter() < deadline:
+        if hasattr(os, "sched_yield"):  # There may be more processes than cores.
+            os.sched_yield()
+    return pickle.loads(connection.recv_bytes())
+
+
+def _step(group: EnvGroup, actions: dict[int, Any]) -> tuple[Any, list[float], list[End]]:
+    reached: dict[int, Any] = {}
+    rewards: dict[int, Any] = {}
+    ends = group.step(list(actions), actions, reached, rewards)
+    return _packed(list(reached.values())), list(map(float, rewards.values())), ends
+
+
+def _answer(connection: Connection, group: EnvGroup) -> None:
+    while (request := _read(connection)) is not None:
+        method, which, arguments = request
+        orders = list(zip(which, _unpacked(arguments), strict=True))
+        answers = _step(group, dict(orders)) if method == "step" else getattr(group, method)(orders)
+        connection.send_bytes(pickle.dumps((answers, None)))
+
+
+def _serve(connection: Connection, parents: Connection, lanes: range, shipped: Shipped) -> None:
+    parents.close()  # So that the parent's death ends this process.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    recipe, options = shipped.contents
+    envs: dict[int, gym.Env] = {}
+    try:
+        for lane in lanes:
+            envs[lane] = recipe.prepared(recipe(lane), lane)
+        # Forked workers would otherwise all draw the same from the global generators.
+        with PrivateGlobals(derive(recipe.seed, Stream.GLOBALS, lanes.start)).active():
+            _answer(connection, EnvGroup(envs, options))
+    except (EOFError, ConnectionError):
+        pass
+    except Exception as error:
+        try:
+            sent = pickle.loads(pickle.dumps(error))
+        except Exception:
+            sent = RuntimeError(repr(error))
+        connection.send_bytes(pickle.dumps((sent, traceback.format_exc())))
+    finally:
+        for env in envs.values() if recipe.maker else ():
+            env.close()
+
+
+class Pool:
+    """Has the methods of a `Bank`. This process keeps every `jobs`-th lane, in `local`, and works meanwhile."""
+
+    def __init__(self, local: EnvGroup, count: int, jobs: int, recipe: Recipe, options: Any) -> None:
+        self._local, self._jobs, self.envs, self.report_key = local, jobs, local.envs, local.report_key
+        self._workers: list[tuple[Any, Connection]] = []
+        try:
+            for job in range(1, jobs):
+                ours, theirs = multiprocessing.Pipe()
+                arguments = theirs, ours, range(job, count, jobs), Shipped((recipe, options))
+                process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
+                process.start()
+                theirs.close()
+                self._workers.append((process, ours))
+        except Exception as error:
+            self.close()
+            raise ValueError(
+                f"n_jobs={jobs} needs worker processes, which could not be started ({error}). Pass the env's id or a "
+                "function that makes it, or use n_jobs=1."
+            ) from error
+
+    def _receive(self, job: int) -> Any:
+        process, connection = self._workers[job - 1]
+        try:
+            answers, failure = _read(connection)
+        except (EOFError, ConnectionError):
+            process.join(_SECONDS_TO_CLOSE)
+            raise RuntimeError(
+                f"A worker process of n_jobs={self._jobs} died, with exit code {process.exitcode}. Run with n_jobs=1 "
+                'to see whether the env crashes. A script that spawns workers needs if __name__ == "__main__".'
+            ) from None
+        if failure is not None:
+            raise answers from RuntimeError(f"In a worker process:\n{failure}")
+        return answers
+
+    def _send(self, method: str, which: Sequence[int], arguments: Any) -> tuple[list[int], dict[int, list[int]]]:
+        """Returns this process's share of the lanes, and the shares of the workers that have any."""
+        own, *others = ([lane for lane in which if lane % self._jobs == job] for job in range(self._jobs))
+        shares = {job: share for job, share in enumerate(others, 1) if share}
+        for job, share in shares.items():
+            request = method, share, _packed([arguments[lane] for lane in share])
+            with contextlib.suppress(ConnectionError):  # Its answer will say why.
+                self._workers[job - 1][1].send_bytes(pickle.dumps(request))
+        return own, shares
+
+    def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[End]:
+        own, shares = self._send("step", which, actions)
+        ends = self._local.step(own, actions, reached, rewards)
+        for job, share in shares.items():
+            seen, paid, ended = self._receive(job)
+            for lane, observation, reward in zip(share, _unpacked(seen), paid, strict=True):
+                reached[lane], rewards[lane] = observation, reward
+            ends += ended
+        return sorted(ends)
+
+    def _ask(self, method: str, orders: Orders) -> list[Any]:
+        arguments = dict(orders)
+        own, shares = self._send(method, list(arguments), arguments)
+        answers = dict(zip(own, getattr(self._local, method)([(lane, arguments[lane]) for lane in own]), strict=True))
+        for job, share in shares.items():
+            answers.update(zip(share, self._receive(job), strict=True))
+        return [answers[lane] for lane in arguments]
+
+    def __getattr__(self, method: str) -> Callable[[Orders], list[Any]]:
+        return lambda orders: self._ask(method, orders)
+
+    def close(self) -> None:
+        for _, connection in self._workers:
+            with contextlib.suppress(OSError):
+                connection.send_bytes(pickle.dumps(None))
+            connection.close()
+        while self._workers:
+            process = self._workers.pop()[0]
+            process.join(_SECONDS_TO_CLOSE)
+            process.kill()
+            process.join()

@@ -1,0 +1,108 @@
+"""One policy's estimators, and the state that they share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from sntd_gym._support.state import stored
+from sntd_gym.data.block import Batch, Block, Fitted, Tail
+from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.scores import ScoreLog
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.control import Control
+from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
+from sntd_gym.estimators.tails import MeasuredTails
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.stats.moments import Moments
+from sntd_gym.stats.tally import Terms
+
+Series = dict[str, Terms]
+
+
+@stored("track", "gamma estimators log games learner basis restart_every identical_lanes following control raw")
+@dataclass
+class Estimation:
+    """All that is known of one policy.
+
+    Attributes:
+        learner: None if no estimator needs a value function.
+        restart_every: If not 0, a task that never ends is reset after this many steps.
+        identical_lanes: Whether all lanes took the same trajectory in the pilot.
+        following: For each contrast whose tails are measured.
+        raw: Of each contrast's terms by episode, before pairing or a control variate.
+    """
+
+    gamma: float
+    estimators: dict[str, Estimator]
+    log: EpisodeLog
+    games: ScoreLog
+    learner: PilotedLearner | PaperLearner | None
+    basis: SmoothBasis | None = None
+    restart_every: int = 0
+    identical_lanes: bool = False
+    following: dict[str, MeasuredTails] = field(default_factory=dict)
+    control: Control | None = None
+    raw: dict[str, Moments] = field(default_factory=dict)
+
+    @property
+    def scale(self) -> float:
+        """The size of the rewards and values."""
+        return self.log.largest_reward if self.learner is None else self.learner.recursion.scale
+
+    def rows_before_restart(self) -> int | None:
+        """The steps a lane until all lanes are to be reset, if they ever are."""
+        if isinstance(self.learner, PaperLearner):
+            return self.learner.warm_start - int(self.learner.taken.ages.max()) if self.learner.warm_start else None
+        return (
+            self.restart_every - int(self.log.clock.ages.max()) if self.restart_every and not self.log.ended else None
+        )
+
+    def consume(self, batch: Batch | None, restart: bool, tails: Sequence[Tail] = ()) -> Series:
+        """New terms for each contrast. With `restart`, all lanes are reset after this batch."""
+        if batch is None:
+            return self._noted({name: each.release(tails) for name, each in self.following.items()})
+        fitted = None if self.learner is None else self.learner.learn(batch, *batch.features(self.basis))
+        series = self.terms(batch, fitted, restart and self.restart_every > 0, tails)
+        if restart and isinstance(self.learner, PaperLearner):
+            self.learner.end_warm_start()
+            self.drop_running()
+        return series
+
+    def terms(self, batch: Batch, fitted: Fitted | None, cut: bool, tails: Sequence[Tail] = ()) -> Series:
+        """The same from given values: the recursion's, or the pilot's own solution."""
+        self.log.count(batch)
+        if cut:
+            batch.cut()
+            self.log.restarted = True
+        episode, age = self.log.clock.tick(batch.lane, batch.ends)
+        block = Block(batch, episode, age, self.gamma**age, *self.games.add(batch), fitted, self.log.clock.rounds)
+        self.log.add(batch, episode, block.discounted)
+        self.log.carried += float(block.carry.sum())
+        if batch.rows is None:
+            self.control = None
+        if self.control is not None:
+            self.control.observe(block)
+        series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}
+        for name, following in self.following.items():
+            series[name] = following.add(block, self.estimators[name].beyond(block), series[name], tails)
+        return self._noted(series)
+
+    def _noted(self, series: Series) -> Series:
+        for name, terms in series.items():
+            if terms.lane is None and terms.values.shape[1] == 1:
+                self.raw.setdefault(name, Moments.empty(1)).add(terms.values)
+        return series
+
+    def is_deterministic(self, name: str) -> bool:
+        surprised = name in self.following and self.following[name].surprised
+        return self.estimators[name].is_deterministic(self) and not surprised
+
+    def drop_running(self) -> None:
+        """The lanes have been reset, so their episodes will not finish."""
+        self.log.drop_running()
+        self.games.drop_running()
+        for estimator in self.estimators.values():
+            estimator.drop_running()
+        for following in self.following.values():
+            following.drop_running()
+        if self.learner is not None and self.learner.recursion.traces is not None:
+            self.learner.recursion.traces.clear()

@@ -1,0 +1,93 @@
+"""What a pilot's transitions say about the task and the features."""
+
+import functools
+import math
+
+import numpy as np
+from scipy import sparse, special
+
+from sntd_gym.data.block import Batch
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.episodes import EpisodeClock
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.td.kernels import td_error
+from sntd_gym.td.lstd import fit_dense, fit_sparse
+
+FEWEST_VISITS = 20  # For a mean TD error at a state to be roughly normal.
+_LONG_STAY = 100  # Steps in one state that tell as much about it as one departure.
+_MEMORY_SIGMAS = 4.5  # Three tests then raise a false alarm in 1 of 50,000 pilots.
+_ROUNDING = 1e-9
+
+
+class PilotSolution:
+    """The pilot, solved by least-squares TD. `whole` marks the steps of its first `episodes`, which all ended."""
+
+    def __init__(self, batch: Batch, featurizer: Featurizer, boundary: Boundary, n_steps: int, lanes: int) -> None:
+        self.batch, self.n = batch, len(batch.rewards)
+        self.basis = SmoothBasis.fitted(batch.rows) if featurizer.adaptive else None
+        self.features, self.next_features = batch.features(self.basis)
+        steps = self.features, batch.rewards, self.next_features, batch.discounts
+        leak = (1 - batch.discounts).sum()
+        typical = batch.rewards.sum() / leak if leak and boundary.terminal == "zero" else 0.0
+        if sparse.issparse(self.features):
+            self.fit = fit_sparse(*steps, horizon=n_steps, prior=typical)
+        else:  # Our own basis is scaled already, and begins with a constant.
+            ours, tolerance = self.basis is not None, featurizer.map.precision
+            self.fit = fit_dense(
+                *steps, horizon=n_steps, tolerance=tolerance, equilibrate=not ours, prior=typical * ours
+            )
+        self.values, self.next_values = self.features @ self.fit.theta, self.next_features @ self.fit.theta
+        self.errors = td_error(batch.rewards, batch.discounts, self.values, self.next_values)
+        clock = EpisodeClock.start(lanes)
+        self.episode, self.age = clock.tick(batch.lane, batch.ends)
+        self.episodes = int(clock.running[clock.ages > 0].min(initial=clock.started))
+        self.whole = self.episode < self.episodes
+        self.mean_length = self.n / clock.started
+
+    def episode_spread(self, terms: np.ndarray) -> float:
+        """The standard deviation of the terms' sums over whole episodes."""
+        return float(np.bincount(self.episode[self.whole], terms[self.whole]).std()) if self.episodes else 0.0
+
+    @functools.cached_property
+    def visits(self) -> np.ndarray:
+        """For sparse features: how many steps had each one."""
+        return np.bincount(self.features.indices, minlength=self.features.shape[1])
+
+    @functools.cached_property
+    def leads_to_unknown(self) -> np.ndarray:
+        """For one-hot features: the steps into a state that the pilot left at most once."""
+        state, next_state = self.features.indices, self.next_features.indices
+        leaves = (state != next_state) | self.batch.ends
+        departures = np.bincount(state, leaves, len(self.visits)) + self.visits // _LONG_STAY
+        return departures[next_state] <= 1
+
+    def unexplored(self, w: np.ndarray) -> float:
+        """For one-hot features: how far states that are hardly known could move the estimate with weights `w`."""
+        flow = np.abs(self.features @ w) * self.batch.discounts
+        return float(flow[self.leads_to_unknown].sum() / self.n * self.values.std())
+
+    def looks_markov(self) -> bool:
+        """For one-hot features: given the state, TD errors must not be predictable from the past."""
+        order = np.argsort(self.batch.lane, kind="stable")
+        state, errors, age = self.features.indices[order], self.errors[order], self.age[order]
+        if np.abs(errors).max() <= _ROUNDING * np.abs([self.values, self.next_values]).max():
+            return True
+        usable, counts = self.visits[state] >= FEWEST_VISITS, np.maximum(self.visits, 1)
+        previous = [np.where(age > 0, np.roll(series, 1), 0) for series in (errors, self.values[order])]
+        for past in (*previous, np.log1p(age)):
+            surprise, error = (past - (np.bincount(state, past, len(counts)) / counts)[state])[usable], errors[usable]
+            # The first variance is too small if two rare events have yet to meet, and the second if spreads vary.
+            variance = max(error**2 @ surprise**2, (error @ error) * (surprise @ surprise) / max(len(error), 1))
+            rounding = _ROUNDING * np.abs(past).max() * np.abs(error).sum()
+            if abs(error @ surprise) > _MEMORY_SIGMAS * math.sqrt(variance) + rounding:
+                return False
+        return True
+
+    def lanes_look_alike(self) -> bool:
+        """Whether one value function fits them all, so that no lane's TD errors lean one way."""
+        if np.abs(self.errors).max() <= _ROUNDING * np.abs([self.values, self.next_values]).max():
+            return True
+        sums, squares = (np.bincount(self.batch.lane, each) for each in (self.errors, self.errors**2))
+        statistic = (sums[squares > 0] ** 2 / squares[squares > 0]).sum()
+        return bool(special.chdtrc(len(sums), statistic) > special.ndtr(-_MEMORY_SIGMAS))

@@ -1,0 +1,243 @@
+"""Saving and resuming a run: a NumPy archive of arrays and one JSON document, without pickle."""
+
+import json
+import time
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sntd_gym._support import files
+from sntd_gym._support.state import from_state_dict, state_dict
+from sntd_gym.collect.randomness import Stream, derive
+from sntd_gym.collect.source import Source
+from sntd_gym.features import observations
+from sntd_gym.results.result import Result
+from sntd_gym.run import checkpoint_v1, early_steps
+from sntd_gym.run.collector import Collector
+from sntd_gym.run.identity import changed_names, describe, guesses_at_unread
+from sntd_gym.run.recognition import Witness
+from sntd_gym.run.run import Run
+from sntd_gym.run.runner import Runner
+from sntd_gym.run.settings import Settings
+from sntd_gym.stats.interval import warn
+
+_KIND, _VERSION = "sntd-gym-checkpoint", 3
+_SAVE_EVERY_SECONDS = 30.0
+
+
+def _identity(collectors: Sequence[Collector]) -> dict[str, Any]:
+    settings, sources = collectors[0].settings, [collector.source for collector in collectors]
+    names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
+    success = "success_rate" if settings.default_contrasts else None  # Format 1 knew the defaults without it.
+    identity = {
+        **vars(settings.boundary),
+        **{name: getattr(settings, name) for name in names},
+        "contrasts": {name: each for name, each in settings.contrasts.items() if name != success},
+        "env": [source.spec for source in sources],
+        "time limit": [source.time_limit for source in sources],
+        "observation shapes": [observations.shapes(source.observation_space) for source in sources],
+        "n_envs": [collector.lanes for collector in collectors],
+        "policy": [source.fingerprint() for source in sources],
+    }
+    if settings.needs_values or settings.design is not None:
+        identity["n_features"] = [collector.featurizer.map.n_features for collector in collectors]
+    identity |= {name: getattr(settings, name) for name in ("n_episodes", "unseen_failure", "reset_options")}
+    return describe(
+        identity
+        | {"env details": [source.details for source in sources], "weights": [source.weights() for source in sources]}
+    )
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    document, arrays = None, {}
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        document = json.loads(arrays["document"].tobytes())
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        pass
+    files.check_header(f"checkpoint={str(path)!r}", document, _KIND, _VERSION)
+    assert document is not None
+    return document, arrays
+
+
+def saved_lanes(settings: Settings) -> list[tuple[int, bool]] | None:
+    """Each policy's lanes in the run to resume, and whether they were independent. None if others are asked for."""
+    if settings.checkpoint is None or not settings.checkpoint.exists():
+        return None
+    identity = _read(settings.checkpoint)[0]["identity"]
+    lanes = identity["n_envs"]
+    if settings.n_envs not in (None, identity.get("n_envs asked"), *lanes):
+        return None
+    return list(zip(lanes, identity.get("independent", [each > 1 for each in lanes]), strict=True))
+
+
+class Checkpoint:
+    """The file of the run that these feeds make.
+
+    Attributes:
+        resumes: How often the run has been reopened before its pilot was over.
+    """
+
+    def __init__(self, path: Path, collectors: Sequence[Collector]) -> None:
+        self._path, self._collectors, self._label = path, collectors, f"checkpoint={str(path)!r}"
+        self._saved_at, self.seed, self.resumes = time.monotonic(), collectors[0].settings.seed, 0
+        self._unread: list[set[str]] = [set() for _ in collectors]
+        self._witnesses = [Witness(collector.source) for collector in collectors]
+        for collector, witness in zip(collectors, self._witnesses, strict=True):
+            collector.watch = witness.watch
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._saved_at > _SAVE_EVERY_SECONDS
+
+    def save(self, run: Run | None, is_last: bool) -> None:
+        """Without a run, the steps of its pilot."""
+        collectors, arrays = self._collectors, dict[str, Any]()
+        state: dict[str, Any] = {"spent": [collector.spent for collector in collectors]}
+        if run is None:
+            state |= {"pilots": [list(collector.pilot_so_far()) for collector in collectors], "resumes": self.resumes}
+        else:
+            state["tracks"] = [runner.estimation for runner in run.runners]
+            state |= {name: getattr(run, name) for name in ("tallies", "first_look", "band_from", "resumes")}
+        self._leave_out_what_changes()
+        document = {
+            "format": _KIND,
+            "version": _VERSION,
+            "identity": {
+                **_identity(collectors),
+                "seed": self.seed,
+                "n_envs asked": collectors[0].settings.n_envs,
+                "independent": [collector.source.independent for collector in collectors],
+                "unread": list(map(sorted, self._unread)),
+                "habits": [witness.habits(is_last) for witness in self._witnesses],
+            },
+            "path": [] if run is None else [look.to_dict() for look in run.path],
+            "state": state_dict(state, arrays),
+        }
+        with files.replacing(self._path) as file:
+            np.savez(file, document=np.frombuffer(json.dumps(document).encode(), np.uint8), **arrays)
+        self._saved_at = time.monotonic()
+
+    def _leave_out_what_changes(self) -> None:
+        """The same instance must be recognized after it has played."""
+        for collector, unread in zip(self._collectors, self._unread, strict=True):
+            source = collector.source
+            if source.can_pause or source.failure is None:  # A vector env's workers may be dead.
+                unread |= changed_names(describe(source.details), describe(source.present_details(unread)))
+                source.details = source.present_details(unread)
+
+    def _check(self, saved: dict[str, Any]) -> None:
+        collectors, settings = self._collectors, self._collectors[0].settings
+        if len(collectors) == len(saved["n_envs"]):
+            for side, collector in enumerate(collectors):
+                self._align(collector, saved, side)
+        for name, value in {
+            **_identity(collectors),
+            "seed": settings.seed if settings.seeded else saved["seed"],
+        }.items():
+            # As text, NaN equals itself.
+            if name in saved and json.dumps(saved[name], sort_keys=True) != json.dumps(value, sort_keys=True):
+                raise ValueError(
+                    f"{self._label} belongs to a run with {name}={saved[name]}, but this one has {value}. Repeat that "
+                    "run's arguments, or use another path."
+                )
+        for collector, witness, habits in zip(
+            collectors, self._witnesses, saved.get("habits", [None] * 2), strict=False
+        ):
+            witness.check(habits, collector.source.is_known_by_weights, self._label)
+
+    def _align(self, collector: Collector, saved: dict[str, Any], side: int) -> None:
+        """Describe the feed as the saved run did, where the same feed can be described in two ways."""
+        source = collector.source
+        if source.can_pause and collector.lanes == 1 and saved_lanes(collector.settings):
+            collector.lanes = saved["n_envs"][side]
+        if not collector.featurizer.map.n_features and "n_features" in saved:
+            collector.featurizer.measure(or_else=saved["n_features"][side])
+        if "unread" in saved:
+            self._unread[side] = set(saved["unread"][side])
+            source.details = source.present_details(self._unread[side])
+        elif "env details" in saved and _agrees_with_format_2(source, saved["env details"][side]):
+            saved["env details"][side] = describe(source.details)
+
+    def load(self) -> Run | None:
+        """The saved run, ready to go on with new episodes. Without one, the feeds get any steps of its pilot."""
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        if not self._path.exists():
+            return None
+        (document, arrays), collectors = _read(self._path), self._collectors
+        version = document["version"]
+        if version == 1:
+            identity, looks, state = checkpoint_v1.migrate(document, arrays)
+        else:
+            identity, looks, state = document["identity"], document["path"], from_state_dict(document["state"], arrays)
+        self._check(identity)
+        if "pilots" in state:
+            self._resume_pilots(state, identity["seed"])
+            return None
+        self.seed = identity["seed"]
+        if version == 1 and collectors[0].settings.default_contrasts:
+            checkpoint_v1.add_success_rate(state)
+        for collector, spent, estimation in zip(collectors, state["spent"], state["tracks"], strict=True):
+            if version == 2:  # It cut episodes wherever that paid and it measured tails.
+                would_cut = collector.settings.own_cut(collector.source.time_limit) and not collector.featurizer.tabular
+                spent.cuts_episodes = bool(would_cut and estimation.following)
+            collector.spent = spent
+        runners = [
+            Runner(collector, estimation) for collector, estimation in zip(collectors, state["tracks"], strict=True)
+        ]
+        results = [Result.from_dict(look) for look in looks]
+        run = Run(runners, state["tallies"], results, self.seed, state["first_look"], state["band_from"])
+        if version == 1:
+            checkpoint_v1.conclude(run, state["unrest"])
+        if not all(collector.finished for collector in collectors):
+            self._resume(run, state["resumes"] + 1)
+        return run
+
+    def _resume(self, run: Run, resumes: int) -> None:
+        self._say_what_is_not_restored()
+        run.resumes, run.tallies = resumes, run.closed_tallies()
+        for runner in run.runners:
+            runner.estimation.drop_running()
+            # Only those count that are in the tallies, which in a comparison means paired.
+            runner.collector.spent.games = min(each.estimation.games.summary.count for each in run.runners)
+            runner.collector.begin(derive(self.seed, Stream.RESUME, resumes))
+
+    def _resume_pilots(self, state: dict[str, Any], seed: int) -> None:
+        sides = list(zip(self._collectors, state["pilots"], state["spent"], strict=True))
+        games = min(
+            0 if batch is None else early_steps.games_that_count(batch, collector.lanes, collector.rounds)
+            for collector, (batch, _), _ in sides
+        )
+        if not games:
+            return
+        self._say_what_is_not_restored()
+        self.seed, self.resumes = seed, state["resumes"] + 1
+        for collector, (batch, tails), spent in sides:
+            collector.adopt_pilot(
+                *early_steps.first_games(batch, tails, games, collector.lanes, collector.rounds), spent
+            )
+            collector.start(derive(self.seed, Stream.RESUME, self.resumes))
+
+    def _say_what_is_not_restored(self) -> None:
+        if not all(collector.source.known or collector.source.independent for collector in self._collectors):
+            warn(
+                f"{self._label} holds the episodes so far, but not the env's own position. If the env works through a "
+                "list or a curriculum, it must stand where the run stopped. If it began again, the result is wrong."
+            )
+        if any(collector.lanes > collector.source.n_lanes for collector in self._collectors):
+            warn(
+                f"{self._label} was begun on several envs, and goes on with one. Its first part is right only if "
+                "neither the env nor the policy has memory."
+            )
+
+
+def _agrees_with_format_2(source: Source, saved: Any) -> bool:
+    """Format 2 saw into all workers, and left some attributes out."""
+    lanes = zip(describe(source.details) or (), saved or (), strict=False)
+    if any(not isinstance(own, list) and isinstance(theirs, list) for own, theirs in lanes):
+        return True
+    return any(describe(source.present_details(unread)) == saved for unread in guesses_at_unread(source.details))

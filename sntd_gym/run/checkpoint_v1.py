@@ -1,0 +1,212 @@
+"""Opens checkpoints of format 1, which named release 0.1.0's classes and fields. Nothing else knows those names."""
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sntd_gym._support.state import build, from_state_dict
+from sntd_gym.data.scores import COLUMNS
+from sntd_gym.estimators.episode_mean import SuccessRate
+from sntd_gym.estimators.returns import ExtrapolatedReturn
+from sntd_gym.run.run import Run
+from sntd_gym.stats import interval
+from sntd_gym.stats.tally import Range, Tally
+
+Record = dict[str, Any]
+
+# Classes whose fields are the keys of a kind in format 2.
+_KINDS = {
+    "Audit": "audit",
+    "Bridges": "bridges",
+    "EpisodeClock": "episode-clock",
+    "Neighbourhood": "neighbourhood",
+    "Preconditioner": "preconditioner",
+    "Probe": "probe",
+    "Recursion": "recursion",
+    "SmoothBasis": "smooth-basis",
+    "Tally": "tally",
+    "Traces": "traces",
+    "Moments": "moments",
+    "EpisodeSums": "episode-sums",
+}
+# One table held the sums of each episode: these columns, and then those of the contrasts.
+_DISCOUNTED, _LENGTH, _UNDISCOUNTED, _CHECK, _SECOND_CHECK, _LANE, _FIRST_CONTRAST = range(7)
+_SAMPLED = {"mean": (0, "mean-td"), "start": (1, "start-td"), "return": (2, "table-return")}
+
+
+def _decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if isinstance(data, list):
+        return [_decode(each, arrays) for each in data]
+    if not isinstance(data, dict) or "array" in data or "sparse" in data:
+        return from_state_dict(data, arrays)
+    if "class" in data:
+        fields = _decode(data["fields"], arrays)
+        return build(_KINDS[data["class"]], fields) if data["class"] in _KINDS else fields
+    return data["result"] if "result" in data else {key: _decode(each, arrays) for key, each in data["items"].items()}
+
+
+def _sums(log: Record, columns: list[int]) -> Any:
+    old = log["sums"]
+    state = {"totals": old.totals[:, columns], "finished": old.finished.copy()}
+    return build("episode-sums", {**state, "released": old.released, "abandoned": old.abandoned})
+
+
+def _summary(log: Record, columns: list[int]) -> Any:
+    old = log["summary"]
+    state = {key: getattr(old, key)[..., columns] for key in ("origin", "unit", "sums", "low", "high")}
+    return build("moments", {**state, "count": old.count})
+
+
+def _support(channel: Record) -> Any:
+    """Format 1 kept only the pilot's verdict."""
+    status, reason = channel["status"], channel["reason"]
+    if status == "too few visits":
+        return build("support", {"visits": int(re.findall(r"\d+", reason)[0])})
+    if status == "rank check failed":
+        return build(
+            "support", {"solved": False} if "singular" in reason else {"determined": False, "of_states": False}
+        )
+    return build("support", {"visits": 0} if status else {})
+
+
+def _paper_estimator(old: Record, channel: Record, shared: Record) -> Any:
+    if channel["kind"] == "mean":
+        return build("paper-mean", shared)
+    if channel["first"] != old["start_row"]:
+        return build("paper-td", {**shared, "first": channel["first"]})
+    checks = [_CHECK, _SECOND_CHECK]
+    own = {"running": _sums(old["log"], checks), "returns": _summary(old["log"], checks), "series": old["start_series"]}
+    return build("paper-start", {**shared, **own, "first": channel["first"], "tabular": old["tabular"]})
+
+
+def _extrapolated(old: Record, channel: Record, column: int) -> Any:
+    tail = {key: old["tail"][key] for key in ("constant", "low", "high")}
+    tail |= {key: old["tail"][key][:2] for key in ("windows", "weights")}
+    state = {
+        "target": channel["target"],
+        "sums": _sums(old["log"], [column, _CHECK]),
+        "tail": build("extrapolation", tail),
+    }
+    own = {"restart_every": old["restart_every"], "endless": bool(channel["status"])}
+    return build("extrapolated-return", {**state, **own, "check": _summary(old["log"], [_CHECK])})
+
+
+def _unrest(old: Record) -> np.ndarray:
+    """The sizes and standard errors of two more checks of the tail: trends in the TD errors and in terminations."""
+    if old.get("tail") is None:
+        return np.zeros((2, 2))
+    errors, terminations = _summary(old["log"], [_SECOND_CHECK]), (0.0, 0.0)
+    (steps, stops, rewards, leaks), (episodes, carried, tail) = old["tail"]["seen"][[1, 3]].T, old["tail"]["cuts"]
+    if carried and steps.all() and stops.any():
+        slowest = max(1 - old["gamma"], leaks[0] / steps[0] / 4) or 1 / steps[0]
+        stake = abs(tail - carried * rewards[0] / max(steps[0] - stops[0], 1) / slowest) / episodes
+        rates, noise = stops / steps, np.sqrt((stops.sum() / steps.sum() / steps).sum())
+        terminations = stake * abs(rates[0] - rates[1]) / rates.sum(), stake * noise / rates.sum()
+    return np.array([[abs(errors.mean[0]), errors.standard_error[0]], terminations]).T
+
+
+def _carried(old: Record) -> float:
+    """Format 1 summed the weight beyond the cuts only for an extrapolated tail."""
+    if old.get("tail") is not None:
+        return float(old["tail"]["cuts"][1])
+    log = old["log"]
+    return float(log["truncated"] * old["gamma"] ** max(log["summary"].high[_LENGTH], 0))
+
+
+def _estimator(old: Record, channel: Record, column: int) -> Any:
+    kind, rows = channel["kind"], slice(channel["first"], channel["first"] + channel["q"])
+    if kind == "episode_return":
+        return build("episode-mean", {"target": "value", "sums": None, "outcome": "returns"})
+    if kind == "return" and old["tail"] is not None:
+        return _extrapolated(old, channel, column)
+    sums = _sums(old["log"], list(range(column, column + channel["q"]))) if channel["by_episode"] else None
+    shared = {"target": channel["target"], "sums": sums, "rows": old["recursion"].contrast[rows]}
+    if "burn_in" in old:
+        return _paper_estimator(old, channel, shared)
+    shared |= {"weights": old["weights"][:, rows], "total": old["td_sums"][rows].copy()}
+    shared |= {"unexplored": channel["unexplored"], "probes": channel["probes"]}
+    if kind == "fixed":
+        own = {"first": channel["first"], "support": _support(channel), "features_read": 0 * shared["rows"][0]}
+        return build("fixed-td", shared | own)
+    index, new_kind = _SAMPLED[kind]
+    return build(new_kind, {**shared, "features_read": old["sampled_rows"][index].copy()})
+
+
+def _track(old: Record) -> Any:
+    log, estimators, column = old["log"], {}, _FIRST_CONTRAST
+    for name, channel in old["channels"].items():
+        estimators[name] = _estimator(old, channel, column)
+        column += channel["q"] * channel["by_episode"]
+    seen, scored = [_DISCOUNTED, _LENGTH], [_UNDISCOUNTED, _LENGTH, _LENGTH]
+    running, summary = _sums(log, scored[:2]), _summary(log, scored)
+    running.totals = np.pad(running.totals, [(0, 0), (0, COLUMNS - 2)])
+    summary.origin[2] = summary.sums[:, 2] = summary.low[2] = summary.high[2] = 0  # No success was recorded.
+    clock = {key: np.copy(getattr(log["clock"], key)) for key in ("running", "ages")}
+    games = {"clock": build("episode-clock", {**clock, "started": log["clock"].started})}
+    if "burn_in" in old:
+        learner = build(
+            "paper-learner", {key: old[key] for key in ("recursion", "burn_in", "warm_start", "taken", "touched")}
+        )
+    elif any(channel["kind"] != "episode_return" for channel in old["channels"].values()):
+        learner = build("piloted-learner", {key: old[key] for key in ("recursion", "preconditioner", "audit")})
+    else:
+        learner = None
+    episodes = {"sums": _sums(log, [*seen, _LANE]), "summary": _summary(log, seen)}
+    state = {
+        "gamma": old["gamma"],
+        "estimators": estimators,
+        "log": build(
+            "episode-log", {**log, **episodes, "largest_reward": old["recursion"].scale, "carried": _carried(old)}
+        ),
+        "games": build("game-log", {**games, "sums": running, "summary": summary}),
+        "learner": learner,
+        "basis": old.get("basis"),
+        "restart_every": old.get("restart_every", 0),
+        "identical_lanes": old["identical_lanes"],
+    }
+    return build("track", state)
+
+
+def migrate(document: Record, arrays: Mapping[str, np.ndarray]) -> tuple[Record, list[Record], Record]:
+    """The identity, the looks and the state, as format 2 has them."""
+    run, *sides = _decode(document["run"], arrays)
+    identity = {**document["identity"], "seed": run["seed"], "n_episodes": None, "reset_options": None}
+    spent_keys = ("steps", "pilot_steps", "can_end", "lost_final_observation")
+    state = {
+        **{key: run[key] for key in ("tallies", "first_look", "band_from", "resumes")},
+        "unrest": [_unrest(side[0]) for side in sides],
+        "tracks": [_track(side[0]) for side in sides],
+        "spent": [build("spent", dict(zip(spent_keys, side[1:], strict=True))) for side in sides],
+    }
+    return identity, run["path"], state
+
+
+def add_success_rate(state: Record) -> None:
+    """A default contrast that came later. It counts the episodes from here on."""
+    for estimation in state["tracks"]:
+        estimation.estimators["success_rate"] = SuccessRate().estimator(None)
+    known = SuccessRate().known_range
+    state["tallies"]["success_rate"] = Tally.for_episodes(known if len(state["tracks"]) == 1 else Range(-1.0, 1.0))
+
+
+def conclude(run: Run, unrest: list[np.ndarray]) -> None:
+    """A finished run gets its last look, which was not stored. An unfinished one goes on by today's rules."""
+    if all(runner.collector.finished for runner in run.runners) and not (
+        run.path and run.path[-1].n_steps == run.steps
+    ):
+        look, (size, noise) = run.look(), np.swapaxes(unrest, 0, 1)
+        for name, found in look.items():
+            found = replace(found, target="value") if found.target == "extrapolated" else found
+            if isinstance(run.runners[0].estimation.estimators[name], ExtrapolatedReturn):
+                found = interval.widened(found, np.maximum(size**2 - noise**2, 0).sum(keepdims=True))  # type: ignore[assignment]
+            look.intervals[name] = found
+        run.path.append(look)
+    for name, tally in run.tallies.items():
+        if tally.by_episode and len(tally.moments.origin) == 1:
+            tally.bridges = None
+            if len(run.runners) == 1:
+                run.runners[0].estimation.raw[name] = copy.deepcopy(tally.moments)

@@ -1,0 +1,154 @@
+"""`evaluate_value` and `compare_policies`."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from sntd_gym.collect import contents, copies
+from sntd_gym.collect.opening import open_source
+from sntd_gym.results.result import Result, warn_about
+from sntd_gym.run import checkpoint
+from sntd_gym.run.collector import Collector
+from sntd_gym.run.loop import evaluate
+from sntd_gym.run.progress import progress_bar
+from sntd_gym.run.runner import Recording
+from sntd_gym.run.settings import DEFAULT_STEPS, Settings, make_settings
+from sntd_gym.td.design import Design
+
+
+def opened(env: Any, policy: Any, settings: Settings, side: int = 0, lanes: int | None = None, **more: bool) -> Any:
+    """A context for the source of a run's first or second policy."""
+    if (saved := checkpoint.saved_lanes(settings)) is not None:
+        lanes, more["earlier_trial"] = saved[min(side, len(saved) - 1)]
+    return contextlib.closing(open_source(env, policy, settings.request(lanes, **more)))
+
+
+def run_quietly(collectors: Sequence[Collector], recorded: Recording | None = None) -> Result:
+    settings = collectors[0].settings
+    total = None if settings.n_episodes else settings.n_steps * (len(collectors) + (recorded is not None))
+    with progress_bar(total, settings.progress_bar) as progress:
+        result = evaluate(collectors, progress, recorded)
+        progress(result.n_steps, result)
+    return result
+
+
+def evaluate_value(
+    env: Any,
+    policy: Any,
+    *,
+    gamma: float | None = None,
+    n_steps: int = DEFAULT_STEPS,
+    n_episodes: int | None = None,
+    features: Any = None,
+    contrasts: Mapping[str, Any] | None = None,
+    confidence_level: float = 0.95,
+    n_envs: int | None = None,
+    terminal: str = "zero",
+    truncation: str = "bootstrap",
+    deterministic: bool = True,
+    design: Design | None = None,
+    band: bool = False,
+    until: Callable[[Result], bool] | None = None,
+    seed: int | None = None,
+    progress_bar: bool = False,
+    checkpoint: str | Path | None = None,
+    n_jobs: int = 1,
+    unseen_failure: bool = True,
+    reset_options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Estimate what a policy is worth, with confidence intervals.
+
+    An interval whose `status` is not "ok" comes with an `EvaluationWarning` that gives the remedy. Ctrl-C
+    returns what the run has, marked as interrupted.
+
+    Args:
+        env: An id, a function that makes an env, an env, a Gymnasium vector env or an SB3 `VecEnv`.
+        policy: A function of one observation, a `BatchPolicy`, a `torch.nn.Module`, anything with `predict`, or an
+            array of actions `(S,)` or of probabilities `(S, A)`.
+        gamma: The discount. Default: the policy's own.
+        n_steps: The whole budget of transitions, over all lanes and the pilot.
+        n_episodes: A budget in its place: exactly this many whole episodes, and no other step or reset.
+        features: A `FeatureMap`, a function of one observation, or a table `(S, d)`. Default: from the space.
+        contrasts: Names mapped to `StartValue()`, `StateValue(obs)`, `ValueDifference(a, b)`, `MeanValue()`,
+            `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, a vector, or a `(q, d)` matrix for a joint region.
+            Default: "start", "episode_return" where episodes end, and "success_rate" where the env reports it.
+        confidence_level: The chance that an interval covers its target.
+        n_envs: The number of lanes: copies of the env that are stepped together. Above 1 it promises that the copies
+            are one task, that each reset is a fresh draw, and that the policy remembers nothing between calls.
+            Default: up to 20 where we know that of the code, and otherwise a plain loop on one env.
+        terminal: "zero": nothing follows a terminal state. "keep": its features stay in the update.
+        truncation: "bootstrap": a time limit is no part of the task. "terminal": it ends the return.
+        deterministic: Passed to a model's `predict`. A table of probabilities is always sampled.
+        design: A `Design` runs the paper's plain algorithm. Default: a pilot chooses.
+        band: Make the intervals of all looks valid at once.
+        until: A function of the result so far that returns True to stop. It implies `band`.
+        seed: Seeds the envs and the policy.
+        progress_bar: Show the current interval while running.
+        checkpoint: A file to which the run is saved, and from which it resumes if the file exists.
+        n_jobs: The processes that step the envs, or -1 for one a core. Above 1 it promises of the env what
+            `n_envs` does.
+        unseen_failure: Widen intervals that are made of episodes for a failure that has not happened yet.
+        reset_options: Passed to every `env.reset`.
+
+    Returns:
+        A `Result`, which maps each contrast's name to its `Interval`.
+
+    Raises:
+        ValueError, TypeError: For a bad argument, or an env and a policy that do not fit together.
+
+    >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+    >>> result = evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0)
+    >>> result["start"].status, result["start"].contains(0.542)
+    ('ok', True)
+    """
+    options = dict(locals())
+    del options["env"], options["policy"]
+    settings = make_settings(policy, **options)
+    with opened(env, policy, settings) as source:
+        return warn_about(run_quietly([Collector(source, settings)]))
+
+
+def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> Result:
+    """Estimate the value of `policy_a` minus that of `policy_b`, with the options of `evaluate_value`.
+
+    Each policy gets half of `n_steps`, or all of `n_episodes`, and their episodes share random numbers. `env` may
+    also be a pair of envs, one for each policy.
+    """
+    if options.get("gamma") is None:
+        gammas = {getattr(policy, "gamma", None) for policy in (policy_a, policy_b)} - {None}
+        if len(gammas) > 1:
+            raise ValueError(f"The policies have different discounts, {gammas}. Pass gamma= to compare them on one.")
+        options["gamma"] = gammas.pop() if gammas else None
+    settings = make_settings(policy_a, 2, **options)
+    is_pair = isinstance(env, tuple) and len(env) == 2
+    env_a, env_b = env if is_pair else (env, env)
+    is_given_two = is_pair and env_a is not env_b
+    needs_two = settings.checkpoint is not None and not is_given_two  # Turns cannot be saved part way.
+    with contextlib.ExitStack() as sources:
+        a = sources.enter_context(opened(env_a, policy_a, settings, has_rival=needs_two))
+        if needs_two and (a.clashes or a.is_users_own):
+            env_b = _second_env(env_b, a.clashes, policy_b)
+        first = Collector(a, settings, paired=True)
+        # Otherwise the policies take turns, which is safe with any env.
+        if is_given_two or needs_two or (a.independent and not a.is_users_own):
+            b = sources.enter_context(opened(env_b, policy_b, settings, 1, a.n_lanes))
+            if not (a.can_pause and b.can_pause) and a.n_lanes != b.n_lanes:
+                raise ValueError(f"The two envs have {a.n_lanes} and {b.n_lanes} lanes. Give them the same number.")
+            return warn_about(run_quietly([first, Collector(b, settings, paired=True)]))
+        recorded = Recording(first)
+    with opened(env_b, policy_b, settings, 1, a.n_lanes) as b:
+        return warn_about(run_quietly([Collector(b, settings, paired=True)], recorded))
+
+
+def _second_env(env: Any, clashes: bool, policy: Any) -> gym.Env:
+    """A copy of the instance that the first policy is using."""
+    if isinstance(env, gym.Env) and not (clashes or contents.holds(policy, env)):
+        with contextlib.suppress(Exception):  # Whatever the env's own copy code raises.
+            copies.check_copyable(env)
+            return copies.duplicate(env)
+    raise ValueError(
+        "checkpoint needs an env for each policy at once, and there can be no second of this one. Pass a pair of envs."
+    )

@@ -1,0 +1,244 @@
+"""The checked options of an evaluation, and the sizes that follow from them."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sntd_gym._support import checks
+from sntd_gym.collect.opening import Request
+from sntd_gym.collect.policies import resolve_gamma
+from sntd_gym.collect.randomness import fresh_seed
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.estimators.base import Contrast
+from sntd_gym.estimators.episode_mean import EpisodeReturn, SuccessRate
+from sntd_gym.estimators.planning import check_contrasts
+from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, StartValue
+from sntd_gym.td.design import Design
+
+DEFAULTS = {"start": StartValue(), "episode_return": EpisodeReturn(), "success_rate": SuccessRate()}
+FEWEST_STEPS = 100
+PILOT_CAP = 25_000  # The pilot is held in memory, and a longer one hardly improves its fit.
+_FEWEST_PILOT_STEPS = 1000  # About 20 for each default feature.
+_PILOT_SHARE, _PILOT_SHARE_IN_BAND = 4, 10  # As fractions of the budget. A band's looks begin where the pilot ends.
+_FEWEST_STEPS_A_LANE = 20
+_MOST_DEFAULT_LANES = 20  # By then a policy call is a small part of the lanes' time.
+_STEPS_A_LANE, _STEPS_A_LANE_WITHOUT_LIMIT = 2500, 4000  # So that each lane's series is long, and episodes can end.
+_LIMITS_A_LANE = 4  # The episode that the budget cuts off then wastes an eighth of a lane.
+_WASTE_THAT_COUNTS = 1 / 40  # Of the budget.
+_STEPS_A_DRAINED_LANE = 1000  # Lanes that finish their episodes waste nothing, but each env has to be made.
+_HORIZONS_FOR_TAILS = 30  # In the budget. With fewer, a third of it buys under ten runs past the limit.
+_WEIGHT_AT_OWN_CUT = 0.05  # The steps before it say twenty times as much about the start value as those after.
+
+
+class Unset(int):
+    """A default that can be told from the same number given."""
+
+
+DEFAULT_STEPS = Unset(100_000)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`n_steps` is the budget of one policy. With `n_episodes` it is never reached."""
+
+    boundary: Boundary
+    n_steps: int
+    features: Any
+    contrasts: dict[str, Contrast]
+    default_contrasts: bool
+    confidence_level: float
+    n_envs: int | None
+    deterministic: bool
+    design: Design | None
+    band: bool
+    until: Callable[[Any], bool] | None
+    seed: int
+    seeded: bool
+    progress_bar: Any
+    checkpoint: Path | None
+    n_episodes: int | None = None
+    n_jobs: int = 1
+    unseen_failure: bool = True
+    reset_options: Mapping[str, Any] | None = None
+
+    @property
+    def needs_values(self) -> bool:
+        return any(contrast.needs_values for contrast in self.contrasts.values())
+
+    @property
+    def is_from_start(self) -> bool:
+        """Whether every contrast is made of whole episodes, so that lanes need not be long or alike in length."""
+        return self.design is None and all(contrast.from_start for contrast in self.contrasts.values())
+
+    def may_restart(self, tabular: bool) -> bool:
+        """Whether a task that never ends may be reset. The default episode return is then left out."""
+        asked = [] if self.default_contrasts else self.contrasts.values()
+        discounted = self.boundary.gamma < 1 and self.boundary.terminal == "zero" and self.n_episodes is None
+        return discounted and all(contrast.survives_restarts(tabular) for contrast in asked)
+
+    @property
+    def wants_tails(self) -> bool:
+        """Whether a start value is asked for that goes on past time limits, and the budget can pay to measure that."""
+        gamma, terminal, truncation = vars(self.boundary).values()
+        asked = any(isinstance(each, StartValue) for each in self.contrasts.values()) and self.design is None
+        can_pay = self.n_episodes is None and self.n_steps * (1 - gamma) >= _HORIZONS_FOR_TAILS and gamma > 0
+        return asked and can_pay and (terminal, truncation) == ("zero", "bootstrap")
+
+    def own_cut(self, time_limit: int | None) -> int | None:
+        """The age at which it would pay to cut episodes off ourselves, and measure tails from there."""
+        if not (self.wants_tails and all(isinstance(each, StartValue) for each in self.contrasts.values())):
+            return None
+        cut = math.ceil(math.log(_WEIGHT_AT_OWN_CUT) / math.log(self.boundary.gamma))
+        return cut if cut < (time_limit or math.inf) else None
+
+    def follows_past(self, time_limit: int | None) -> bool:
+        """Whether to measure tails, in an env that can go on past this limit."""
+        return self.wants_tails and time_limit is not None and self.boundary.gamma**time_limit > NEGLIGIBLE_WEIGHT
+
+    def request(self, lanes: int | None = None, **circumstances: Any) -> Request:
+        return Request(
+            self.choose_lanes if lanes is None else lambda time_limit, can_pause: lanes,
+            **{name: getattr(self, name) for name in ("seed", "deterministic", "n_envs", "n_jobs", "reset_options")},
+            n_steps=self.n_steps if self.n_episodes is None else None,
+            **circumstances,
+        )
+
+    def choose_lanes(self, time_limit: int | None, can_pause: bool = False) -> int:
+        """As many lanes as leave each one long, and waste the least on episodes that cannot finish."""
+        if self.n_envs is not None or self.design is not None:
+            return min(self.n_envs or 1, self.n_episodes or checks.MAX_LANES)
+        # A band needs whole episodes early, and a checkpoint cannot hold those under way.
+        is_free = self.is_from_start and not self.band and self.checkpoint is None
+        if self.n_episodes is not None:
+            return (
+                max(1, min(_MOST_DEFAULT_LANES, self.n_episodes // (1 if is_free else _PILOT_SHARE_IN_BAND)))
+                if self.is_from_start
+                else 1
+            )
+        if is_free and can_pause and time_limit is not None:
+            most = min(_MOST_DEFAULT_LANES, self.n_steps // max(time_limit, _STEPS_A_DRAINED_LANE))
+            return max(1, min(most, 2 * PILOT_CAP // time_limit))
+        if time_limit is None:  # Fewer, so that episodes of unknown length can end within the pilot.
+            most = min(_MOST_DEFAULT_LANES // 2, self.n_steps // _STEPS_A_LANE_WITHOUT_LIMIT)
+        else:
+            most = min(
+                _MOST_DEFAULT_LANES,
+                self.n_steps // max(_STEPS_A_LANE, _LIMITS_A_LANE * time_limit),
+                2 * PILOT_CAP // time_limit,
+            )
+        options = range(max(most, 1), most // 2, -1)
+        return min(
+            options,
+            key=lambda n: (
+                round(self.n_steps % (n * (time_limit or 1)) / self.n_steps / _WASTE_THAT_COUNTS),
+                self.n_steps % n > 0,
+            ),
+        )
+
+    def pilot_rows(self, lanes: int, time_limit: int | None, cap: int) -> int:
+        """The pilot's steps a lane."""
+        if self.n_episodes is not None:
+            return max(1, cap // lanes)
+        half = self.n_steps // (2 * lanes)
+        rows = (
+            min(max(self.n_steps // (_PILOT_SHARE_IN_BAND if self.band else _PILOT_SHARE), _FEWEST_PILOT_STEPS), cap)
+            // lanes
+        )
+        if time_limit is not None and time_limit <= min(half, 2 * cap // lanes):
+            rows = max(time_limit, rows - rows % time_limit)
+        return max(1, min(rows, half))
+
+    @property
+    def pilot_episodes(self) -> float:
+        return (self.n_episodes or math.inf) / (_PILOT_SHARE_IN_BAND if self.band else _PILOT_SHARE)
+
+    def check_budget(self, lanes: int) -> None:
+        unused = 0 if self.design is None else self.design.burn_in + self.design.warm_start
+        needed = lanes * (unused + _FEWEST_STEPS_A_LANE)
+        if self.n_steps < needed:
+            after = f" after a burn_in and warm_start of {unused:,}" if unused else ""
+            raise ValueError(
+                f"n_steps leaves {self.n_steps:,} steps for {lanes} lanes, but each needs {_FEWEST_STEPS_A_LANE}"
+                f"{after}. Allow at least {needed:,}, or lower n_envs."
+            )
+
+
+def make_settings(
+    policy: Any,
+    policies: int = 1,
+    /,
+    *,
+    gamma: float | None = None,
+    n_steps: int = DEFAULT_STEPS,
+    n_episodes: int | None = None,
+    features: Any = None,
+    contrasts: Any = None,
+    confidence_level: float = 0.95,
+    n_envs: int | None = None,
+    terminal: str = "zero",
+    truncation: str = "bootstrap",
+    deterministic: bool = True,
+    design: Design | None = None,
+    band: bool = False,
+    until: Callable[[Any], bool] | None = None,
+    seed: int | None = None,
+    progress_bar: bool = False,
+    checkpoint: str | Path | None = None,
+    n_jobs: int = 1,
+    unseen_failure: bool = True,
+    reset_options: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> Settings:
+    if unknown:
+        raise TypeError(f"{next(iter(unknown))!r} is not an option. See help(sntd_gym.evaluate_value) for the list.")
+    if design is not None and not isinstance(design, Design):
+        raise TypeError(f"design must be None or a Design, like Design(stepsize=0.02), got {checks.show(design)}.")
+    if until is not None and not callable(until):
+        raise TypeError(f"until must be a function of a result, like until_half_width(0.1), got {checks.show(until)}.")
+    if reset_options is not None and not isinstance(reset_options, Mapping):
+        raise TypeError(f"reset_options must be a dict for env.reset(options=...), got {checks.show(reset_options)}.")
+    if n_episodes is not None and not isinstance(n_steps, Unset):
+        raise ValueError(f"n_steps={n_steps} and n_episodes={n_episodes} are two budgets. Pass one of them.")
+    if n_episodes is not None and design is not None:
+        raise ValueError(f"design needs a budget in steps, got n_episodes={n_episodes}. Pass n_steps, or no design.")
+    checked = check_contrasts(DEFAULTS if contrasts is None else contrasts)
+    if (
+        gamma is None
+        and getattr(policy, "gamma", None) is None
+        and not any(each.needs_values for each in checked.values())
+    ):
+        gamma = 1.0
+    if n_jobs == -1:
+        n_jobs = os.cpu_count() or 1
+    settings = Settings(
+        boundary=Boundary(resolve_gamma(gamma, policy), terminal, truncation),
+        n_steps=checks.integer("n_steps", n_steps, FEWEST_STEPS * policies) // policies
+        if n_episodes is None
+        else 2**62,
+        features=features,
+        contrasts=checked,
+        default_contrasts=contrasts is None,
+        confidence_level=checks.level(confidence_level),
+        n_envs=None if n_envs is None else checks.integer("n_envs", n_envs, 1, checks.MAX_LANES),
+        deterministic=checks.flag("deterministic", deterministic),
+        design=design,
+        band=checks.flag("band", band) or until is not None,
+        until=until,
+        seed=fresh_seed() if seed is None else checks.integer("seed", seed, 0),
+        seeded=seed is not None,
+        progress_bar=checks.flag("progress_bar", progress_bar),
+        checkpoint=None if checkpoint is None else Path(checkpoint),
+        n_episodes=None if n_episodes is None else checks.integer("n_episodes", n_episodes),
+        n_jobs=checks.integer("n_jobs", n_jobs, 1, checks.MAX_LANES),
+        unseen_failure=checks.flag("unseen_failure", unseen_failure),
+        reset_options=None if reset_options is None else dict(reset_options),
+    )
+    settings.check_budget(settings.n_envs or 1)
+    if (watched := getattr(until, "contrast", None)) is not None and watched not in settings.contrasts:
+        raise ValueError(
+            f"until watches {watched!r}, but the contrasts are {list(settings.contrasts)}. Name one of them."
+        )
+    return settings

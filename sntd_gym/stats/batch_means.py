@@ -1,0 +1,78 @@
+"""The batch-means baseline of Huo, Chen and Xie (2024), computed online."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sntd_gym._support import checks
+from sntd_gym.stats.interval import Interval, flagged, no_variation, warn_unless_ok
+
+# The paper gives no floor. Its 1,974 stored boundaries for 201 horizons at exponent 0.1 imply five batches.
+_FEWEST_BATCHES = 5
+
+
+class BatchMeans:
+    """Intervals at planned horizons n, each from n**exponent batches.
+
+    The first `deletion` fraction of every batch is dropped. `student` selects the t quantile over the normal
+    one. Only the partial sums at batch boundaries are stored. The defaults are the paper's Huo-BM-0.3, and
+    `exponent=0.1, deletion=0.1, student=True` is its Huo-BM-pilot.
+    """
+
+    def __init__(
+        self, horizons: int | Sequence[int], *, exponent: float = 0.3, deletion: float = 0.0, student: bool = False
+    ) -> None:
+        exponent = checks.real("exponent", exponent, 0, 1)
+        deletion = checks.real("deletion", deletion, 0, 0.9, closed=True)
+        self._student = checks.flag("student", student)
+        self._batches: dict[int, tuple[int, int, int]] = {}
+        for value in np.atleast_1d(horizons).tolist():
+            horizon = checks.integer("horizons", value, _FEWEST_BATCHES)
+            count = max(_FEWEST_BATCHES, int(horizon**exponent + 1e-9))
+            self._batches[horizon] = count, horizon // count, int(deletion * (horizon // count))
+        if not self._batches:
+            raise ValueError("horizons must name at least one horizon, got none.")
+        self.boundaries = np.unique(np.concatenate([self._edges(n).ravel() for n in self._batches]))
+        self._sums = np.zeros(len(self.boundaries))
+        self._origin = self._total = 0.0
+        self.n = 0
+
+    def _edges(self, horizon: int) -> np.ndarray:
+        count, length, dropped = self._batches[horizon]
+        return np.arange(count) * length + np.array([[dropped], [length]])
+
+    def update(self, x: Any) -> None:
+        """Append terms, shaped `(n,)`."""
+        x = checks.finite("x", x)
+        checks.shaped("x", x, (x.size,), "one number a term")
+        if not len(x):
+            return
+        if not self.n:
+            self._origin = float(x[0])
+        first, last = np.searchsorted(self.boundaries, [self.n, self.n + len(x)], side="right")
+        cuts = self.boundaries[first:last] - self.n
+        sums = self._total + np.cumsum(np.add.reduceat(x - self._origin, np.append(0, cuts[cuts < len(x)])))
+        self._sums[first:last] = sums[: len(cuts)]
+        self._total = float(sums[-1])
+        self.n += len(x)
+
+    def interval(self, confidence_level: float = 0.95, *, horizon: int | None = None) -> Interval:
+        """The interval at a planned horizon that has been reached: by default, the last."""
+        confidence_level = checks.level(confidence_level)
+        horizon = max(self._batches) if horizon is None else horizon
+        if horizon not in self._batches or horizon > self.n:
+            raise ValueError(
+                f"horizon must be one of {checks.show(list(self._batches))} and at most the {self.n} terms seen "
+                f"so far, got {horizon}."
+            )
+        count, length, dropped = self._batches[horizon]
+        starts, ends = self._sums[np.searchsorted(self.boundaries, self._edges(horizon))]
+        means = (ends - starts) / (length - dropped)
+        upper = (1 + confidence_level) / 2
+        quantile = special.stdtrit(count - 1, upper) if self._student else special.ndtri(upper)
+        estimate, half = (self._origin + float(means.mean()), float(quantile * means.std(ddof=1)) / math.sqrt(count))
+        found = Interval(estimate, estimate - half, estimate + half, confidence_level, "stationary")
+        return warn_unless_ok(flagged(found, None if half else no_variation()))

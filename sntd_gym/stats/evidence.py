@@ -1,0 +1,191 @@
+"""What it takes to compute an interval at any level, or to pool it with another: one class for each kind of series.
+
+Each has `arms(estimate, risk)`: how far the bounds lie below and above the estimate, if they may miss with that chance.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from sntd_gym._support import checks
+from sntd_gym.stats import critical
+
+# The shares of its wealth that each bettor stakes. Halving them costs a tenth of the width at worst.
+_BETS = 0.95 * 0.5 ** np.arange(20)
+_BETTORS = 1 / ((np.arange(20) + 1) * (np.arange(20) + 2))  # Their starting wealth, which sums to less than 1.
+_TINY = 1e-15  # Of the range.
+
+
+class NullTest(NamedTuple):
+    """A test of one value of the target.
+
+    Attributes:
+        statistic: The squared self-normalized statistic (the paper's equation 23).
+        p_value: Two-sided. It is below 1 - level exactly where the interval of that level excludes the value.
+    """
+
+    statistic: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Normalized:
+    """The paper's, for a dependent series.
+
+    Attributes:
+        matrix: The mean self-normalizer of `lanes` series with `count` terms in all.
+        skew: The squared skewness of the estimate, or zero where no allowance is made for it.
+    """
+
+    count: int
+    lanes: int
+    matrix: tuple[tuple[float, ...], ...]
+    skew: float = 0.0
+    band_from: float | None = None
+
+    def threshold(self, risk: float) -> float:
+        """The value that the statistic exceeds with probability `risk`."""
+        q = len(self.matrix)
+        risk = critical.tail_per_look(risk, q, self.lanes, self.band_from)
+        z2 = special.ndtri(risk / 2) ** 2
+        # The skewness term of the Edgeworth expansion of a two-sided studentized interval.
+        widening = 1 + self.skew * max(0.0, z2 * z2 + 2 * z2 - 3) / 18
+        return float(critical.quantile(risk, q, self.lanes) * widening**2)
+
+    def half_width(self, risk: float) -> float:
+        """Of the set that misses with probability `risk`, along its widest coordinate (the paper's equation 26)."""
+        return math.sqrt(self.threshold(risk) * np.diag(self.matrix).max() / self.count)
+
+    def arms(self, estimate: float, risk: float) -> tuple[float, float]:
+        return (self.half_width(risk),) * 2
+
+    def test(self, estimate: np.ndarray | float, null: np.ndarray | float) -> NullTest:
+        matrix = np.array(self.matrix)
+        scale = np.sqrt(np.diag(matrix))
+        factor = linalg.cholesky(matrix / np.outer(scale, scale), lower=True)
+        whitened = linalg.solve_triangular(factor, (estimate - null) / scale, lower=True)
+        statistic = float(self.count * whitened @ whitened)
+        if self.skew == 0 and self.band_from is None:
+            return NullTest(statistic, critical.tail_probability(statistic, len(matrix), self.lanes))
+        return NullTest(statistic, critical.bisect(lambda risk: self.threshold(risk) < statistic, 1e-30, 1.0))
+
+    def widened(self, covariance: np.ndarray) -> "Normalized":
+        """Add to the estimate's covariance, which is about 6 * matrix / count."""
+        matrix = np.array(self.matrix) + covariance * self.count / 6
+        return replace(self, matrix=tuple(map(tuple, matrix.tolist())))
+
+    def thinned(self, repeats: float) -> "Normalized":
+        """If each independent outcome was counted this many times."""
+        return replace(self, count=max(1, round(self.count / repeats)), lanes=max(1, round(self.lanes / repeats)))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Independent episodes or seeds. Their self-normalized mean is Student's t.
+
+    Attributes:
+        variance: Of the estimate, with `freedom` degrees of freedom.
+        skew: Its skewness.
+        fall, rise: How far one more outcome, of a kind not yet seen, could move the estimate down and up.
+    """
+
+    count: int
+    variance: float
+    freedom: float
+    skew: float = 0.0
+    fall: float = 0.0
+    rise: float = 0.0
+    band_from: float | None = None
+
+    def arms(self, estimate: float, risk: float) -> tuple[float, float]:
+        risk = critical.tail_per_look(risk, 1, checks.MAX_LANES, self.band_from)
+        error, t, z = math.sqrt(self.variance), -special.stdtrit(self.freedom, risk / 2), special.ndtri(risk / 2)
+        # Half of Johnson's (1978) shift, on the long side alone: a small sample's own skewness is a poor guide.
+        shift = self.skew * min((2 * z * z + 1) / 12, t)
+        # A sample rules out log(1 / risk) unseen outcomes. Half as many are what real agents need: see method.md.
+        unseen = -math.log(risk) / 2
+        down, up = error * (t + max(-shift, 0)), error * (t + max(shift, 0))
+        return float(max(down, unseen * self.fall)), float(max(up, unseen * self.rise))
+
+    def test(self, estimate: float, null: float) -> NullTest:
+        return _inverted(self, estimate, null, self.variance)
+
+    def widened(self, covariance: np.ndarray) -> "Sample":
+        return replace(self, variance=self.variance + covariance.item())
+
+    def thinned(self, repeats: float) -> "Sample":
+        scaled = {name: getattr(self, name) * repeats for name in ("variance", "fall", "rise")}
+        return replace(self, count=round(self.count / repeats), freedom=max(self.count / repeats - 1, 1), **scaled)
+
+
+def stakes(count: int, mean: float, low: float, high: float) -> tuple[float, float]:
+    """A `Sample`'s fall and rise. A failure forfeits the whole mean, or is as bad as the worst outcome so far."""
+    return max(abs(mean), mean - low) / (count + 1), max(high - mean, 0.0) / (count + 1)
+
+
+def stakes_of_difference(first: tuple[float, float], second: tuple[float, float] = (0.0, 0.0)) -> tuple[float, float]:
+    """From each side's fall and rise. It falls if the first does worse than it has shown, or the second better."""
+    return math.hypot(first[0], second[1]), math.hypot(first[1], second[0])
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """Independent outcomes between `low` and `high`, for which the interval is guaranteed.
+
+    Attributes:
+        points, weights: Their histogram, on the scale from 0 to 1.
+        binomial: Whether they are successes and failures, and are looked at once.
+    """
+
+    low: float
+    high: float
+    points: tuple[float, ...]
+    weights: tuple[float, ...]
+    binomial: bool = False
+
+    @property
+    def count(self) -> int:
+        return round(sum(self.weights))
+
+    def arms(self, estimate: float, risk: float) -> tuple[float, float]:
+        points, span = np.array(self.points), self.high - self.low
+        low, high = (self._least_mean(each, risk / 2) * span for each in (points, 1 - points))
+        return max(estimate - (self.low + low), 0.0), max(self.high - high - estimate, 0.0)
+
+    def _least_mean(self, points: np.ndarray, risk: float) -> float:
+        weights = np.array(self.weights)
+        hits, mean = weights @ points, weights @ points / weights.sum()
+        if self.binomial:  # Clopper and Pearson (1934).
+            return float(special.betaincinv(hits, weights.sum() - hits + 1, risk)) if hits else 0.0
+
+        def is_plausible(guess: float) -> bool:
+            """Bets that are fair at the true mean rarely ever multiply their stake (Waudby-Smith and Ramdas, 2024)."""
+            growth = np.log1p(np.outer(_BETS, points / guess - 1)) @ weights
+            return bool(np.logaddexp.reduce(growth + np.log(_BETTORS)) < -math.log(risk))
+
+        return 0.0 if is_plausible(_TINY) else critical.bisect(is_plausible, _TINY, mean)
+
+    def test(self, estimate: float, null: float) -> NullTest:
+        points = np.array(self.points) * (self.high - self.low)
+        spread = np.average((points - np.average(points, weights=self.weights)) ** 2, weights=self.weights)
+        return _inverted(self, estimate, null, spread / sum(self.weights))
+
+    def widened(self, covariance: np.ndarray) -> "Bounded":
+        return self
+
+    def thinned(self, repeats: float) -> "Bounded":
+        return replace(self, weights=tuple(weight / repeats for weight in self.weights))
+
+
+def _inverted(evidence: Sample | Bounded, estimate: float, null: float, variance: float) -> NullTest:
+    """The test that agrees with the bounds."""
+    gap, side = abs(estimate - null), int(null > estimate)
+    statistic = gap**2 / variance if variance else math.inf if gap else 0.0
+    return NullTest(float(statistic), critical.bisect(lambda risk: evidence.arms(estimate, risk)[side] < gap, 1e-30, 1))
+
+
+Evidence = Normalized | Sample | Bounded
+KINDS: dict[str, type[Evidence]] = {"normalized": Normalized, "sample": Sample, "bounded": Bounded}

@@ -1,0 +1,257 @@
+"""Intervals, joint regions and tests, from the summary of a series."""
+
+import contextlib
+import contextvars
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeVar, get_args
+
+import numpy as np
+
+from sntd_gym._support import checks
+from sntd_gym.stats.evidence import Bounded, Evidence, Normalized, NullTest
+
+OK = "ok"
+NO_VARIATION = "no variation"
+TOO_FEW_EPISODES = "too few episodes"
+TOO_FEW_STEPS = "too few steps"
+TOO_FEW_VISITS = "too few visits"
+NEVER_VISITED = "state never visited"
+RARE_EVENTS = "rare events"
+DRIFTING = "still drifting"
+DIVERGED = "diverged"
+RANK_FAILED = "rank check failed"
+POOR_FEATURES = "features too poor"
+SHORT_TIME_LIMIT = "time limit too short"
+IDENTICAL_LANES = "identical lanes"
+DEPENDENT_EPISODES = "episodes not independent"
+FINAL_OBSERVATION_LOST = "final observation lost"
+INTERRUPTED = "interrupted"
+NO_VALUE = "no value"
+TOO_FEW_SEEDS = "too few seeds"
+
+STATUSES = (
+    *(OK, NO_VARIATION, TOO_FEW_EPISODES, TOO_FEW_STEPS, TOO_FEW_VISITS, NEVER_VISITED, RARE_EVENTS, DRIFTING),
+    *(DIVERGED, RANK_FAILED, POOR_FEATURES, SHORT_TIME_LIMIT, IDENTICAL_LANES, DEPENDENT_EPISODES),
+    *(FINAL_OBSERVATION_LOST, INTERRUPTED, NO_VALUE, TOO_FEW_SEEDS),
+)
+RETIRED_STATUSES = ("policy has memory",)  # Stored results may hold these.
+# These speak of the width alone. The estimate is as good as any.
+UNBIASED = (OK, NO_VARIATION, RARE_EVENTS, TOO_FEW_EPISODES)
+Target = Literal["value", "extrapolated", "projected", "stationary"]
+TARGETS: tuple[Target, ...] = get_args(Target)  # From the strongest claim to the weakest.
+
+_NO_ESTIMATE = {NEVER_VISITED, DIVERGED, NO_VALUE}
+_NO_BOUNDS = {NO_VARIATION, RANK_FAILED, IDENTICAL_LANES, *_NO_ESTIMATE}
+RANK_TOLERANCE = 1e-10  # For the smallest eigenvalue of a correlation matrix. Below it, solves lose their digits.
+
+
+class EvaluationWarning(UserWarning):
+    """An interval cannot be trusted, or does not mean what it seems to."""
+
+
+_QUIET = contextvars.ContextVar("quiet", default=False)
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Silence our own warnings in this thread. Python's filters belong to the whole process."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    if _QUIET.get():
+        return
+    root = str(Path(__file__).parents[1]) + os.sep
+    frame, depth = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(root):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, EvaluationWarning, stacklevel=depth)
+
+
+def weakest(targets: Iterable[Target]) -> Target:
+    """The target of a quantity that is made of parts with these targets."""
+    return max(targets, key=TARGETS.index)
+
+
+class Problem(NamedTuple):
+    status: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate with its confidence interval.
+
+    Attributes:
+        estimate: The best guess, or NaN if there is none.
+        low: The lower bound, or NaN if there is no interval.
+        high: The upper bound, likewise.
+        confidence_level: The share of such intervals that contain their target.
+        target: What is covered: the true "value", or a stand-in for it. docs/intervals.md lists them.
+        status: "ok", or what keeps the interval from being trusted.
+        reason: The cause and the remedy, if the status is not "ok".
+    """
+
+    estimate: float
+    low: float
+    high: float
+    confidence_level: float
+    target: Target
+    status: str = OK
+    reason: str = ""
+    _evidence: Evidence | None = field(default=None, repr=False)
+
+    @property
+    def half_width(self) -> float:
+        """Half the distance between the bounds. The estimate need not lie midway."""
+        return (self.high - self.low) / 2
+
+    def contains(self, point: float) -> bool:
+        """Whether `point` lies inside. False where there is no interval."""
+        return self.low <= checks.real("point", point) <= self.high
+
+    def test(self, null: float) -> NullTest:
+        """Test that the target equals `null`. Both fields are NaN where there is no interval."""
+        null = checks.real("null", null)
+        if self._evidence is None or math.isnan(self.low):
+            return NullTest(math.nan, math.nan)
+        return self._evidence.test(self.estimate, null)
+
+    def at_level(self, confidence_level: float) -> "Interval":
+        """The same data at another confidence level."""
+        confidence_level = checks.level(confidence_level)
+        if self._evidence is None or math.isnan(self.low):
+            return replace(self, confidence_level=confidence_level)
+        return replace(self, **_bounds(self.estimate, self._evidence, confidence_level))
+
+
+def _bounds(estimate: float, evidence: Evidence, confidence_level: float) -> dict[str, Any]:
+    down, up = evidence.arms(estimate, 1 - confidence_level)
+    low, high = estimate - down, estimate + up
+    if isinstance(evidence, Bounded):  # Against rounding.
+        low, high = max(low, evidence.low), min(high, evidence.high)
+    return {"low": low, "high": high, "confidence_level": confidence_level}
+
+
+def interval_from(estimate: float, evidence: Evidence, confidence_level: float, target: Target) -> Interval:
+    return Interval(estimate, target=target, _evidence=evidence, **_bounds(estimate, evidence, confidence_level))
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """An estimate of several numbers with their joint confidence ellipsoid (the paper's equation 25).
+
+    Attributes:
+        estimate: One number for each row of the contrast.
+        confidence_level, target, status, reason: As in `Interval`.
+    """
+
+    estimate: np.ndarray
+    confidence_level: float
+    target: Target
+    status: str = OK
+    reason: str = ""
+    _evidence: Normalized | None = field(default=None, repr=False)
+
+    def contains(self, point: Any) -> bool:
+        """Whether `point` lies inside. False where there is no region."""
+        statistic = self.test(point).statistic
+        return self._evidence is not None and statistic <= self._evidence.threshold(1 - self.confidence_level)
+
+    def test(self, null: Any) -> NullTest:
+        """Test that the target equals the vector `null`. Both fields are NaN where there is no region."""
+        null = checks.finite("the point", null)
+        checks.shaped("the point", null, self.estimate.shape, "one number for each row of the contrast")
+        if self._evidence is None:
+            return NullTest(math.nan, math.nan)
+        return self._evidence.test(self.estimate, null)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Region)
+            and np.array_equal(self.estimate, other.estimate, equal_nan=True)
+            and {**vars(self), "estimate": None} == {**vars(other), "estimate": None}
+        )
+
+
+ConfidenceSet = Interval | Region
+_Set = TypeVar("_Set", bound=ConfidenceSet)
+
+
+def flagged(found: _Set, problem: Problem | None) -> _Set:
+    """Mark a confidence set as untrustworthy, and drop the numbers that the problem makes meaningless."""
+    if problem is None:
+        return found
+    changes: dict[str, Any] = problem._asdict()
+    if problem.status in _NO_BOUNDS:
+        changes |= {"low": math.nan, "high": math.nan} if isinstance(found, Interval) else {"_evidence": None}
+    if problem.status in _NO_ESTIMATE:
+        changes["estimate"] = math.nan if isinstance(found, Interval) else found.estimate * math.nan
+    return replace(found, **changes)  # type: ignore[return-value]
+
+
+def revised(found: ConfidenceSet, evidence: Any) -> ConfidenceSet:
+    """The same estimate and status, on other evidence."""
+    found = replace(found, _evidence=evidence)
+    return found.at_level(found.confidence_level) if isinstance(found, Interval) else found
+
+
+def widened(found: ConfidenceSet, covariance: np.ndarray) -> ConfidenceSet:
+    """Add to the estimate's covariance."""
+    if found._evidence is None or not covariance.any():
+        return found
+    return revised(found, found._evidence.widened(covariance))
+
+
+def unavailable(mean: np.ndarray, confidence_level: float, target: Target, problem: Problem) -> ConfidenceSet:
+    if len(mean) == 1:
+        return flagged(Interval(float(mean[0]), math.nan, math.nan, confidence_level, target), problem)
+    return flagged(Region(mean, confidence_level, target), problem)
+
+
+def confidence_set(
+    mean: np.ndarray, evidence: Evidence, confidence_level: float, target: Target, *, resolution: float = 0.0
+) -> ConfidenceSet:
+    """An interval for one number, or a region for several. Variation below `resolution` is rounding error."""
+    if isinstance(evidence, Bounded):
+        return interval_from(float(mean[0]), evidence, confidence_level, target)
+    matrix = np.array(evidence.matrix if isinstance(evidence, Normalized) else [[evidence.variance * evidence.count]])
+    if not (np.isfinite(mean).all() and np.isfinite(matrix).all()):
+        problem = Problem(DIVERGED, "The series overflowed. Use a smaller stepsize, or rescale the data.")
+        return unavailable(mean, confidence_level, target, problem)
+    scale = np.sqrt(np.maximum(np.diag(matrix), 0))
+    flat = scale <= np.maximum(resolution, 4 * np.finfo(float).eps * np.abs(mean))
+    if flat.all():
+        found = unavailable(mean, confidence_level, target, no_variation())
+        return replace(found, _evidence=evidence) if isinstance(found, Interval) else found
+    if len(mean) == 1 or not isinstance(evidence, Normalized):
+        return interval_from(float(mean[0]), evidence, confidence_level, target)
+    if flat.any() or np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] <= RANK_TOLERANCE:
+        reason = "Some combination of the rows does not vary. Drop redundant rows, or run more steps."
+        return unavailable(mean, confidence_level, target, Problem(RANK_FAILED, reason))
+    return Region(mean, confidence_level, target, _evidence=evidence)
+
+
+def no_variation() -> Problem:
+    return Problem(
+        NO_VARIATION,
+        "Every outcome was the same, so the data give no error bar. If the task is deterministic, use the "
+        "estimate as it is; if other outcomes are only rare, run more steps.",
+    )
+
+
+def warn_unless_ok(found: _Set) -> _Set:
+    if found.status != OK:
+        warn(f"{found.status}: {found.reason}")
+    return found

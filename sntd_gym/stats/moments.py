@@ -1,0 +1,75 @@
+"""Running moments of a series' terms, which the diagnostics use."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.stats.evidence import Sample, stakes
+
+
+@stored("moments", "origin unit sums low high count")
+@dataclass
+class Moments:
+    """Power sums of each column, about the first batch's mean and in units of its size."""
+
+    origin: np.ndarray
+    unit: np.ndarray
+    sums: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    count: int = 0
+
+    @classmethod
+    def empty(cls, columns: int) -> "Moments":
+        bound = np.full(columns, np.inf)
+        return cls(np.zeros(columns), np.ones(columns), np.zeros((3, columns)), bound, -bound)
+
+    def add(self, x: np.ndarray) -> None:
+        if not len(x):
+            return
+        x = np.ascontiguousarray(x.T)
+        if not self.count:
+            self.origin, self.unit = x.mean(axis=1), np.where(x.any(axis=1), np.abs(x).max(axis=1), 1.0)
+        centred = (x - self.origin[:, None]) / self.unit[:, None]
+        squares = centred * centred
+        self.sums += centred.sum(axis=1), squares.sum(axis=1), (squares * centred).sum(axis=1)
+        self.low, self.high = np.minimum(self.low, x.min(axis=1)), np.maximum(self.high, x.max(axis=1))
+        self.count += x.shape[1]
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.origin + self.unit * self.sums[0] / max(self.count, 1)
+
+    @property
+    def variance(self) -> np.ndarray:
+        first, second, _ = self.sums / max(self.count, 1)
+        return np.maximum(second - first**2, 0) * self.unit**2
+
+    @property
+    def standard_error(self) -> np.ndarray:
+        """Of the mean, for independent terms."""
+        return np.sqrt(self.variance / max(self.count - 1, 1))
+
+    def skew(self, column: int) -> float:
+        """The skewness of the mean."""
+        first, second, third = self.sums[:, column] / max(self.count, 1)
+        cubed = (second - first**2) ** 3
+        return float((third - 3 * first * second + 2 * first**3) / (cubed * self.count) ** 0.5) if cubed > 0 else 0.0
+
+    def squared_skew(self, column: int) -> float:
+        """About 1/k where k rare terms make the variance."""
+        return self.skew(column) ** 2
+
+    def stakes(self) -> tuple[float, float]:
+        """How far an unseen outcome could move the first column's mean, down and up."""
+        return stakes(self.count, float(self.mean[0]), float(self.low[0]), float(self.high[0]))
+
+    def sample(self) -> Sample:
+        """The first column, without an allowance for what it has not shown."""
+        variance = 0.0 if self.constant(0) else float(self.standard_error[0] ** 2)
+        return Sample(self.count, variance, self.count - 1.0, self.skew(0))
+
+    def constant(self, column: int) -> bool:
+        low, high = self.low[column], self.high[column]
+        return self.count >= 2 and bool(high - low <= 1e-12 * max(abs(low), abs(high)))

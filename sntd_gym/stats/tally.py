@@ -1,0 +1,151 @@
+"""One contrast's series becomes its interval."""
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sntd_gym._support.state import stored
+from sntd_gym.stats import interval
+from sntd_gym.stats.evidence import Bounded, Evidence
+from sntd_gym.stats.interval import ConfidenceSet, Problem, Target
+from sntd_gym.stats.moments import Moments
+from sntd_gym.stats.normalizer import Bridges
+
+FEWEST_EPISODES = 20  # For each row of a region. With fewer, the normalizer's limit law is a poor guide.
+MOST_SKEW = 0.25  # Squared. The Edgeworth term mends the coverage up to about here: four rare outcomes.
+_MOST_GROUPS = 32  # More normalizers would narrow a region by under 1%.
+_TERMS_A_GROUP = 5  # A row. A shorter normalizer has lost over a sixth of its degrees of freedom.
+_BINS = 1024  # Rounding to them then widens an interval only beyond some 100,000 episodes.
+
+
+class Terms(NamedTuple):
+    """New terms of a series, `(n, q)`: one a step, each with its lane, or else one an episode from the `first` on."""
+
+    values: np.ndarray
+    lane: np.ndarray | None
+    first: int = 0
+
+
+class Range(NamedTuple):
+    """What is known of the terms before any is seen. `binary` terms are one of the two bounds."""
+
+    low: float
+    high: float
+    binary: bool = False
+
+
+@stored("histogram", "low high binary weights")
+@dataclass
+class Histogram:
+    """Each term is split between two neighbouring points so as to keep its mean, which can only widen the interval."""
+
+    low: float
+    high: float
+    binary: bool
+    weights: np.ndarray
+
+    def add(self, values: np.ndarray, shares: np.ndarray | float = 1.0) -> None:
+        position = np.clip((values - self.low) / (self.high - self.low), 0, 1) * _BINS
+        below = np.minimum(position.astype(np.int64), _BINS - 1)
+        self.weights += np.bincount(below, shares * (below + 1 - position), _BINS + 1)
+        self.weights += np.bincount(below + 1, shares * (position - below), _BINS + 1)
+
+    def evidence(self, one_look: bool) -> Bounded:
+        used = np.flatnonzero(self.weights)
+        points, weights = tuple((used / _BINS).tolist()), tuple(self.weights[used].tolist())
+        return Bounded(self.low, self.high, points, weights, self.binary and one_look)
+
+
+@stored("tally", "bridges moments by_episode refined histogram shares weighted")
+@dataclass
+class Tally:
+    """The summary of a series.
+
+    Attributes:
+        bridges: The paper's normalizers, for steps and for regions. Single numbers of independent episodes need none.
+        refined: False for the paper's plain algorithm, whose interval gets no finite-sample allowance.
+        histogram: For terms with known bounds.
+        shares: If the terms do not weigh the same, their weights, which repeat. The largest is 1.
+        weighted: The sums of those weights, of their squares, and of the terms times their weights.
+    """
+
+    bridges: Bridges | None
+    moments: Moments
+    by_episode: bool
+    refined: bool
+    histogram: Histogram | None = None
+    shares: np.ndarray | None = None
+    weighted: np.ndarray = field(default_factory=lambda: np.zeros(3))
+
+    @classmethod
+    def for_steps(cls, q: int, lanes: int, refined: bool) -> "Tally":
+        return cls(Bridges.empty(lanes, q), Moments.empty(q), False, refined)
+
+    @classmethod
+    def for_episodes(cls, known: Range | None = None, shares: np.ndarray | None = None) -> "Tally":
+        return cls(None, Moments.empty(1), True, True, known and Histogram(*known, np.zeros(_BINS + 1)), shares)
+
+    @classmethod
+    def for_region(cls, q: int, seen: int, expected: float) -> "Tally":
+        """Episodes are independent, so they are dealt to as many normalizers as they can fill."""
+        groups = min(max(expected, FEWEST_EPISODES) / (_TERMS_A_GROUP * q), max(seen, FEWEST_EPISODES) / 2)
+        return cls(Bridges.empty(int(np.clip(groups, 1, _MOST_GROUPS)), q), Moments.empty(q), True, True)
+
+    def add(self, terms: Terms) -> None:
+        if self.bridges is not None:
+            dealt = (self.moments.count + np.arange(len(terms.values))) % len(self.bridges.counts)
+            self.bridges.add(terms.values, dealt if terms.lane is None else terms.lane)
+        shares: np.ndarray | float = 1.0
+        if self.shares is not None:
+            shares = own = self.shares[(self.count + np.arange(len(terms.values))) % len(self.shares)]
+            self.weighted += own.sum(), own @ own, own @ terms.values[:, 0]
+        if self.histogram is not None:
+            self.histogram.add(terms.values[:, 0], shares)
+        self.moments.add(terms.values)
+
+    def including(self, episode: np.ndarray | None) -> "Tally":
+        """A copy with one more term, if there is one."""
+        if episode is None:
+            return self
+        extended = copy.deepcopy(self)
+        extended.add(Terms(episode[None], None))
+        return extended
+
+    @property
+    def count(self) -> int:
+        return self.moments.count
+
+    @property
+    def squared_skew(self) -> float:
+        return max(map(self.moments.squared_skew, range(len(self.moments.origin))))
+
+    def report(
+        self, level: float, target: Target, band_from: float | None, resolution: float, stakes: tuple = (0.0, 0.0)
+    ) -> ConfidenceSet:
+        """The set that the series gives, before any check. It may lack bounds for want of terms."""
+        moments, bridges = self.moments, self.bridges
+        mean = bridges.mean if bridges is not None else moments.mean if self.count else np.full(1, np.nan)
+        total, squares, weighted = self.weighted
+        mean, unevenness = (np.array([weighted / total]), self.count * squares / total**2) if total else (mean, 1.0)
+        evidence: Evidence
+        if self.histogram is not None and self.count:
+            evidence, mean = self.histogram.evidence(band_from is None), np.clip(mean, moments.low, moments.high)
+        elif (self.count if bridges is None else bridges.counts.max()) < 2:
+            constant = all(map(moments.constant, range(len(mean))))
+            too_few = Problem(interval.TOO_FEW_EPISODES if self.by_episode else interval.TOO_FEW_STEPS, "")
+            return interval.unavailable(mean, level, target, interval.no_variation() if constant else too_few)
+        elif bridges is None:
+            sample = moments.sample()
+            evidence = replace(
+                sample,
+                variance=sample.variance * float(unevenness),
+                fall=stakes[0],
+                rise=stakes[1],
+                band_from=band_from,
+            )
+        else:
+            skew = self.squared_skew if self.refined and len(mean) == 1 else 0.0
+            evidence = bridges.evidence(unbiased=self.refined, skew=skew, band_from=band_from)
+        return interval.confidence_set(mean, evidence, level, target, resolution=resolution)

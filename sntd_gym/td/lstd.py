@@ -1,0 +1,163 @@
+"""Least-squares TD on a pilot: the warm start, the preconditioner and the weights A^-T R."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sntd_gym._support.state import stored
+from sntd_gym.td.kernels import td_error
+from sntd_gym.td.recursion import Matrix
+
+_RATE = 1 / 3  # Inside the paper's window (1/4, 1/2) for two levels.
+RIDGE = 1e-9  # Makes a singular system solvable, and is far below any sampling error.
+_LARGEST_DIRECT_SOLVE = 3000  # Above it, the fill-in of an LU factorization can take minutes.
+
+
+@stored("preconditioner", "gain stepsize")
+@dataclass
+class Preconditioner:
+    """Turns features into update directions. `gain` is a diagonal for sparse features, else a matrix."""
+
+    gain: np.ndarray
+    stepsize: float
+
+    def __call__(self, features: Matrix) -> Matrix:
+        if sparse.issparse(features):
+            data = features.data * self.gain[features.indices]
+            return sparse.csr_array((data, features.indices, features.indptr), shape=features.shape)
+        direction = features @ self.gain
+        # A state far from the pilot's could make one update overshoot.
+        reach = self.stepsize * np.abs(np.einsum("ij,ij->i", features, direction))
+        far = np.flatnonzero(reach > 1)
+        direction[far] /= reach[far, None]
+        return direction
+
+
+@dataclass
+class LSTDFit:
+    """`adjoint(R)` returns w with A'w = R for each row, and the share of each row that the data miss."""
+
+    theta: np.ndarray
+    preconditioner: Preconditioner
+    adjoint: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    rank: int
+    solved: bool
+    whitening: np.ndarray | None = None
+
+
+def differences(features: Matrix, next_features: Matrix, discounts: np.ndarray) -> Matrix:
+    """The rows phi(s) - discount * phi(s')."""
+    if not sparse.issparse(features):
+        return features - discounts[:, None] * next_features
+    data = next_features.data * np.repeat(discounts, np.diff(next_features.indptr))
+    return features - sparse.csr_array((data, next_features.indices, next_features.indptr), shape=features.shape)
+
+
+def _stepsize(pilot_steps: int, horizon: int) -> float:
+    """Forget over about as many steps as the pilot had, so that the iterates are no noisier than its solution."""
+    return min(0.01, (4 * pilot_steps / horizon) ** _RATE / pilot_steps)
+
+
+def _share(missed: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(missed, axis=1) / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+
+
+def fit_dense(
+    features: np.ndarray,
+    rewards: np.ndarray,
+    next_features: np.ndarray,
+    discounts: np.ndarray,
+    *,
+    horizon: int,
+    tolerance: float,
+    equilibrate: bool,
+    prior: float,
+) -> LSTDFit:
+    """Directions in which the features vary less than `tolerance` times the most are dropped.
+
+    The solution is sought around `prior` in the first coordinate, so that dropping them cannot distort a constant.
+    """
+    n, d = features.shape
+    scale = np.sqrt(np.einsum("ij,ij->j", features, features) / n) if equilibrate else np.ones(d)
+    scale[scale == 0] = 1
+    if tolerance >= 1e-4:  # The Gram matrix is quicker, but resolves only half the digits.
+        variances, vectors = linalg.eigh(features.T @ features / np.outer(scale, scale) / n)
+        sizes, axes = np.sqrt(np.maximum(variances, 0)), vectors.T
+    else:
+        _, sizes, axes = linalg.svd(np.linalg.qr(features, mode="r") / scale / np.sqrt(n), full_matrices=False)
+    kept = sizes > tolerance * sizes.max()
+    if not kept.any():
+        raise ValueError("features were zero at every state visited. Pass features that are not, such as a constant.")
+    axes = axes[kept]
+    whitening = axes.T / sizes[kept] / scale[:, None]
+    white = features @ whitening
+    a = white.T @ (white - discounts[:, None] * (next_features @ whitening)) / n
+    left, singular, right = linalg.svd(a)
+    # Under stationary sampling no singular value is below 1 - gamma, so far smaller ones are noise.
+    floor = max(0.01 * (1 - discounts.max()), 1e-7)
+    inverse = (right.T / np.maximum(singular, floor)) @ left.T
+    surplus = td_error(rewards, discounts, prior * features[:, 0], prior * next_features[:, 0])
+    theta = prior * np.eye(1, d)[0] + whitening @ (inverse @ (white.T @ surplus / n))
+
+    def adjoint(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scaled = rows / scale
+        return rows @ whitening @ inverse @ whitening.T, _share(scaled - scaled @ axes.T @ axes, scaled)
+
+    # With gain A^-1, every mode forgets at the same rate.
+    preconditioner = Preconditioner(whitening @ inverse.T @ whitening.T, _stepsize(n, horizon))
+    return LSTDFit(theta, preconditioner, adjoint, len(axes), bool(singular[-1] >= floor), whitening)
+
+
+def sparse_solver(a: Matrix, diagonal: np.ndarray) -> Callable[[np.ndarray, bool], np.ndarray]:
+    """A function of (b, transposed) that solves with `a`, which may be singular. `diagonal` gives its scale."""
+    from scipy.sparse import linalg as sparse_linalg
+
+    ridged = (a + sparse.diags_array(RIDGE * diagonal)).tocsc()
+    factor = sparse_linalg.splu(ridged) if len(diagonal) <= _LARGEST_DIRECT_SOLVE else None
+
+    def solve(b: np.ndarray, transposed: bool) -> np.ndarray:
+        if factor is None:
+            scaling = sparse.diags_array(1 / diagonal)
+            return sparse_linalg.lgmres(ridged.T if transposed else ridged, b, M=scaling, rtol=1e-12, maxiter=100)[0]
+        x = np.zeros(len(b))
+        for _ in range(3):  # Refinement removes the ridge's bias.
+            x += factor.solve(b - (a.T if transposed else a) @ x, "T" if transposed else "N")
+        return x
+
+    return solve
+
+
+def fit_sparse(
+    features: Matrix, rewards: np.ndarray, next_features: Matrix, discounts: np.ndarray, *, horizon: int, prior: float
+) -> LSTDFit:
+    """Solve over the features that the pilot saw. States that have none of them get the value `prior`."""
+    n, d = features.shape
+    energy = np.bincount(features.indices, features.data**2, d) / n
+    seen = np.flatnonzero(energy)
+    row_sum = features.data.sum() / n
+    theta = np.full(d, prior / row_sum if row_sum > 0 else 0.0)
+    change = differences(features, next_features, discounts)
+    visited = features[:, seen].T
+    a = visited @ change[:, seen] / n
+    solve = sparse_solver(a, energy[seen])
+    b = visited @ td_error(rewards, discounts, features @ theta, next_features @ theta) / n
+    correction = solve(b, False)
+    theta[seen] += correction
+    solved = np.linalg.norm(a @ correction - b) <= 1e-6 * (np.linalg.norm(b) + np.abs(rewards).max() / n)
+
+    def adjoint(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        w, missed = np.zeros(rows.shape), rows.copy()
+        for row, weights, rest in zip(rows, w, missed, strict=True):
+            known = solve(row[seen], True)
+            rest[seen] -= a.T @ known
+            # A typical weight at unseen states makes the errors of entering and leaving them cancel.
+            weights[:] = np.median(known)
+            weights[seen] = known
+        return w, _share(missed, rows)
+
+    # Every feature forgets at the same rate, unless that would take a rare one's update past a twentieth.
+    stepsize = 4 * _stepsize(n, horizon)
+    gain = 1 / np.maximum(energy, 20 * stepsize * energy.sum())
+    return LSTDFit(theta, Preconditioner(gain, stepsize), adjoint, len(seen), bool(solved))

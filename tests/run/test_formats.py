@@ -1,0 +1,93 @@
+"""What a released version stored still opens."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stored_runs
+
+import sntd_gym as sn
+from sntd_gym._support import state
+from sntd_gym.collect.env_source import EnvSource
+
+DATA = Path(__file__).parents[1] / "data"
+NAMES = {1: stored_runs.RUNS, 2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES, 3: stored_runs.NEWEST}
+STORED = [(version, name) for version, names in NAMES.items() for name in names]
+
+
+def stored(version, name, stage, tmp_path):
+    folder = DATA / f"checkpoints-{version}"
+    expected = sn.Result.from_dict(json.loads((folder / "results.json").read_text())[f"{name}-{stage}"])
+    return shutil.copy(folder / f"{name}-{stage}.npz", tmp_path), expected
+
+
+@pytest.fixture
+def taken(monkeypatch):
+    """The steps of each block that is played, and a 0 for each start."""
+    blocks, start, collect = [], EnvSource.start, EnvSource.collect
+
+    def counted(source, rows):
+        steps = collect(source, rows)
+        blocks.append(len(steps.rewards) + steps.tail_steps)
+        return steps
+
+    monkeypatch.setattr(EnvSource, "collect", counted)
+    monkeypatch.setattr(EnvSource, "start", lambda *given, **options: blocks.append(0) or start(*given, **options))
+    return blocks
+
+
+def numbers(found):
+    return [*np.atleast_1d(found.estimate), *([found.low, found.high] if isinstance(found, sn.Interval) else [])]
+
+
+@pytest.mark.parametrize(("version", "name"), STORED)
+def test_a_finished_run_returns_its_result_without_a_step(version, name, taken, tmp_path):
+    path, expected = stored(version, name, "finished", tmp_path)
+    for _ in range(2):  # The second time reads what the first one saved.
+        result = stored_runs.run(name, path)
+        assert not taken and result.n_steps == expected.n_steps and list(result) == list(expected)
+        assert result.path[-1] == result and result.design.units == expected.design.units
+        assert (result.design.n_envs, result.design.seed) == (expected.design.n_envs, 0)
+        for key, found in result.items():
+            assert (found.status, found.target) == (expected[key].status, expected[key].target)
+            assert numbers(found) == pytest.approx(numbers(expected[key]), rel=1e-9, abs=1e-12, nan_ok=True)
+
+
+@pytest.mark.parametrize(("version", "name"), [each for each in STORED if each[1] not in ("undiscounted", "pilot")])
+def test_an_unfinished_run_goes_on_from_where_it_was(version, name, taken, tmp_path):
+    path, before = stored(version, name, "unfinished", tmp_path)
+    whole = stored(version, name, "finished", tmp_path)[1]
+    result = stored_runs.run(name, path)
+    assert not result.interrupted and result.n_steps == before.n_steps + sum(taken)
+    assert 0 <= stored_runs.N_STEPS - result.n_steps < result.design.n_envs == before.design.n_envs
+    for key, found in whole.items():
+        if isinstance(found, sn.Interval) and found.status == "ok":
+            # The two runs share three quarters of their steps, so their difference has 0.7 of either's error.
+            assert abs(result[key].estimate - found.estimate) < 1.3 * found.half_width
+            assert result[key].status == "ok" and 1 / 3 < result[key].half_width / found.half_width < 1.5
+
+
+def test_a_saved_pilot_goes_on_from_its_finished_episodes(taken, tmp_path):
+    path, before = stored(3, "pilot", "unfinished", tmp_path)
+    result, count = stored_runs.run("pilot", path), before.episodes.count
+    assert result.episodes.returns[:count].tolist() == before.episodes.returns.tolist() and count > 200
+    assert result.n_steps == 40_000 == pytest.approx(before.n_steps + sum(taken), abs=100)
+
+
+def test_episodes_that_format_2_cut_short_are_still_not_shown(tmp_path):
+    assert stored_runs.run("shortened", stored(2, "shortened", "unfinished", tmp_path)[0]).episodes.count == 0
+
+
+def test_the_fixtures_hold_every_stored_kind():
+    documents = [np.load(path)["document"].tobytes().decode() for path in DATA.glob("checkpoints-[23]/*.npz")]
+    assert [kind for kind in state.CLASSES if not any(f'"kind": "{kind}"' in each for each in documents)] == []
+
+
+def test_a_history_of_format_2_opens_whole():
+    records = [json.loads(line) for line in (DATA / "history-2.jsonl").read_text().splitlines()]
+    history = sn.load_history(DATA / "history-2.jsonl")
+    assert [{"format": "sntd-gym-history", "version": 2, **result.to_dict()} for result in history] == records
+    for found in history[0].values():
+        assert found.at_level(0.95).low == pytest.approx(found.low) and found.low < found.estimate
