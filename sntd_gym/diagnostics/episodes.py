@@ -22,7 +22,7 @@ _CORRELATION_SIGMAS = 4.5  # A hundred looks then raise a false alarm in 1 of 3,
 
 
 def no_value(reading: Reading) -> Problem | None:
-    estimator, games = reading.estimator, reading.estimation.games
+    estimator, games = reading.estimator, reading.estimation.scores
     if isinstance(estimator, Unavailable):
         return Problem(estimator.status, estimator.reason)
     if not (isinstance(estimator, EpisodeMean) and estimator.outcome == "successes" and games.summary.count):
@@ -83,7 +83,7 @@ def _pairs_within_lanes(games: ScoreLog) -> Moments:
 def dependent_episodes(reading: Reading) -> Problem | None:
     if reading.estimator.unit != "episode":
         return None
-    pairs = _pairs_within_lanes(reading.estimation.games) if reading.has_users_lanes else reading.estimation.log.pairs
+    pairs = _pairs_within_lanes(reading.estimation.scores) if reading.has_users_lanes else reading.estimation.log.pairs
     if pairs.count < _FEWEST_PAIRS or any(pairs.constant(i) or pairs.squared_skew(i) > _MOST_PAIR_SKEW for i in (0, 1)):
         return None
     earlier, later, difference = pairs.variance

@@ -1,8 +1,8 @@
-"""What a contrast and an estimator must provide."""
+"""What an estimator must provide."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,15 +11,9 @@ from sntd_gym.data.block import Block
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.logs import DISCOUNTED, LENGTH
-from sntd_gym.features.default import SmoothBasis
-from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.estimators.records import Records
 from sntd_gym.stats.interval import Target
-from sntd_gym.stats.tally import Range, Terms
-
-if TYPE_CHECKING:
-    from sntd_gym.estimators.estimation import Estimation
-    from sntd_gym.estimators.paper import PaperPlan
-    from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.stats.tally import Terms
 
 ROUNDING = 1e-12  # Relative to the rewards and values that a term is made of.
 
@@ -73,29 +67,29 @@ class Estimator(ABC):
         """For each step, the value that a start value's terms put on what follows a cut there."""
         return block.fitted.next_values
 
-    def overdue(self, estimation: "Estimation") -> np.ndarray | None:
+    def overdue(self, records: Records) -> np.ndarray | None:
         """The term so far of a running episode that is already unusually long."""
-        return self.sums.totals[0, : self.q] if self.sums is not None and estimation.log.is_overdue else None
+        return self.sums.totals[0, : self.q] if self.sums is not None and records.log.is_overdue else None
 
     def drop_running(self) -> None:
         """The lanes have been reset, so their episodes will not finish."""
         if self.sums is not None:
             self.sums.discard()
 
-    def current_target(self, estimation: "Estimation", boundary: Boundary) -> Target:
+    def current_target(self, records: Records, boundary: Boundary) -> Target:
         return self.target
 
-    def allowance(self, estimation: "Estimation") -> Allowance:
+    def allowance(self, records: Records) -> Allowance:
         """What the series does not show."""
         return Allowance(np.zeros(self.q), np.zeros(self.q))
 
-    def resolution(self, estimation: "Estimation") -> float:
+    def resolution(self, records: Records) -> float:
         """Variation below this is rounding error."""
-        return ROUNDING * estimation.scale
+        return ROUNDING * records.scale
 
-    def is_deterministic(self, estimation: "Estimation") -> bool:
+    def is_deterministic(self, records: Records) -> bool:
         """Whether the raw episodes show no randomness, whatever the TD iterates did."""
-        return estimation.log.summary.constant(DISCOUNTED) and estimation.log.summary.constant(LENGTH)
+        return records.log.summary.constant(DISCOUNTED) and records.log.summary.constant(LENGTH)
 
 
 @stored("unavailable", "target sums status reason")
@@ -110,48 +104,3 @@ class Unavailable(Estimator):
 
     def terms(self, block: Block) -> Terms:
         return Terms(np.zeros((0, 1)), None)
-
-
-class Contrast(ABC):
-    """A quantity that an evaluation can report. It chooses its own estimator.
-
-    Attributes:
-        needs_values: Whether it depends on gamma, features and a value function.
-        from_start: Whether it is the mean of what an episode yields from its start.
-    """
-
-    needs_values: ClassVar[bool] = True
-    from_start: ClassVar[bool] = False
-
-    @property
-    def known_range(self) -> Range | None:
-        """Of each episode's term."""
-        return None
-
-    @abstractmethod
-    def estimator(self, pilot: "Pilot") -> Estimator:
-        """For the default design."""
-
-    @abstractmethod
-    def paper_estimator(self, plan: "PaperPlan") -> Estimator:
-        """For a `Design`."""
-
-    def survives_restarts(self, tabular: bool) -> bool:
-        """Whether it stays the same if we reset a task that never ends, which changes how often states are visited."""
-        return False
-
-
-class FixedContrast(Contrast):
-    """A contrast whose rows in feature coordinates are known before the run."""
-
-    def states(self) -> list[tuple[float, Any]]:
-        """The observations whose values it adds and subtracts, each with its sign."""
-        return []
-
-    def rows(self, featurizer: Featurizer, basis: SmoothBasis | None = None) -> np.ndarray:
-        """The paper's R, shaped `(q, d)`."""
-        signed = [sign * featurizer.mean_features(featurizer.single(obs), basis) for sign, obs in self.states()]
-        return np.sum(signed, axis=0)[None]
-
-    def survives_restarts(self, tabular: bool) -> bool:
-        return tabular

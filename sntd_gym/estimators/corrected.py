@@ -13,9 +13,9 @@ from sntd_gym.data.block import Block
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.logs import DISCOUNTED
 from sntd_gym.estimators.base import ROUNDING, Allowance, Estimator
-from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.estimators.learners import PilotedLearner
 from sntd_gym.estimators.probe import Probe
+from sntd_gym.estimators.records import Records
 from sntd_gym.stats.interval import Target
 from sntd_gym.stats.tally import Terms
 
@@ -31,18 +31,16 @@ class TDEstimator(Estimator):
     def q(self) -> int:
         return len(self.rows)
 
-    def current_target(self, estimation: Estimation, boundary: Boundary) -> Target:
+    def current_target(self, records: Records, boundary: Boundary) -> Target:
         # TD solves another problem once such an episode end occurs, even if the pilot saw none.
-        log = estimation.log
+        log = records.log
         changed = (boundary.truncation == "terminal" and log.truncated) or (boundary.terminal == "keep" and log.ended)
         return "projected" if changed and self.target == "value" else self.target
 
-    def resolution(self, estimation: Estimation) -> float:
-        assert estimation.learner is not None
-        size = np.abs(self.rows) @ np.abs(estimation.learner.recursion.theta[0, 0])
-        return ROUNDING * (
-            10 * float(np.nan_to_num(size.max())) + estimation.scale
-        )  # Rounding adds up in the iterates.
+    def resolution(self, records: Records) -> float:
+        assert records.learner is not None
+        size = np.abs(self.rows) @ np.abs(records.learner.recursion.theta[0, 0])
+        return ROUNDING * (10 * float(np.nan_to_num(size.max())) + records.scale)  # Rounding adds up in the iterates.
 
 
 @stored("support", "visits determined solved of_states")
@@ -107,11 +105,11 @@ class CorrectedTD(TDEstimator):
     def _mean_rows(self, count: int) -> np.ndarray:
         return self.features_read[None] / count
 
-    def allowance(self, estimation: Estimation) -> Allowance:
-        assert isinstance(estimation.learner, PilotedLearner) and estimation.learner.audit is not None
+    def allowance(self, records: Records) -> Allowance:
+        assert isinstance(records.learner, PilotedLearner) and records.learner.audit is not None
         audit, count = (
-            estimation.learner.audit,
-            estimation.log.steps if self.sums is None else estimation.log.clock.started,
+            records.learner.audit,
+            records.log.steps if self.sums is None else records.log.clock.started,
         )
         solution, w = audit.solve(self._mean_rows(count))
         hidden = np.maximum(audit.variance(w) - audit.variance(self.weights.T) / count**2, 0)
@@ -169,11 +167,11 @@ class TableReturn(CorrectedTD):
     def terms(self, block: Block) -> Terms:
         return self._by_unit(block, self._corrected(block) + block.discounted[:, None])
 
-    def current_target(self, estimation: Estimation, boundary: Boundary) -> Target:
+    def current_target(self, records: Records, boundary: Boundary) -> Target:
         return self.target
 
-    def resolution(self, estimation: Estimation) -> float:
-        return ROUNDING * estimation.scale
+    def resolution(self, records: Records) -> float:
+        return ROUNDING * records.scale
 
-    def is_deterministic(self, estimation: Estimation) -> bool:
-        return estimation.log.summary.constant(DISCOUNTED)
+    def is_deterministic(self, records: Records) -> bool:
+        return records.log.summary.constant(DISCOUNTED)

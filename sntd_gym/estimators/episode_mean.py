@@ -9,8 +9,9 @@ from sntd_gym._support import checks
 from sntd_gym._support.state import stored
 from sntd_gym.data.block import Block
 from sntd_gym.data.scores import OUTCOMES
-from sntd_gym.estimators.base import Contrast, Estimator
-from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.contrast import Contrast
+from sntd_gym.estimators.records import Records
 from sntd_gym.stats.tally import Range, Terms
 
 _METHODS = {"returns": "undiscounted return", "lengths": "episode length", "successes": "success rate"}
@@ -43,11 +44,11 @@ class EpisodeMean(Estimator):
             values = np.clip(values, low, high)
         return Terms(values[:, None], None, block.first_game)
 
-    def overdue(self, estimation: Estimation) -> np.ndarray | None:
-        return estimation.games.overdue(self.outcome) if self.bounds is None else None
+    def overdue(self, records: Records) -> np.ndarray | None:
+        return records.scores.overdue(self.outcome) if self.bounds is None else None
 
-    def is_deterministic(self, estimation: Estimation) -> bool:
-        return estimation.games.summary.constant(OUTCOMES.index(self.outcome))
+    def is_deterministic(self, records: Records) -> bool:
+        return records.scores.summary.constant(OUTCOMES.index(self.outcome))
 
 
 class EpisodeContrast(Contrast):

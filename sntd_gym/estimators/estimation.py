@@ -5,11 +5,10 @@ from dataclasses import dataclass, field
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.block import Batch, Block, Fitted, Tail
-from sntd_gym.data.logs import EpisodeLog
-from sntd_gym.data.scores import ScoreLog
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.control import Control
-from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
+from sntd_gym.estimators.learners import PaperLearner
+from sntd_gym.estimators.records import Records
 from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.stats.moments import Moments
@@ -18,35 +17,30 @@ from sntd_gym.stats.tally import Terms
 Series = dict[str, Terms]
 
 
-@stored("track", "gamma estimators log games learner basis restart_every identical_lanes following control raw")
+@stored(
+    "track",
+    "gamma estimators log learner basis restart_every identical_lanes control raw",
+    games="scores",
+    following="tails",
+)
 @dataclass
-class Estimation:
+class Estimation(Records):
     """All that is known of one policy.
 
     Attributes:
-        learner: None if no estimator needs a value function.
         restart_every: If not 0, a task that never ends is reset after this many steps.
         identical_lanes: Whether all lanes took the same trajectory in the pilot.
-        following: For each contrast whose tails are measured.
+        tails: For each contrast whose tails are measured.
         raw: Of each contrast's terms by episode, before pairing or a control variate.
     """
 
-    gamma: float
     estimators: dict[str, Estimator]
-    log: EpisodeLog
-    games: ScoreLog
-    learner: PilotedLearner | PaperLearner | None
     basis: SmoothBasis | None = None
     restart_every: int = 0
     identical_lanes: bool = False
-    following: dict[str, MeasuredTails] = field(default_factory=dict)
+    tails: dict[str, MeasuredTails] = field(default_factory=dict)
     control: Control | None = None
     raw: dict[str, Moments] = field(default_factory=dict)
-
-    @property
-    def scale(self) -> float:
-        """The size of the rewards and values."""
-        return self.log.largest_reward if self.learner is None else self.learner.recursion.scale
 
     def rows_before_restart(self) -> int | None:
         """The steps a lane until all lanes are to be reset, if they ever are."""
@@ -59,7 +53,7 @@ class Estimation:
     def consume(self, batch: Batch | None, restart: bool, tails: Sequence[Tail] = ()) -> Series:
         """New terms for each contrast. With `restart`, all lanes are reset after this batch."""
         if batch is None:
-            return self._noted({name: each.release(tails) for name, each in self.following.items()})
+            return self._noted({name: each.release(tails) for name, each in self.tails.items()})
         fitted = None if self.learner is None else self.learner.learn(batch, *batch.features(self.basis))
         series = self.terms(batch, fitted, restart and self.restart_every > 0, tails)
         if restart and isinstance(self.learner, PaperLearner):
@@ -74,7 +68,7 @@ class Estimation:
             batch.cut()
             self.log.restarted = True
         episode, age = self.log.clock.tick(batch.lane, batch.ends)
-        block = Block(batch, episode, age, self.gamma**age, *self.games.add(batch), fitted, self.log.clock.rounds)
+        block = Block(batch, episode, age, self.gamma**age, *self.scores.add(batch), fitted, self.log.clock.rounds)
         self.log.add(batch, episode, block.discounted)
         self.log.carried += float(block.carry.sum())
         if batch.rows is None:
@@ -82,7 +76,7 @@ class Estimation:
         if self.control is not None:
             self.control.observe(block)
         series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}
-        for name, following in self.following.items():
+        for name, following in self.tails.items():
             series[name] = following.add(block, self.estimators[name].beyond(block), series[name], tails)
         return self._noted(series)
 
@@ -93,16 +87,16 @@ class Estimation:
         return series
 
     def is_deterministic(self, name: str) -> bool:
-        surprised = name in self.following and self.following[name].surprised
+        surprised = name in self.tails and self.tails[name].surprised
         return self.estimators[name].is_deterministic(self) and not surprised
 
     def drop_running(self) -> None:
         """The lanes have been reset, so their episodes will not finish."""
         self.log.drop_running()
-        self.games.drop_running()
+        self.scores.drop_running()
         for estimator in self.estimators.values():
             estimator.drop_running()
-        for following in self.following.values():
+        for following in self.tails.values():
             following.drop_running()
         if self.learner is not None and self.learner.recursion.traces is not None:
             self.learner.recursion.traces.clear()

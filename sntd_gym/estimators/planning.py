@@ -11,7 +11,8 @@ from sntd_gym.data.episodes import EpisodeClock, Rounds
 from sntd_gym.data.logs import EpisodeLog
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.estimators import control
-from sntd_gym.estimators.base import Contrast, Estimator, Unavailable
+from sntd_gym.estimators.base import Estimator, Unavailable
+from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.estimation import Estimation, Series
@@ -100,7 +101,7 @@ def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple
     """Freeze each contrast's estimator. The pilot's own steps count too, at its least-squares solution."""
     estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
     logs = EpisodeLog.start(pilot.lanes, pilot.rounds), ScoreLog.start(pilot.lanes, pilot.rounds)
-    estimation = Estimation(pilot.boundary.gamma, estimators, *logs, None)
+    estimation = Estimation(pilot.boundary.gamma, *logs, None, estimators)
     estimation.identical_lanes, fitted = not pilot.independent and pilot.has_identical_lanes(), None
     if any(each.reads_values for each in estimators.values()):
         estimation.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
@@ -108,7 +109,7 @@ def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple
     restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn)]
     estimation.restart_every = max(restarts, default=0)
     names = [name for name, each in contrasts.items() if each.from_start and estimators[name].unit == "episode"]
-    estimation.following = {
+    estimation.tails = {
         name: MeasuredTails(estimation.gamma) for name in names if pilot.follows and contrasts[name].needs_values
     }
     estimation.control = _control([name for name in names if contrasts[name].known_range is None], pilot)
@@ -129,5 +130,5 @@ def paper_estimation(
     recursion = Recursion.start(design, stepsize, np.vstack([np.zeros((0, d)), *plan.rows]), lanes)
     learner = PaperLearner(recursion, design.burn_in, design.warm_start, EpisodeClock.start(lanes), np.zeros(d, bool))
     return Estimation(
-        plan.boundary.gamma, estimators, EpisodeLog.start(lanes, rounds), ScoreLog.start(lanes, rounds), learner
+        plan.boundary.gamma, EpisodeLog.start(lanes, rounds), ScoreLog.start(lanes, rounds), learner, estimators
     )

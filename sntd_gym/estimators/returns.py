@@ -1,7 +1,7 @@
 """Each episode's discounted return, with a stand-in for the part that lies past a time limit.
 
 The true tail is the estimated value at the cut plus the discounted TD errors that would have followed. Where the
-episodes can go on, `following.py` measures those. Where they cannot, the mean TD error over the later half of the
+episodes can go on, `tails.py` measures those. Where they cannot, the mean TD error over the later half of the
 episodes stands in for them, so poor features do not bias the result if the episodes have settled by then.
 """
 
@@ -14,8 +14,8 @@ from sntd_gym.data.block import Batch, Block
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.logs import DISCOUNTED
 from sntd_gym.estimators.base import Allowance, Estimator
-from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.records import Records
 from sntd_gym.stats.moments import Moments
 from sntd_gym.stats.tally import Terms
 from sntd_gym.td.kernels import td_error
@@ -56,8 +56,8 @@ class DiscountedReturn(Estimator):
     def beyond(self, block: Block) -> np.ndarray:
         return np.full(len(block.age), self.constant)
 
-    def is_deterministic(self, estimation: Estimation) -> bool:
-        return estimation.log.summary.constant(DISCOUNTED)
+    def is_deterministic(self, records: Records) -> bool:
+        return records.log.summary.constant(DISCOUNTED)
 
 
 @stored("extrapolation", "constant low high windows weights")
@@ -130,8 +130,8 @@ class ExtrapolatedReturn(Estimator):
         self.check.add(terms.values[:, 1:])
         return terms._replace(values=terms.values[:, :1])
 
-    def allowance(self, estimation: Estimation) -> Allowance:
+    def allowance(self, records: Records) -> Allowance:
         return Allowance(np.zeros(1), np.maximum(self.check.mean**2 - self.check.standard_error**2, 0))
 
-    def is_deterministic(self, estimation: Estimation) -> bool:
-        return estimation.log.summary.constant(DISCOUNTED)
+    def is_deterministic(self, records: Records) -> bool:
+        return records.log.summary.constant(DISCOUNTED)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sntd_gym.estimators.base import Contrast, Estimator
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.corrected import StartTD, TableReturn
 from sntd_gym.estimators.paper import PaperPlan, PaperStart, PaperTD
 from sntd_gym.estimators.pilot import Pilot

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sntd_gym.estimators.base import Contrast, Estimator, FixedContrast
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.contrast import Contrast, FixedContrast
 from sntd_gym.estimators.corrected import FixedTD, MeanTD, Support
 from sntd_gym.estimators.paper import PaperMean, PaperPlan, PaperTD
 from sntd_gym.estimators.pilot import Pilot

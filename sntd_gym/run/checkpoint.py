@@ -184,7 +184,7 @@ class Checkpoint:
         for collector, spent, estimation in zip(collectors, state["spent"], state["tracks"], strict=True):
             if version == 2:  # It cut episodes wherever that paid and it measured tails.
                 would_cut = collector.settings.own_cut(collector.source.time_limit) and not collector.featurizer.tabular
-                spent.cuts_episodes = bool(would_cut and estimation.following)
+                spent.cuts_episodes = bool(would_cut and estimation.tails)
             collector.spent = spent
         runners = [
             Runner(collector, estimation) for collector, estimation in zip(collectors, state["tracks"], strict=True)
@@ -203,7 +203,7 @@ class Checkpoint:
         for runner in run.runners:
             runner.estimation.drop_running()
             # Only those count that are in the tallies, which in a comparison means paired.
-            runner.collector.spent.games = min(each.estimation.games.summary.count for each in run.runners)
+            runner.collector.spent.games = min(each.estimation.scores.summary.count for each in run.runners)
             runner.collector.begin(derive(self.seed, Stream.RESUME, resumes))
 
     def _resume_pilots(self, state: dict[str, Any], seed: int) -> None:

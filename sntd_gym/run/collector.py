@@ -14,7 +14,7 @@ from sntd_gym.collect.source import Schedule, Source, Steps
 from sntd_gym.data.block import Batch, Tail
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.scores import game_ends
-from sntd_gym.estimators.base import FixedContrast
+from sntd_gym.estimators.contrast import FixedContrast
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.planning import endless_reason
@@ -363,8 +363,8 @@ class Collector:
         self.drains &= not estimation.restart_every and all(
             each.unit == "episode" for each in estimation.estimators.values()
         )
-        self.follows = bool(estimation.following) and self.source.can_follow
-        for following in estimation.following.values():
+        self.follows = bool(estimation.tails) and self.source.can_follow
+        for following in estimation.tails.values():
             following.failed |= not self.follows
         schedule = self.source.schedule
         schedule.drain = self.drains

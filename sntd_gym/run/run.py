@@ -43,7 +43,7 @@ def _own_stakes(name: str, runner: Runner) -> tuple[float, float]:
     estimation, contrast = runner.estimation, runner.collector.settings.contrasts[name]
     if (raw := estimation.raw.get(name)) is None or not raw.count:
         return 0.0, 0.0
-    stretch = estimation.games.stretch(
+    stretch = estimation.scores.stretch(
         runner.collector.source.time_limit, estimation.gamma if contrast.needs_values else 1.0
     )
     mean = float(raw.mean[0])
@@ -113,7 +113,7 @@ class Run:
         if not settings.default_contrasts or settings.contrasts[name].needs_values:
             return True
         if isinstance(settings.contrasts[name], SuccessRate):
-            return all(runner.estimation.games.reports_success for runner in self.runners)
+            return all(runner.estimation.scores.reports_success for runner in self.runners)
         return settings.n_episodes is not None or all(
             (runner.collector.source.time_limit or runner.estimation.log.ended) and not runner.estimation.log.restarted
             for runner in self.runners
@@ -121,7 +121,7 @@ class Run:
 
     def look(self) -> Result:
         repeats = max(
-            links.repeats(each.estimation.games) if each.collector.source.has_users_lanes else 1
+            links.repeats(each.estimation.scores) if each.collector.source.has_users_lanes else 1
             for each in self.runners
         )
         with arithmetic(self.runners[0].collector), np.errstate(all="ignore"):
@@ -130,7 +130,7 @@ class Run:
         return Result(intervals, self.steps, self._design(list(intervals)))
 
     def episodes(self) -> Episodes | None:
-        logs = [runner.estimation.games for runner in self.runners]
+        logs = [runner.estimation.scores for runner in self.runners]
         count, kept = min(log.summary.count for log in logs), min(len(log.kept) for log in logs)
         if any(runner.estimation.log.restarted or runner.collector.spent.cuts_episodes for runner in self.runners):
             count = kept = 0  # We ended them ourselves.
@@ -170,7 +170,7 @@ class Run:
                 error=np.abs(error).max(),
                 deterministic=all(each.is_deterministic(name) for _, each in parts),
                 lost_final_observation=runner.collector.spent.lost_final_observation,
-                tail_is_measured=name in estimation.following and not estimation.following[name].failed,
+                tail_is_measured=name in estimation.tails and not estimation.tails[name].failed,
                 problem=interval.Problem(*runner.collector.spent.problem) if runner.collector.spent.problem else None,
                 linked=repeats > 1,
                 has_users_lanes=runner.collector.source.has_users_lanes,
@@ -190,7 +190,7 @@ class Run:
         is_controlled = (
             estimation.control is not None and estimation.control.functions and name in estimation.control.names
         )
-        extras = ["measured tails"] * (name in estimation.following) + ["a control variate"] * bool(is_controlled)
+        extras = ["measured tails"] * (name in estimation.tails) + ["a control variate"] * bool(is_controlled)
         estimator = estimation.estimators[name]
         return f"{estimator.method}{' with ' * bool(extras)}{' and '.join(extras)}, by {estimator.unit}"
 

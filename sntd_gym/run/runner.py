@@ -49,7 +49,7 @@ class Runner:
             return series, {}
         series, anew = control.adjust(series, collector.extra_starts), {}
         has_enough = estimation.log.clock.started >= ENOUGH_EPISODES or collector.spent.steps >= ENOUGH_STEPS
-        if estimation.games.has_lives:  # Games and starts are then not one to one.
+        if estimation.scores.has_lives:  # Games and starts are then not one to one.
             control.names = []
         # The looks of a band must be of one series.
         if not control.functions and (collector.finished or has_enough or collector.settings.band):

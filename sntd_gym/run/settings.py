@@ -12,7 +12,7 @@ from sntd_gym.collect.opening import Request
 from sntd_gym.collect.policies import resolve_gamma
 from sntd_gym.collect.randomness import fresh_seed
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.estimators.base import Contrast
+from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.episode_mean import EpisodeReturn, SuccessRate
 from sntd_gym.estimators.planning import check_contrasts
 from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, StartValue

@@ -25,7 +25,7 @@ def fixed(unexplored=0.0, **support):
 def reading(terms=NOISE, estimator=None, **more):
     tally, estimator = Tally.for_steps(1, 1, True), estimator or fixed()
     tally.add(Terms(terms[:, None], np.zeros(len(terms), int)))
-    estimation = Estimation(0.9, {"x": estimator}, EpisodeLog.start(1), ScoreLog.start(1), None)
+    estimation = Estimation(0.9, EpisodeLog.start(1), ScoreLog.start(1), None, {"x": estimator})
     return Reading(
         tally.report(0.95, "value", None, 0), tally, estimator, estimation, Boundary(0.9), 1000, 1000, **more
     )

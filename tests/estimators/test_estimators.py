@@ -24,7 +24,7 @@ def terms_of(estimator, kept=None):
     batch = Batch(np.eye(2), None, STATES, NEXT_STATES, REWARDS, DISCOUNTS, TERMINATED, ENDS, np.array([0, 1, 0, 1]))
     x = np.arange(8.0).reshape(4, 2)
     fitted = Fitted(*batch.features(), THETA[STATES], THETA[NEXT_STATES], ERRORS, x, kept)
-    estimation = Estimation(GAMMA, {"x": estimator}, EpisodeLog.start(2), ScoreLog.start(2), None)
+    estimation = Estimation(GAMMA, EpisodeLog.start(2), ScoreLog.start(2), None, {"x": estimator})
     return estimation.terms(batch, fitted, False)["x"].values[:, 0].tolist()
 
 

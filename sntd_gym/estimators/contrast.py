@@ -1,0 +1,58 @@
+"""What a contrast must provide."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.paper import PaperPlan
+from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.features.default import SmoothBasis
+from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.stats.tally import Range
+
+
+class Contrast(ABC):
+    """A quantity that an evaluation can report. It chooses its own estimator.
+
+    Attributes:
+        needs_values: Whether it depends on gamma, features and a value function.
+        from_start: Whether it is the mean of what an episode yields from its start.
+    """
+
+    needs_values: ClassVar[bool] = True
+    from_start: ClassVar[bool] = False
+
+    @property
+    def known_range(self) -> Range | None:
+        """Of each episode's term."""
+        return None
+
+    @abstractmethod
+    def estimator(self, pilot: Pilot) -> Estimator:
+        """For the default design."""
+
+    @abstractmethod
+    def paper_estimator(self, plan: PaperPlan) -> Estimator:
+        """For a `Design`."""
+
+    def survives_restarts(self, tabular: bool) -> bool:
+        """Whether it stays the same if we reset a task that never ends, which changes how often states are visited."""
+        return False
+
+
+class FixedContrast(Contrast):
+    """A contrast whose rows in feature coordinates are known before the run."""
+
+    def states(self) -> list[tuple[float, Any]]:
+        """The observations whose values it adds and subtracts, each with its sign."""
+        return []
+
+    def rows(self, featurizer: Featurizer, basis: SmoothBasis | None = None) -> np.ndarray:
+        """The paper's R, shaped `(q, d)`."""
+        signed = [sign * featurizer.mean_features(featurizer.single(obs), basis) for sign, obs in self.states()]
+        return np.sum(signed, axis=0)[None]
+
+    def survives_restarts(self, tabular: bool) -> bool:
+        return tabular
