@@ -13,12 +13,12 @@ from scipy import stats
 from studies.tables import markdown, number
 
 import sntd_gym as sn
-from sntd_gym.collect.env_group import End
-from sntd_gym.collect.recorded import Recorded
+from sntd_gym.analysis.question import Question
+from sntd_gym.analysis.recorded import analyse_steps
+from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.provenance import Provenance
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.finite.replication import replicate
-from sntd_gym.run.collector import Collector
-from sntd_gym.run.loop import evaluate
-from sntd_gym.run.settings import make_settings
 from sntd_gym.sb3.stop import error_share
 
 LONG = 690  # Steps. The callback's default budget then holds under 30 episodes.
@@ -38,14 +38,10 @@ def made_up(rng):
 
 
 def interval_of(returns, lengths):
-    """Replay the episodes through the evaluation loop, as `EvalCallback` does."""
-    lengths = np.minimum(lengths, MOST_STEPS)
-    ends = {
-        int(last): End(0, True, (r, n)) for last, r, n in zip(np.cumsum(lengths) - 1, returns, lengths, strict=True)
-    }
-    source = Recorded(np.zeros(lengths.sum(), int), np.repeat(returns / lengths, lengths), ends, None)
-    settings = make_settings(None, n_episodes=len(returns), contrasts={"x": sn.EpisodeReturn()}, seed=0)
-    return evaluate([Collector(source, settings)])["x"]
+    ends, lane = np.ones(len(returns), bool), np.zeros(len(returns), int)
+    steps = Transitions(rewards=returns, terminated=ends, truncated=~ends, lane=lane)
+    question = Question(boundary=Boundary(1.0), contrasts={"x": sn.EpisodeReturn()})
+    return analyse_steps(question, Provenance(1), steps)["x"]
 
 
 def t_half_width(sample):

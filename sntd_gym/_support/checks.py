@@ -4,6 +4,7 @@ import importlib
 import math
 import numbers
 import reprlib
+import sys
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -68,6 +69,25 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {show(value)}.")
     return value
+
+
+def as_numpy(value: Any) -> Any:
+    """A tensor of PyTorch or of JAX as an array, and anything else as it is."""
+    if isinstance(value, np.ndarray | np.generic) or not hasattr(value, "__array__"):
+        return value
+    if not hasattr(value, "requires_grad"):
+        return np.asarray(value)
+    # NumPy has neither quantized numbers nor bfloat16.
+    tensor = value.dequantize() if value.is_quantized else value.detach()
+    return (tensor.float() if tensor.dtype == sys.modules["torch"].bfloat16 else tensor).cpu().numpy()
+
+
+def number_or_nan(value: Any) -> float:
+    """Any number, one-element array or one-element tensor as a float."""
+    try:
+        return math.nan if isinstance(value, str | bytes) else float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        return math.nan
 
 
 def floats(name: str, value: Any) -> np.ndarray:

@@ -51,14 +51,15 @@ def build(kind: str, state: Mapping[str, Any]) -> Any:
     return CLASSES[kind](**{fields[key]: value for key, value in state.items()})
 
 
-def from_state_dict(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def from_state_dict(data: Any, arrays: Mapping[str, np.ndarray], make: Callable[[str, Any], Any] = build) -> Any:
+    """The inverse of `state_dict`. A migration passes its own `make` in the place of `build`."""
     if not isinstance(data, dict):
-        return [from_state_dict(each, arrays) for each in data] if isinstance(data, list) else data
+        return [from_state_dict(each, arrays, make) for each in data] if isinstance(data, list) else data
     if "array" in data:
         return arrays[data["array"]]
     if "sparse" in data:
         values, rows, columns = from_state_dict(data["sparse"], arrays)
         return sparse.csr_array((values, (rows, columns)), shape=tuple(data["shape"]))
     if "kind" in data:
-        return build(data["kind"], from_state_dict({"items": data["state"]}, arrays))
-    return {key: from_state_dict(each, arrays) for key, each in data["items"].items()}
+        return make(data["kind"], from_state_dict({"items": data["state"]}, arrays, make))
+    return {key: from_state_dict(each, arrays, make) for key, each in data["items"].items()}

@@ -34,14 +34,14 @@ class Actor(ABC):
         is_known: Whether it is code that we know to remember nothing behind our back.
         is_declared_batched: Whether the user has said that one call may serve many lanes.
         knows_lanes: Whether it is told which episodes of a batch begin, and so can keep a state for each.
-        resetting: The lanes whose next action a vector env will ignore, because it spends that step on their reset.
+        resetting: Marks the lanes whose next action a vector env will ignore, as it spends that step on their reset.
         kind: A name for policies of this kind, if their fingerprints tell them apart for certain.
     """
 
     takes_batches = True
     is_known = is_declared_batched = needs_masks = knows_lanes = False
     kind: str | None = None
-    resetting: Sequence[int] = ()
+    resetting: np.ndarray | None = None
 
     def __init__(
         self, policy: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space

@@ -3,19 +3,20 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from sntd_gym.collect.copies import time_limit_of_layer
-from sntd_gym.collect.known import LIMITS, is_a, is_exactly, layers, output_of
-from sntd_gym.collect.monitors import End, end_game, game_keepers, report_key_of
-from sntd_gym.data.boundary import as_reward
+from sntd_gym.collect.monitors import end_game, game_keepers, report_key_of
+from sntd_gym.collect.tails import PastLimit
+from sntd_gym.data.buffers import Report
+from sntd_gym.data.columns import IS_SUCCESS, Column
+from sntd_gym.data.infos import InfoReader
+from sntd_gym.data.rewards import as_reward
 from sntd_gym.features import observations
 
 Orders = Sequence[tuple[int, Any]]
-_STEPS_WITHIN_BOUNDS = 4  # A clock leaves its bounds at once. Later, only a state out of range would do harm.
 _WRONG_LENGTH = {
     4: "That is the old gym API. Port the env, or wrap it with shimmy's GymV21CompatibilityV0.",
     6: "If the third is Safety-Gymnasium's cost, wrap the env in safety_gymnasium.wrappers.SafetyGymnasium2Gymnasium.",
@@ -56,29 +57,23 @@ def action_masks(env: gym.Env) -> np.ndarray:
     return np.array(masks() if callable(masks) else masks)
 
 
-def _inside(space: gym.Space, observation: Any) -> np.ndarray:
-    """For each coordinate that has bounds, whether it keeps them."""
-    if isinstance(space, gym.spaces.Box):
-        return (space.low <= observation) & (observation <= space.high)
-    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
-        return np.concatenate([np.ravel(_inside(*each)) for each in observations.leaves(space, observation)])
-    return np.array(not isinstance(space, observations.ARRAY_SPACES) or space.contains(observation))
+class EnvOptions(NamedTuple):
+    """What each reset is given, and what is read from each step's info."""
 
-
-def can_go_on(env: gym.Env) -> bool:
-    """Whether `Bank.lift` can take the env past its time limit, with no file to record those steps."""
-    limits = [layer for layer in layers(env) if time_limit_of_layer(layer) is not None]
-    resets_itself = any(is_a(layer, {"Autoreset"}) for layer in layers(env))
-    return all(is_exactly(layer, LIMITS) for layer in limits) and not resets_itself and not output_of(env)
+    reset: Mapping[str, Any] | None = None
+    columns: Sequence[Column] = (IS_SUCCESS,)
 
 
 class EnvGroup:
-    def __init__(self, envs: Mapping[int, gym.Env], options: Mapping[str, Any] | None) -> None:
-        self.envs, self._options, self._steps = envs, options, 0
+    def __init__(self, envs: Mapping[int, gym.Env], options: EnvOptions | None = None) -> None:
+        options = options or EnvOptions()
         first = next(iter(envs.values()))
-        self.report_key, self._keeps_games = report_key_of(first), bool(game_keepers(first))
-        # A lane's space, the coordinates that were within their bounds at the limit, and its steps since.
-        self._past_limit: dict[int, tuple[gym.Space, np.ndarray, int]] = {}
+        self.envs = envs
+        self.reader = InfoReader(options.columns, report_key_of(first))
+        self._reset_options = options.reset
+        self._keeps_games = bool(game_keepers(first))
+        self._past_limit: dict[int, PastLimit] = {}
+        self._steps = 0
 
     def reset(self, orders: Orders) -> list[Any]:
         """The arguments are a seed or None, and whether a new game begins, and not just a new life."""
@@ -89,54 +84,41 @@ class EnvGroup:
             if is_new_game and self._keeps_games:
                 end_game(env)
             arguments: dict[str, Any] = {} if seed is None else {"seed": seed}
-            if self._options is not None:
-                arguments["options"] = copy.deepcopy(self._options)
+            if self._reset_options is not None:
+                arguments["options"] = copy.deepcopy(self._reset_options)
             found.append(reset_env(env, arguments)[0])
         return found
 
-    def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[End]:
-        """Read each lane's entry of `actions`, and write its entries of `reached` and `rewards`.
-
-        Past a limit, a step that goes wrong in any way reaches None, and is truncated.
-        """
-        ends, envs, past_limit = [], self.envs, self._past_limit
+    def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[Report]:
+        """Read each lane's entry of `actions`, and write its entries of `reached` and `rewards`."""
+        reports: list[Report] = []
+        envs, past_limit, every_step = self.envs, self._past_limit, self.reader.every_step
         for step, lane in enumerate(which, self._steps + 1):
             if lane in past_limit:
                 reached[lane], rewards[lane], end = self.step_past_limit(lane, actions[lane])
-                ends += [end] if end else []
+                reports += [end] if end else []
                 continue
             reached[lane], rewards[lane], terminated, truncated, info = step_env(envs[lane], actions[lane], step)
-            if terminated or truncated:
-                ends.append(End.of(lane, terminated, info, self.report_key))
+            if terminated or truncated or every_step:
+                reports.append(Report.of(lane, terminated, truncated, self.reader.read(info, terminated or truncated)))
         self._steps += len(which)
-        return ends
+        return reports
 
-    def step_past_limit(self, lane: int, action: Any) -> tuple[Any, float, End | None]:
-        env = self.envs[lane]
+    def step_past_limit(self, lane: int, action: Any) -> tuple[Any, float, Report | None]:
+        """A step that goes wrong in any way reaches None, and is truncated."""
         try:
-            seen, reward, terminated, truncated, _ = step_env(env, action, self._steps)
+            seen, reward, terminated, truncated, _ = step_env(self.envs[lane], action, self._steps)
             if terminated:
-                return None, reward, End(lane, True)
-            # An observation of the time leaves its bounds.
-            space, were_inside, steps = self._past_limit[lane]
-            self._past_limit[lane] = space, were_inside, steps + 1
-            is_due = steps < _STEPS_WITHIN_BOUNDS or type(space) is not gym.spaces.Box
-            if not truncated and (not is_due or (_inside(space, seen) >= were_inside).all()):
+                return None, reward, Report(lane, True, False, {})
+            if not truncated and self._past_limit[lane].allows(seen):
                 return seen, reward, None
         except Exception:  # The env was never meant to go on.
             pass
-        return None, 0.0, End(lane, False)
+        return None, 0.0, Report(lane, False, True, {})
 
     def lift(self, orders: Orders) -> list[None]:
-        """Go on from the given observation until the next reset, which sets the clocks right again."""
-        for lane, observation in orders:
-            for layer in layers(self.envs[lane]):
-                if is_exactly(layer, LIMITS):
-                    layer._elapsed_steps = -math.inf
-                elif is_a(layer, {"Monitor"}):
-                    layer.needs_reset = False
-            space = self.envs[lane].observation_space
-            self._past_limit[lane] = space, _inside(space, observation), 0
+        """Go on past the time limit, from the given observations."""
+        self._past_limit |= {lane: PastLimit(self.envs[lane], observation) for lane, observation in orders}
         return [None] * len(orders)
 
     def visit(self, orders: Sequence[tuple[int, Callable[[gym.Env], Any]]]) -> list[Any]:

@@ -1,49 +1,36 @@
-"""What the plain loop and the loop over lanes have in common."""
+"""What the loops over real envs have in common."""
 
 import contextlib
 from abc import abstractmethod
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sntd_gym.collect import tensors
 from sntd_gym.collect.actor import Actor
-from sntd_gym.collect.cutting import Hazard
 from sntd_gym.collect.lanes import Lanes
-from sntd_gym.collect.monitors import End
 from sntd_gym.collect.randomness import Stream, derive
-from sntd_gym.collect.source import Schedule, Source, Steps
+from sntd_gym.collect.source import Capabilities, Schedule, Source
 from sntd_gym.collect.start_sampler import StartSampler
-from sntd_gym.collect.trace import Trace
-from sntd_gym.data.block import Tail
+from sntd_gym.collect.tails import Tails
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.features import observations
-
-
-class TailUnderWay(NamedTuple):
-    """A tail so far, the steps that it is to take in all, and the chance that its episode had of getting one."""
-
-    tail: Tail
-    length: int
-    chance: float
-
-    def add(self, reward: float, end: End | None) -> bool:
-        """Count a step. Returns whether it was the last."""
-        self.tail.paid += reward
-        self.tail.steps += 1
-        self.tail.terminated = end is not None and end.terminated
-        return end is not None or self.tail.steps == self.length
 
 
 class EnvSource(Source):
     """A policy acts on real envs, to a schedule."""
 
     actor: Actor
-    _tails: dict[int, TailUnderWay]  # For each lane that is past its limit.
 
-    def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None) -> None:
-        self.lanes, self.actor, self.time_limit = lanes, actor, time_limit
-        self.n_lanes, self.observation_space, self.can_pause = lanes.count, lanes.observation_space, lanes.can_pause
+    def __init__(self, lanes: Lanes, actor: Actor, time_limit: int | None, capabilities: Capabilities) -> None:
+        self.lanes = lanes
+        self.actor = actor
+        self.time_limit = time_limit
+        self.capabilities = capabilities
+        self.n_lanes = lanes.count
+        self.observation_space = lanes.observation_space
+        self.tails = Tails(capabilities.may_pass_limit)
         self.start_sampler = StartSampler()
         self.cleanup = contextlib.ExitStack()
         # A policy may sample from the env's action space, which training may share.
@@ -52,9 +39,8 @@ class EnvSource(Source):
 
     def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
         self.schedule = schedule or Schedule()
-        self._rng = np.random.default_rng(derive(seed, Stream.TAILS))
-        self._owed, self._steps, self._ended = self._rng.random(), 0, 0
-        self._hazard = Hazard(self.schedule.cut or 0)
+        self._steps = self._ended = 0
+        self.tails.start(self.schedule, derive(seed, Stream.TAILS))
         self.actor.seed(seed)
         self.start_sampler.seed(seed)
         for i, (space, _) in enumerate(observations.leaves(self.lanes.action_space)):
@@ -63,7 +49,7 @@ class EnvSource(Source):
         return self.restart(seed)
 
     def restart(self, seed: int | None = None) -> Any:
-        self._tails = {}
+        self.tails.under_way.clear()
         try:
             with self.actor.active():
                 return self._reset(seed)
@@ -76,54 +62,29 @@ class EnvSource(Source):
         """Begin a game in each lane that is to have one, and return the first observations."""
 
     @abstractmethod
-    def _new_trace(self) -> Trace:
-        """An empty one, that begins at the present observations."""
-
-    @abstractmethod
-    def _play(self, trace: Any, wanted: int) -> None:
+    def _play(self, wanted: int) -> None:
         """Take about this many steps, or what the schedule has left."""
 
-    def collect(self, rows: int) -> Steps:
-        trace = self._new_trace()
+    @abstractmethod
+    def _take(self) -> tuple[Transitions, Any]:
+        """The steps since the last call, and the `origin` of those that began an episode."""
+
+    def collect(self, rows: int) -> Transitions:
         with self.actor.active():
             try:
-                self._play(trace, rows * self.n_lanes)
+                self._play(rows * self.n_lanes)
             except (Exception, KeyboardInterrupt) as error:
                 self.failure = error
-            if self.schedule.steps <= 0:
-                trace.tails += [self._tails.pop(lane).tail for lane in list(self._tails)]
-            steps, starts = trace.steps()
+            steps, starts = self._take()
+            steps.tails, steps.tail_steps = self.tails.take()
             if self.schedule.critic:
                 seen = observations.take(steps.observations, starts)
                 steps.critic = self.actor.critic(seen) if len(starts) else np.zeros(0)
         return steps
 
-    def _count_episode(self, end: End, age: int) -> None:
-        self._ended += 1
-        if self.schedule.cut:
-            self._hazard.add_episode(age, end.terminated)
-
-    def _may_be_a_life(self, end: End) -> bool:
-        """An end without the monitor's report is a lost life, unless the next reset restarts the monitor."""
-        return end.terminated and end.score is None and self.lanes.report_key is not None
-
-    def _draw_tail(self, end: End, age: int) -> float:
-        """If this episode is to go on, returns one over the chance of that. Otherwise 0."""
-        chance = self.schedule.share(age) if self.can_follow and not end.terminated else 0.0
-        self._owed += chance  # Evenly spaced draws, so that the number of tails is no matter of luck.
-        if self._owed < 1:
-            return 0.0
-        self._owed -= 1
-        length = int(self._rng.geometric(1 - (self.schedule.gamma or 0)))
-        self._tails[end.lane] = TailUnderWay(Tail(end.lane), length, chance)
-        return 1 / chance
-
-    def _end_tail(self, trace: Trace, lane: int, failed: bool) -> None:
-        tail, _, chance = self._tails.pop(lane)
-        self._hazard.add_tail(tail, chance)
-        trace.tails.append(Tail(lane, failed=True) if failed else tail)
-        if failed:
-            self.can_follow, self.schedule.cut = False, None
+    @property
+    def can_follow(self) -> bool:
+        return self.tails.are_possible
 
     def sample_starts(self, count: int) -> tuple[Any, np.ndarray | None] | None:
         if (starts := self.start_sampler.starts(count)) is None:
@@ -142,11 +103,7 @@ class EnvSource(Source):
     @property
     def is_known_markov(self) -> bool:
         is_policy_known = self.actor.is_known or self.actor.is_declared_batched
-        return self.known and is_policy_known and not self.has_users_lanes
-
-    @property
-    def loses_final_observation(self) -> bool:
-        return self.lanes.loses_final_observation
+        return self.capabilities.known and is_policy_known and not self.capabilities.has_users_lanes
 
     def present_details(self, unread: Collection[str] = ()) -> Any:
         return self.lanes.details(unread)

@@ -1,10 +1,10 @@
-"""Copies of an env that are stepped together. Every kind reports the true final observation of an episode."""
+"""Copies of an env that are stepped together."""
 
 import contextlib
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -12,55 +12,32 @@ import numpy as np
 from sntd_gym.collect import making, profile
 from sntd_gym.collect.copies import time_limit_of
 from sntd_gym.collect.env_group import EnvGroup, action_masks
-from sntd_gym.collect.monitors import End, is_mid_game
+from sntd_gym.collect.monitors import is_mid_game
 from sntd_gym.collect.randomness import Stream, derive
+from sntd_gym.data.buffers import Report
+from sntd_gym.data.columns import MONITOR_LENGTH
 from sntd_gym.features import observations
 
 
-class LaneStep(NamedTuple):
-    """`reached` is where the actions led. `resets` marks the lanes that spent this step on a reset, if any did."""
-
-    reached: Any
-    rewards: np.ndarray
-    ends: list[End]
-    resets: np.ndarray | None = None
-
-
 class Lanes(ABC):
-    """Several envs behind one interface.
+    """Several envs, and what can be asked about them.
 
     Attributes:
-        can_pause: Whether some lanes can be stepped without the others.
         report_key: The key of `info` under which a monitor scores the games, if there is one.
         cleanup: Closes what was opened for these lanes, and restores what was borrowed.
     """
 
-    can_pause = spends_steps_on_resets = loses_final_observation = False
     report_key: str | None = None
 
     def __init__(self, count: int, observation_space: gym.Space, action_space: gym.Space) -> None:
-        self.count, self.observation_space, self.action_space = count, observation_space, action_space
+        self.count = count
+        self.observation_space = observation_space
+        self.action_space = action_space
         self.cleanup = contextlib.ExitStack()
-
-    @abstractmethod
-    def reset(self, seed: int | None, which: Sequence[int]) -> Any:
-        """Start a game in at least these lanes, and return the observations of all."""
-
-    @abstractmethod
-    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
-        """Step these lanes, or all if they cannot pause."""
-
-    @abstractmethod
-    def begin(self, which: Sequence[int], new_game: bool) -> Any:
-        """Follow ended episodes with new ones. Returns all observations, or None if the next step does the reset."""
 
     @abstractmethod
     def visit(self, function: Callable[[gym.Env], Any], which: Sequence[int]) -> list[Any]:
         """What a picklable function returns for these lanes' envs, wherever they live. None where there is no env."""
-
-    @abstractmethod
-    def masks(self, which: Sequence[int]) -> np.ndarray:
-        """The action masks of all lanes, of which these must be right."""
 
     def has_masks(self) -> bool:
         return bool(self.visit(has_masks, [0])[0])
@@ -83,10 +60,6 @@ class Lanes(ABC):
     def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:  # noqa: B027
         """Seed each episode by its place in the starting order, where the lanes can be reset one by one."""
 
-    def lift(self, lane: int, observation: Any) -> None:
-        """Let an episode go on from its last observation, past its time limit."""
-        raise NotImplementedError
-
 
 def has_masks(env: gym.Env) -> bool:
     return env.has_wrapper_attr("action_masks")
@@ -95,11 +68,9 @@ def has_masks(env: gym.Env) -> bool:
 class EnvLanes(Lanes):
     """Plain Gymnasium envs. A lane that is not stepped shows the last observation on which the policy could act."""
 
-    can_pause = True
-
     def __init__(self, group: EnvGroup, count: int) -> None:
         super().__init__(count, group.envs[0].observation_space, group.envs[0].action_space)
-        self.group, self.report_key = group, group.report_key
+        self.group, self.report_key = group, group.reader.report_key
         self._pairing: tuple[int, Callable[[int, int], None]] | None = None
         self._episodes = 0
         self.seen: list[Any] = []
@@ -118,6 +89,7 @@ class EnvLanes(Lanes):
         return self.group.reset([(lane, (seed, new_game)) for lane, seed in zip(which, seeds, strict=True)])
 
     def reset(self, seed: int | None, which: Sequence[int]) -> Any:
+        """Start a game in these lanes, and return the observations of all."""
         # Some envs hand their seed to a generator that takes 32 bits.
         seeds = [None if seed is None else (derive(seed, Stream.LANES, i) if i else seed) % 2**32 for i in which]
         found = self.reset_each(which, True, seeds)
@@ -125,23 +97,30 @@ class EnvLanes(Lanes):
         return observations.stack(self.observation_space, self.seen)
 
     def begin(self, which: Sequence[int], new_game: bool) -> Any:
+        """Follow ended episodes with new ones, and return the observations of all lanes."""
         for lane, observation in zip(which, self.reset_each(which, new_game), strict=True):
             self.seen[lane] = observation
         return observations.stack(self.observation_space, self.seen)
 
-    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
+    def step(self, actions: Any, which: Sequence[int]) -> tuple[Any, np.ndarray, list[Report]]:
+        """Step these lanes. Returns the observations that all have reached, their rewards, and any reports."""
         before, rewards = self.seen, [0.0] * self.count
         self.seen = reached = before.copy()
         # Taking an array apart costs more than indexing it.
         each = actions.copy() if type(actions) is np.ndarray and actions.ndim > 1 else observations.unstack(actions)
-        if ends := self.group.step(which, each, reached, rewards):
+        if reports := self.group.step(which, each, reached, rewards):
             reached = reached.copy()
-        for lane, *_ in ends:
+        for lane in (report.lane for report in reports if report.has_ended):
             self.seen[lane] = before[lane]
             reached[lane] = before[lane] if reached[lane] is None else reached[lane]
-        return LaneStep(observations.stack(self.observation_space, reached), np.array(rewards, np.float64), ends)
+        return observations.stack(self.observation_space, reached), np.array(rewards, np.float64), reports
+
+    def may_be_a_life(self, end: Report) -> bool:
+        """An end without the monitor's report is a lost life, unless the next reset restarts the monitor."""
+        return end.terminated and self.report_key is not None and MONITOR_LENGTH not in end.info
 
     def lift(self, lane: int, observation: Any) -> None:
+        """Let an episode go on from its last observation, past its time limit."""
         self.seen[lane] = observation
         self.group.lift([(lane, observation)])
 
@@ -149,6 +128,7 @@ class EnvLanes(Lanes):
         return self.group.visit([(lane, function) for lane in which])
 
     def masks(self, which: Sequence[int]) -> np.ndarray:
+        """The action masks of all lanes, of which these are right."""
         found = dict(zip(which, self.visit(action_masks, which), strict=True))
         return np.stack([found.get(lane, found[which[0]]) for lane in range(self.count)])
 

@@ -97,7 +97,7 @@ class OneForEachLane(Actor):
     def act(self, batch: Any, starts: np.ndarray, masks: np.ndarray | None, playing: Sequence[int] = ()) -> Any:
         self._actors = self._actors or [self._first, *(self._first.with_policy(Copier()) for _ in starts[1:])]
         for lane, actor in enumerate(self._actors):
-            if lane in self.resetting:
+            if self.resetting is not None and self.resetting[lane]:
                 continue
             if starts[lane]:
                 actor.reset()

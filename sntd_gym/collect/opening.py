@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from sntd_gym.collect import adapters, contents, making, memory, profile, trial,
 from sntd_gym.collect.actor import Actor
 from sntd_gym.collect.copies import time_limit_of
 from sntd_gym.collect.env_factory import EnvFactory
-from sntd_gym.collect.env_group import EnvGroup, can_go_on
+from sntd_gym.collect.env_group import EnvGroup, EnvOptions
 from sntd_gym.collect.env_source import EnvSource
 from sntd_gym.collect.known import is_known, output_of
 from sntd_gym.collect.lanes import EnvLanes, Lanes
@@ -21,10 +21,13 @@ from sntd_gym.collect.plain import PlainLoop
 from sntd_gym.collect.policies import as_actor
 from sntd_gym.collect.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.collect.rollout import Rollout
-from sntd_gym.collect.source import Source
+from sntd_gym.collect.source import Capabilities, Source
 from sntd_gym.collect.start_sampler import StartSampler
+from sntd_gym.collect.tails import can_go_on
 from sntd_gym.collect.trial import Finding
-from sntd_gym.collect.vector import vector_lanes
+from sntd_gym.collect.vector import VectorLanes, vector_lanes
+from sntd_gym.collect.vector_loop import VectorLoop
+from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.stats.interval import warn
 
 _ONE_AT_A_TIME = "a function of one observation plays one episode at a time (BatchPolicy takes many)"
@@ -40,6 +43,7 @@ class Request:
         n_steps: The budget, unless it is in episodes, which leave no steps for a trial and no sampler can count.
         earlier_trial: For a run that resumes, whether its envs were found independent.
         has_rival: Whether another policy must have an env at the same time.
+        columns: What is to be read from the infos.
     """
 
     choose_lanes: Callable[[int | None, bool], int]
@@ -51,6 +55,11 @@ class Request:
     n_steps: int | None = None
     earlier_trial: bool | None = None
     has_rival: bool = False
+    columns: Sequence[Column] = (IS_SUCCESS,)
+
+    @property
+    def env_options(self) -> EnvOptions:
+        return EnvOptions(self.reset_options, self.columns)
 
     @property
     def vouches_for_policy(self) -> bool:
@@ -64,7 +73,8 @@ class Request:
 
 
 def open_source(env: Any, policy: Any, request: Request) -> Source:
-    if hasattr(type(env), "open_source") and request.n_steps and request.reset_options is None:
+    is_plain_request = request.n_steps and request.reset_options is None and list(request.columns) == [IS_SUCCESS]
+    if hasattr(type(env), "open_source") and is_plain_request:
         source = env.open_source(policy, lambda time_limit: request.choose_lanes(time_limit, False))
         if source is not None:
             return source
@@ -79,8 +89,7 @@ def open_source(env: Any, policy: Any, request: Request) -> Source:
             if maker is not None:
                 undo.callback(first.close)
             undo.callback(lanes.cleanup.close)
-            source = _on_vector_env(first, lanes, policy, request)
-            source.is_users_own = maker is None
+            source = _on_vector_env(first, lanes, policy, request, is_users_own=maker is None)
         source.cleanup.push(undo.pop_all())
     return source
 
@@ -101,7 +110,7 @@ def _why_one_at_a_time(actor: Actor, lanes: int) -> str:
     return ""
 
 
-def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> EnvSource:
+def _on_vector_env(env: Any, lanes: VectorLanes, policy: Any, request: Request, is_users_own: bool) -> EnvSource:
     if request.n_envs not in (None, lanes.count):
         raise ValueError(f"n_envs={request.n_envs}, but env is a vector env of {lanes.count}. Leave n_envs out.")
     if request.reset_options is not None:
@@ -113,11 +122,13 @@ def _on_vector_env(env: Any, lanes: Lanes, policy: Any, request: Request) -> Env
     actor = _connected(policy, lanes, request, False)
     if not actor.knows_lanes and _why_one_at_a_time(actor, lanes.count):
         actor = memory.OneForEachLane(actor, lanes.count)
-    source = Rollout(lanes, actor, lanes.time_limit() or time_limit_of(env))
+    known = all(lanes.visit(is_known, range(lanes.count)))
+    capabilities = Capabilities(known=known, is_users_own=is_users_own, has_users_lanes=lanes.count > 1)
+    source = VectorLoop(lanes, actor, lanes.time_limit() or time_limit_of(env), capabilities)
+    source.columns = request.columns
     source.spec = getattr(env, "spec", None) if isinstance(env, gym.vector.VectorEnv) else None
     source.env_id = getattr(source.spec, "id", None) or lanes.visit(making.id_of, [0])[0]
-    source.details, source.has_users_lanes = lanes.details(), lanes.count > 1
-    source.known = all(lanes.visit(is_known, range(lanes.count)))
+    source.details = lanes.details()
     return source
 
 
@@ -140,7 +151,9 @@ def _try_two(factory: EnvFactory, request: Request) -> Finding:
         return Finding()
     if factory.is_users_own and request.vouches_for_env:
         envs[2] = factory.first
-    return trial.run(EnvGroup(envs, request.reset_options), request.n_steps, derive(request.seed, Stream.EXAMINATION))
+    return trial.run(
+        EnvGroup(envs, EnvOptions(request.reset_options)), request.n_steps, derive(request.seed, Stream.EXAMINATION)
+    )
 
 
 def _on_plain_env(
@@ -149,7 +162,7 @@ def _on_plain_env(
     first = factory.first
     making.warn_about_wrappers(making.misleading_wrappers(first))
     details, limit = profile.details(first), time_limit_of(first)
-    actor = _connected(policy, EnvLanes(EnvGroup({0: first}, None), 1), request, from_id)
+    actor = _connected(policy, EnvLanes(EnvGroup({0: first}), 1), request, from_id)
     wanted = request.choose_lanes(limit, True)
 
     may_copy = factory.known or request.vouches_for_env
@@ -164,23 +177,31 @@ def _on_plain_env(
     if finding.steps and not independent:
         factory.start_again()
 
+    is_plain = count == 1 or not independent
+    # A policy may read the user's instance in ways that we cannot see, so only their word puts it on a copy.
+    # The copy is of use only for steps past its time limit.
+    may_use_copy = independent and request.vouches_for_env and bool(request.n_steps and limit)
+    is_users_own = is_plain and factory.is_users_own and not may_use_copy
+    capabilities = Capabilities(
+        known=factory.known,
+        independent=independent,
+        clashes=finding.clashes,
+        is_users_own=is_users_own,
+        can_pause=True,
+        may_pass_limit=not is_users_own and can_go_on(first) and not (finding.steps and finding.reason),
+    )
     source: EnvSource
-    if count > 1 and independent:
-        source = Rollout(_several(factory, count, request, undo), actor, limit)
-    else:
-        # A policy may read the user's instance in ways that we cannot see, so only their word puts it on a copy.
-        # The copy is of use only for steps past its time limit.
-        may_use_copy = independent and request.vouches_for_env and bool(request.n_steps and limit)
-        is_users_own = factory.is_users_own and not may_use_copy
+    if is_plain:
         env = factory.first if is_users_own else factory.for_plain_loop()
-        source = PlainLoop(EnvLanes(EnvGroup({0: env}, request.reset_options), 1), actor, limit)
-        source.is_users_own = is_users_own
+        source = PlainLoop(EnvLanes(EnvGroup({0: env}, request.env_options), 1), actor, limit, capabilities)
         if (wanted > 1 or request.n_jobs > 1) and request.earlier_trial is None:
             _say_why_one_lane(request, actor, wanted, finding.reason or why_one_lane, factory.known)
-    source.spec, source.env_id, source.details = first.unwrapped.spec, making.id_of(first), [details]
-    source.known, source.independent = factory.known, independent
-    source.clashes, source.probe_steps = finding.clashes, finding.steps
-    source.can_follow = not source.is_users_own and can_go_on(first) and not (finding.steps and finding.reason)
+    else:
+        source = Rollout(_several(factory, count, request, undo), actor, limit, capabilities)
+    source.spec = first.unwrapped.spec
+    source.env_id = making.id_of(first)
+    source.details = [details]
+    source.probe_steps = finding.steps
     if independent and request.n_envs != 1:
         source.start_sampler = StartSampler(functools.partial(_start_env, factory, source.n_lanes, request))
     return source
@@ -205,9 +226,9 @@ def _say_why_one_lane(request: Request, actor: Actor, wanted: int, reason: str, 
 
 def _several(factory: EnvFactory, count: int, request: Request, undo: contextlib.ExitStack) -> EnvLanes:
     jobs, envs = min(request.n_jobs, count), {0: factory.lane(0)}
-    group: Any = EnvGroup(envs, request.reset_options)
+    group: Any = EnvGroup(envs, request.env_options)
     if jobs > 1:
-        group = workers.Pool(group, count, jobs, factory.recipe, request.reset_options)
+        group = workers.Pool(group, count, jobs, factory.recipe, request.env_options)
         undo.callback(group.close)
     for lane in range(0, count, jobs):
         envs[lane] = factory.recipe.prepared(factory.lane(lane), lane)
@@ -216,6 +237,6 @@ def _several(factory: EnvFactory, count: int, request: Request, undo: contextlib
 
 def _start_env(factory: EnvFactory, lane: int, request: Request) -> EnvGroup | None:
     try:
-        return EnvGroup({0: factory.recipe.prepared(factory.lane(lane), lane)}, request.reset_options)
+        return EnvGroup({0: factory.recipe.prepared(factory.lane(lane), lane)}, request.env_options)
     except Exception:  # There are no more of them to be had.
         return None

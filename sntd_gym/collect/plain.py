@@ -11,11 +11,11 @@ from sntd_gym.collect.actor import Actor
 from sntd_gym.collect.env_group import action_masks, bad_step
 from sntd_gym.collect.env_source import EnvSource
 from sntd_gym.collect.lanes import EnvLanes
-from sntd_gym.collect.monitors import End
 from sntd_gym.collect.policy_copy import Copier
-from sntd_gym.collect.trace import StepList
-from sntd_gym.data.block import Tail
-from sntd_gym.data.boundary import as_reward
+from sntd_gym.data.buffers import Report, StepList
+from sntd_gym.data.columns import GAME_GOES_ON
+from sntd_gym.data.rewards import as_reward
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.features import observations
 
 _NUMBERS = float, int
@@ -49,27 +49,30 @@ class PlainLoop(EnvSource):
         self.schedule.games -= 1
         starts = self.lanes.reset(seed, [0])
         self._seen, self._age, self._is_over = self.lanes.seen[0], 0, False
-        is_in_doubt = self.can_follow and self.schedule.gamma and not (self.known or self.independent)
+        self._buffer = StepList(self.observation_space, self._seen)
+        is_trusted = self.capabilities.known or self.capabilities.independent
+        is_in_doubt = self.can_follow and self.schedule.gamma and not is_trusted
         self._watch = _LastingState(self.lanes.group.envs[0]) if is_in_doubt else None
         return starts
 
-    def _new_trace(self) -> StepList:
-        return StepList(self.observation_space, self._seen)
+    def _take(self) -> tuple[Transitions, np.ndarray]:
+        buffer, self._buffer = self._buffer, StepList(self.observation_space, self._seen)
+        return buffer.transitions(), buffer.starts
 
-    def _play(self, trace: StepList, wanted: int) -> None:
+    def _play(self, wanted: int) -> None:
         schedule = self.schedule
-        while (left := int(min(wanted - trace.size - trace.tail_steps, schedule.steps))) > 0:
-            if self._tails:
-                self._play_tail(trace, left)
+        while (left := int(min(wanted - self._buffer.size - self.tails.steps, schedule.steps))) > 0:
+            if self.tails.under_way:
+                self._play_tail(left)
             elif not self._is_over:
-                self._play_episode(trace, left)
+                self._play_episode(left)
             elif schedule.games > 0:
                 schedule.games -= 1
-                self._begin(trace, is_new_game=True)
+                self._begin(is_new_game=True)
             else:
                 return
 
-    def _begin(self, trace: StepList, is_new_game: bool) -> None:
+    def _begin(self, is_new_game: bool) -> None:
         before = self._watch.now() if self._watch else {}
         (self._seen,) = self.lanes.reset_each([0], is_new_game)
         self._age, self._is_over = 0, False
@@ -77,15 +80,15 @@ class PlainLoop(EnvSource):
             return
         self._watch.note_reset(before)
         if self._watch.suspects and self._watch.resets == _RESETS_WATCHED:
-            self.can_follow = False
-            trace.tails.append(Tail(0, failed=True))
+            self.tails.give_up(0)
         if not (self._watch.suspects and self.can_follow):
             self._watch = None
 
-    def _play_episode(self, trace: StepList, most: int) -> None:
+    def _play_episode(self, most: int) -> None:
         """Until it ends, or comes to our own cut, or has taken this many steps."""
         env, choose, needs_masks = self.lanes.group.envs[0], self.actor.choose, self.actor.needs_masks
-        cut, is_start = self.schedule.cut, self._age == 0
+        reader, buffer = self.lanes.group.reader, self._buffer
+        cut, is_start, every_step = self.schedule.cut, self._age == 0, reader.every_step
         seen, start, end = observations.snapshot(self._seen), is_start, None
         reached: list[Any] = []
         rewards: list[Any] = []
@@ -98,34 +101,37 @@ class PlainLoop(EnvSource):
                 seen, reward, terminated, truncated, info = result
                 if not (isinstance(reward, _NUMBERS) and math.isfinite(reward)):
                     reward = as_reward(reward, self._steps + len(rewards) + 1)
+                if terminated or truncated or every_step:
+                    report = Report.of(0, terminated, truncated, reader.read(info, terminated or truncated))
+                    buffer.reports[buffer.size + len(rewards)] = report
                 reached.append(seen.copy() if type(seen) is np.ndarray else observations.snapshot(seen))
                 rewards.append(reward)
                 start = False
                 if terminated or truncated:
-                    end = End.of(0, terminated, info, self.lanes.report_key)
+                    end = report
                     break
         finally:
-            self._seen = trace.add_steps(self._seen, reached, rewards, is_start)
+            self._seen = buffer.add_steps(self._seen, reached, rewards, is_start)
             self._age += len(rewards)
             self._steps += len(rewards)
             self.schedule.steps -= len(rewards)
-        if end is None and self._age == cut and self._hazard.favours_cutting(np.array([cut])):
-            end = End(0, False)
+        if end is None and self._age == cut and self.tails.hazard.favours_cutting(np.array([cut])):
+            end = buffer.reports[buffer.size - 1] = Report(0, False, True, {})
         if end is not None:
-            self._end(trace, end)
+            self._end(end)
 
-    def _end(self, trace: StepList, end: End) -> None:
-        self._count_episode(end, self._age)
+    def _end(self, end: Report) -> None:
+        self.tails.note_episode(end, self._age)
         self._is_over = True
-        if self._may_be_a_life(end):
-            self._begin(trace, is_new_game=False)
-            trace.end(end, goes_on := self.lanes.is_mid_game(0))
+        if self.lanes.may_be_a_life(end):
+            end.info[GAME_GOES_ON] = True  # Should the reset fail, the game has not been seen to end.
+            self._begin(is_new_game=False)
+            end.info[GAME_GOES_ON] = goes_on = self.lanes.is_mid_game(0)
             self.schedule.games -= not goes_on
             self._is_over = self.schedule.games < 0
-            return
-        trace.end(end, followed=0.0 if self._watch else self._draw_tail(end, self._age))
-        if self._tails:
-            self._begin_tail(trace)
+        elif not self._watch and (followed := self.tails.draw(end, self._age)):
+            self._buffer.followed[self._buffer.size - 1] = followed
+            self._begin_tail()
 
     @functools.cached_property
     def _policy_counts_steps(self) -> bool:
@@ -137,27 +143,25 @@ class PlainLoop(EnvSource):
     def can_cut(self) -> bool:
         return super().can_cut and not self._policy_counts_steps
 
-    def _begin_tail(self, trace: StepList) -> None:
+    def _begin_tail(self) -> None:
         """A policy that would lose its place hands over to a copy of itself."""
         copier = Copier()
         self._tail_actor: Actor = self.actor.with_policy(copier) if self._policy_counts_steps else self.actor
         if copier.holds_iterator:
-            self._end_tail(trace, 0, failed=True)
+            self.tails.finish(0, failed=True)
         else:
             self.lanes.lift(0, self._seen)
 
-    def _play_tail(self, trace: StepList, most: int) -> None:
-        group, actor, under_way = self.lanes.group, self._tail_actor, self._tails[0]
+    def _play_tail(self, most: int) -> None:
+        group, actor = self.lanes.group, self._tail_actor
         for _ in range(most):
             try:
                 action = actor.choose(self._seen, False, self.lanes.masks([0]) if actor.needs_masks else None)
             except Exception:  # The policy may know only the steps before the limit.
-                self._end_tail(trace, 0, failed=True)
+                self.tails.finish(0, failed=True)
                 return
             seen, reward, end = group.step_past_limit(0, action)
             self._seen = self._seen if seen is None else seen
-            trace.tail_steps += 1
             self.schedule.steps -= 1
-            if under_way.add(reward, end):
-                self._end_tail(trace, 0, failed=end is not None and not end.terminated)
+            if self.tails.add_step(0, reward, end):
                 return

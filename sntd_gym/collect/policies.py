@@ -50,7 +50,7 @@ class FunctionActor(Actor):
         return self.choose(observations.snapshot(observation), start, masks)
 
     def _batch(self, actions: list[Any]) -> Any:
-        actions = [observations.snapshot(tensors.as_numpy(action)) for action in actions]
+        actions = [observations.snapshot(observations.as_numpy(action)) for action in actions]
         if self.action_space.shape == (1,):
             actions = [np.atleast_1d(action) for action in actions]
         return self._checked(observations.stack(self.action_space, actions, "policy's action"))

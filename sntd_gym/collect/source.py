@@ -1,8 +1,8 @@
-"""What the evaluation loop reads, and what it may ask for."""
+"""What our own loop reads, and what it may ask for."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,30 +10,8 @@ import numpy as np
 from gymnasium import spaces
 
 from sntd_gym.collect.actor import Actor
-from sntd_gym.data.block import Tail
-
-
-@dataclass
-class Steps:
-    """Transitions in time order. `origin` and `arrival` index `observations`, which most transitions share.
-
-    Attributes:
-        reports, followed, critic: As in `Batch`.
-        tails: The runs past a time limit that ended meanwhile. Their `tail_steps` are not among the transitions.
-    """
-
-    observations: Any
-    origin: np.ndarray
-    arrival: np.ndarray
-    rewards: np.ndarray
-    terminated: np.ndarray
-    truncated: np.ndarray
-    lane: np.ndarray
-    reports: np.ndarray | None = None
-    followed: np.ndarray | None = None
-    critic: np.ndarray | None = None
-    tails: Sequence[Tail] = ()
-    tail_steps: int = 0
+from sntd_gym.data.provenance import Provenance
+from sntd_gym.data.transitions import Transitions
 
 
 @dataclass
@@ -60,6 +38,29 @@ class Schedule:
         return 0.0 if self.gamma is None else min(math.sqrt(self.gamma**age / 2), age * (1 - self.gamma) / 2)
 
 
+@dataclass(frozen=True)
+class Capabilities:
+    """What a source may do, by the rule in docs/short-cuts.md.
+
+    Attributes:
+        known: Whether the env is made of code that we know to forget everything at a reset.
+        independent: Whether there may be further envs and extra resets, by that or by the user's word.
+        clashes: Whether a second env was seen to disturb this one, or cannot be had.
+        is_users_own: Whether it steps an env that the user holds.
+        has_users_lanes: Whether the lanes are the user's, which may be different tasks or move together.
+        can_pause: Whether lanes can wait for each other, so that a schedule is kept exactly.
+        may_pass_limit: Whether episodes may go on past their time limit.
+    """
+
+    known: bool = False
+    independent: bool = False
+    clashes: bool = False
+    is_users_own: bool = False
+    has_users_lanes: bool = False
+    can_pause: bool = False
+    may_pass_limit: bool = False
+
+
 class Source(ABC):
     """An env offers a quicker one than a rollout through `open_source(policy, choose_lanes)`.
 
@@ -67,17 +68,11 @@ class Source(ABC):
         failure: What cut the last block short: Ctrl-C, or an error of the env or the policy.
         spec, details: Gymnasium's record of how the env was made, and what else tells it from others.
         probe_steps: Those that were taken to check the env.
-        can_pause: Whether lanes can wait for each other, so that a schedule is kept exactly.
-        can_follow: Whether episodes can go on past their time limit.
-        known: Whether the env is made of code that we know to forget everything at a reset.
-        independent: Whether there may be further envs and extra resets, by that or by the user's word.
-        clashes: Whether a second env was seen to disturb this one, or cannot be had.
-        is_users_own: Whether it steps an env that the user holds.
-        has_users_lanes: Whether the lanes are the user's, which may be different tasks or move together.
     """
 
     n_lanes: int
     observation_space: spaces.Space
+    capabilities: Capabilities
     schedule: Schedule
     actor: Actor | None = None
     time_limit: int | None = None
@@ -86,7 +81,6 @@ class Source(ABC):
     details: Any = None
     probe_steps = 0
     failure: BaseException | None = None
-    can_pause = can_follow = known = independent = clashes = is_users_own = has_users_lanes = False
 
     @abstractmethod
     def start(self, seed: int, *, paired: bool = False, schedule: Schedule | None = None) -> Any:
@@ -97,8 +91,21 @@ class Source(ABC):
         """Begin a new episode in every lane, and return the first observations."""
 
     @abstractmethod
-    def collect(self, rows: int) -> Steps:
+    def collect(self, rows: int) -> Transitions:
         """Take about `rows` steps for each lane, or what the schedule has left."""
+
+    def provenance(self) -> Provenance:
+        return Provenance(
+            self.n_lanes,
+            self.observation_space,
+            time_limit=self.time_limit,
+            env_id=self.env_id,
+            policy=self.digest(),
+            is_our_loop=True,
+            independent=self.capabilities.independent,
+            has_users_lanes=self.capabilities.has_users_lanes,
+            known_markov=self.is_known_markov,
+        )
 
     def raise_failure(self) -> None:
         """Call it once the steps before the failure have been counted."""
@@ -121,12 +128,17 @@ class Source(ABC):
     @property
     def is_known_markov(self) -> bool:
         """Whether the code is known to hide no state from the observation, so that a table's TD may be trusted."""
-        return self.known
+        return self.capabilities.known
+
+    @property
+    def can_follow(self) -> bool:
+        """Whether episodes can still go on past their time limit."""
+        return self.capabilities.may_pass_limit
 
     @property
     def can_cut(self) -> bool:
         """Whether we may end episodes early."""
-        return self.can_follow and self.independent
+        return self.can_follow and self.capabilities.independent
 
     @property
     def loses_final_observation(self) -> bool:

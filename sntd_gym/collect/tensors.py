@@ -48,16 +48,6 @@ def is_stateless(module: Any, space: spaces.Space) -> bool:
     return all(type(part).__name__ in _ROW_BY_ROW and getattr(part, "dim", -1) == -1 for part in module.modules())
 
 
-def as_numpy(value: Any) -> Any:
-    if isinstance(value, dict | tuple):
-        return observations.each(as_numpy, value)
-    if not hasattr(value, "requires_grad"):
-        return value
-    # NumPy has neither quantized numbers nor bfloat16.
-    tensor = value.dequantize() if value.is_quantized else value.detach()
-    return (tensor.float() if tensor.dtype == sys.modules["torch"].bfloat16 else tensor).cpu().numpy()
-
-
 def as_tensor(observation: Any, module: Any) -> Any:
     """On the module's device, and with its precision for real numbers."""
     torch = sys.modules["torch"]
@@ -92,7 +82,7 @@ def _as_bytes(entry: Any) -> bytes:
     """A quantized layer's state also has tuples of tensors, and their type."""
     if isinstance(entry, tuple | list):
         return b"".join(map(_as_bytes, entry))
-    return as_numpy(entry).tobytes() if hasattr(entry, "requires_grad") else b""
+    return observations.as_numpy(entry).tobytes() if hasattr(entry, "requires_grad") else b""
 
 
 def weights_hash(module: Any) -> str | None:
@@ -129,13 +119,13 @@ def as_actions(output: Any, space: spaces.Space, n: int, deterministic: bool, rn
     if _is(output, "distributions", "Distribution"):
         output = _greedy(output) if deterministic else output.sample()
     if not isinstance(space, observations.ARRAY_SPACES):
-        return as_numpy(output)
+        return observations.as_numpy(output)
     if isinstance(output, tuple) and any(hasattr(each, "requires_grad") for each in output):
         raise ValueError(
             f"policy returned {len(output)} tensors, and which is the action cannot be told. Pass a function that "
             "returns the action alone."
         )
-    actions, shape = np.array(as_numpy(output)), (n, *(space.shape or ()))
+    actions, shape = np.array(observations.as_numpy(output)), (n, *(space.shape or ()))
     has_scores = isinstance(space, spaces.Discrete) and actions.dtype.kind == "f" and actions.size == n * space.n
     if has_scores and hasattr(output, "requires_grad") and np.isfinite(actions.max()):
         scores = actions.reshape(n, -1)

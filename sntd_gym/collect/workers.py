@@ -1,4 +1,4 @@
-"""A bank of envs that is spread over several processes."""
+"""A group of envs that is spread over several processes."""
 
 import contextlib
 import multiprocessing
@@ -16,9 +16,9 @@ import numpy as np
 
 from sntd_gym.collect.env_factory import Recipe
 from sntd_gym.collect.env_group import EnvGroup, Orders
-from sntd_gym.collect.monitors import End
 from sntd_gym.collect.randomness import PrivateGlobals, Stream, derive
 from sntd_gym.collect.shipping import Shipped
+from sntd_gym.data.buffers import Report
 
 _SECONDS_TO_CLOSE = 2.0
 _SECONDS_AWAKE = 0.002  # About a policy call, or the difference between two shares.
@@ -47,11 +47,11 @@ def _read(connection: Connection) -> Any:
     return pickle.loads(connection.recv_bytes())
 
 
-def _step(group: EnvGroup, actions: dict[int, Any]) -> tuple[Any, list[float], list[End]]:
+def _step(group: EnvGroup, actions: dict[int, Any]) -> tuple[Any, list[float], list[Report]]:
     reached: dict[int, Any] = {}
     rewards: dict[int, Any] = {}
-    ends = group.step(list(actions), actions, reached, rewards)
-    return _packed(list(reached.values())), list(map(float, rewards.values())), ends
+    reports = group.step(list(actions), actions, reached, rewards)
+    return _packed(list(reached.values())), list(map(float, rewards.values())), reports
 
 
 def _answer(connection: Connection, group: EnvGroup) -> None:
@@ -90,7 +90,8 @@ class Pool:
     """Has the methods of a `Bank`. This process keeps every `jobs`-th lane, in `local`, and works meanwhile."""
 
     def __init__(self, local: EnvGroup, count: int, jobs: int, recipe: Recipe, options: Any) -> None:
-        self._local, self._jobs, self.envs, self.report_key = local, jobs, local.envs, local.report_key
+        self._local, self._jobs = local, jobs
+        self.envs, self.reader = local.envs, local.reader
         self._workers: list[tuple[Any, Connection]] = []
         try:
             for job in range(1, jobs):
@@ -131,15 +132,15 @@ class Pool:
                 self._workers[job - 1][1].send_bytes(pickle.dumps(request))
         return own, shares
 
-    def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[End]:
+    def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[Report]:
         own, shares = self._send("step", which, actions)
-        ends = self._local.step(own, actions, reached, rewards)
+        reports = self._local.step(own, actions, reached, rewards)
         for job, share in shares.items():
-            seen, paid, ended = self._receive(job)
+            seen, paid, theirs = self._receive(job)
             for lane, observation, reward in zip(share, _unpacked(seen), paid, strict=True):
                 reached[lane], rewards[lane] = observation, reward
-            ends += ended
-        return sorted(ends)
+            reports += theirs
+        return sorted(reports)
 
     def _ask(self, method: str, orders: Orders) -> list[Any]:
         arguments = dict(orders)

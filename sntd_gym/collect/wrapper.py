@@ -124,7 +124,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.gamma = boundary.gamma
         self._actor = as_actor(policy, deterministic, env.observation_space, env.action_space)
         self._actor.seed(fresh_seed())
-        adapters.ask("connect", self._actor, EnvLanes(EnvGroup({0: env}, None), 1), True)
+        adapters.ask("connect", self._actor, EnvLanes(EnvGroup({0: env}), 1), True)
         self._featurize = _Featurizer(features, env.observation_space)
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()

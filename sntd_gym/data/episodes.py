@@ -1,56 +1,91 @@
-"""Per-step terms become per-episode sums, without favouring short episodes."""
+"""The one place that cuts steps into episodes, and decides which of them count.
 
-import copy
-from dataclasses import dataclass
+Taking episodes as they finish would favour short ones, by one long episode in every lane. So each episode gets a number
+as it starts, and counts only once all with lower numbers have ended.
+"""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from sntd_gym._support.jit import kernel
 from sntd_gym._support.state import stored
+from sntd_gym.data.transitions import FULL_RESET
 
-_MAX_WAITING = 2**18  # Bounds the memory that one stuck episode can hold up.
-_MOST_ROUNDS_AHEAD = 128  # Bounds the memory that a lane of short episodes can fill. Its surplus is left out.
+LEFT_OUT = -1  # The number of an episode that does not count.
+MOST_KEPT = 10_000  # Episodes of which a run keeps details, so that its size does not grow with its length.
+_MOST_WAITING = 2**18  # Bounds the memory that slow episodes can hold up.
+# How far a lane may run ahead of the slowest, within that bound. Its further episodes are left out as they start.
+_FEWEST_ROUNDS_AHEAD, _MOST_ROUNDS_AHEAD = 12, 96
 
 
 @kernel
-def _number(lane: np.ndarray, ends: np.ndarray, running: np.ndarray, ages: np.ndarray, started: int) -> tuple:
-    episode, age = np.empty(len(lane), np.int64), np.empty(len(lane), np.int64)
+def _number_by_start(
+    lane: np.ndarray, ends: np.ndarray, running: np.ndarray, ages: np.ndarray, started: int, out: np.ndarray
+) -> int:
     for t in range(len(lane)):
         g = lane[t]
         if ages[g] == 0:
             running[g] = started
             started += 1
-        episode[t], age[t] = running[g], ages[g]
+        out[t, 0] = running[g]
+        out[t, 1] = ages[g]
         ages[g] = 0 if ends[t] else ages[g] + 1
-    return episode, age, started
+    return started
 
 
 @kernel
 def _number_by_round(
-    lane: np.ndarray, age: np.ndarray, running: np.ndarray, played: np.ndarray, most_ahead: int
-) -> np.ndarray:
-    episode, fewest = np.empty(len(lane), np.int64), played.min()
+    lane: np.ndarray,
+    ends: np.ndarray,
+    running: np.ndarray,
+    ages: np.ndarray,
+    started: int,
+    out: np.ndarray,
+    played: np.ndarray,
+    most_ahead: int,
+) -> int:
+    fewest = played.min()
+    slowest = (played == fewest).sum()
     for t in range(len(lane)):
         g = lane[t]
-        if age[t] == 0:
-            if played[g] - fewest >= most_ahead:
-                fewest = played.min()
-            counts = played[g] - fewest < most_ahead
-            running[g] = played[g] * len(played) + g if counts else -1
-            played[g] += counts
-        episode[t] = running[g]
-    return episode
+        if ages[g] == 0:
+            started += 1
+            running[g] = LEFT_OUT
+            if played[g] - fewest < most_ahead:
+                running[g] = played[g] * len(played) + g
+                slowest -= played[g] == fewest
+                played[g] += 1
+            if slowest == 0:
+                fewest += 1
+                slowest = (played == fewest).sum()
+        out[t, 0] = running[g]
+        out[t, 1] = ages[g]
+        ages[g] = 0 if ends[t] else ages[g] + 1
+    return started
 
 
-@kernel
-def _add(totals: np.ndarray, row: np.ndarray, terms: np.ndarray) -> None:
-    for t in range(len(row)):
-        if row[t] >= 0:
-            for j in range(terms.shape[1]):
-                totals[row[t], j] += terms[t, j]
+class Timeline(NamedTuple):
+    """Where each step of a block stands.
+
+    Attributes:
+        episode: The number of its episode, or `LEFT_OUT`.
+        age: The number of steps before it in that episode.
+        ends: The indices of the steps that ended an episode.
+        complete: The numbers of the episodes that came to count in this block.
+        most_waiting: How many episodes may come to wait for others, if that is known.
+    """
+
+    episode: np.ndarray
+    age: np.ndarray
+    ends: np.ndarray
+    complete: range
+    most_waiting: int = 0
 
 
-@stored("rounds", "played running total first stop")
+@stored("rounds", "played total")
 @dataclass
 class Rounds:
     """For lanes that may be different tasks. Round k is each lane's k-th episode, and counts once all have ended.
@@ -60,19 +95,15 @@ class Rounds:
 
     Attributes:
         played: The episodes that each lane has begun. The k-th of lane i has the number k * lanes + i.
-        total: The budget in episodes, whose last round may be partial. 0 for a budget in steps.
-        first, stop: The range of the numbers that came to count in the last block.
+        total: The budget in episodes, whose last round may be partial. 0 for any other budget.
     """
 
     played: np.ndarray
-    running: np.ndarray
     total: int
-    first: int = 0
-    stop: int = 0
 
     @classmethod
-    def start(cls, lanes: int, total: int) -> "Rounds":
-        return cls(np.zeros(lanes, np.int64), np.zeros(lanes, np.int64), total)
+    def start(cls, lanes: int, total: int = 0) -> "Rounds":
+        return cls(np.zeros(lanes, np.int64), total)
 
     @property
     def shares(self) -> np.ndarray | None:
@@ -80,76 +111,109 @@ class Rounds:
         whole, extra = divmod(self.total, len(self.played))
         return np.where(np.arange(len(self.played)) < extra, whole / (whole + 1), 1.0) if whole and extra else None
 
-    def number(self, lane: np.ndarray, age: np.ndarray, is_running: np.ndarray) -> np.ndarray:
-        """Each step's episode number, or -1 where the episode is left out."""
-        lanes = len(self.played)
-        episode = _number_by_round(lane, age, self.running, self.played, self.total or _MOST_ROUNDS_AHEAD)
-        finished = self.played - (is_running & (self.running >= 0))
-        unfinished = int((finished * lanes + np.arange(lanes)).min())
-        self.first, self.stop = self.stop, max(unfinished - unfinished % lanes, self.total * (unfinished >= self.total))
-        return episode
+    @property
+    def most_ahead(self) -> int:
+        affordable = 3 * _MOST_WAITING // 4 // len(self.played)  # The rest is room for the episodes of one block.
+        return self.total or min(max(affordable, _FEWEST_ROUNDS_AHEAD), _MOST_ROUNDS_AHEAD)
 
 
-@stored("episode-clock", "running ages started rounds")
+@stored("episode-clock", "running ages started rounds gave_up interruptions interrupted_ages")
 @dataclass
 class EpisodeClock:
-    """Numbers the episodes of all lanes in the order in which they start, or else by `rounds`."""
+    """Numbers the episodes of all lanes in the order in which they start, or else by `rounds`.
+
+    Attributes:
+        running: The number of each lane's latest episode.
+        ages: Its steps so far, or 0 if it has ended.
+        gave_up: Whether an episode held up so many others that they were all dropped.
+        interruptions: How often a reset dropped an episode, or a round, that was under way.
+        interrupted_ages: The ages at which the first `MOST_KEPT` of those resets came.
+    """
 
     running: np.ndarray
     ages: np.ndarray
     started: int = 0
     rounds: Rounds | None = None
+    gave_up: bool = False
+    interruptions: int = 0
+    interrupted_ages: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
     def start(cls, lanes: int, rounds: Rounds | None = None) -> "EpisodeClock":
-        return cls(np.zeros(lanes, np.int64), np.zeros(lanes, np.int64), 0, copy.deepcopy(rounds))
+        own_rounds = None if rounds is None else Rounds.start(lanes, rounds.total)
+        return cls(np.zeros(lanes, np.int64), np.zeros(lanes, np.int64), 0, own_rounds)
 
-    def tick(self, lane: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each step's episode number, and the number of steps before it in that episode."""
-        episode, age, self.started = _number(lane, ends, self.running, self.ages, self.started)
-        return episode if self.rounds is None else self.rounds.number(lane, age, self.ages > 0), age
+    @property
+    def _is_running(self) -> np.ndarray:
+        return (self.ages > 0) & (self.running != LEFT_OUT)
+
+    @property
+    def finished(self) -> np.ndarray:
+        """With rounds, how many episodes each lane has finished."""
+        assert self.rounds is not None
+        return self.rounds.played - self._is_running
+
+    @property
+    def counted(self) -> int:
+        """The number of the first episode that does not count yet."""
+        if self.rounds is None:
+            return int(self.running[self._is_running].min(initial=self.started))
+        lanes = len(self.ages)
+        unfinished = int((self.finished * lanes + np.arange(lanes)).min())
+        whole_rounds = unfinished - unfinished % lanes
+        return max(whole_rounds, self.rounds.total) if unfinished >= self.rounds.total else whole_rounds
+
+    @property
+    def oldest_age(self) -> int:
+        """Of the episode for which the others wait."""
+        return int(self.ages[self.running == self.counted].max(initial=0))
+
+    def tick(self, lane: np.ndarray, ends: np.ndarray, resets: np.ndarray | None = None) -> Timeline:
+        """Take a block of steps. The arguments are those of `Transitions`."""
+        first = self.counted
+        out = np.empty((len(lane), 2), np.int64)
+        breaks = [] if resets is None else np.flatnonzero(resets).tolist()
+        for part, (start, stop) in enumerate(itertools.pairwise([0, *breaks, len(lane)])):
+            if part and resets is not None:
+                self._reset(None if resets[start] == FULL_RESET else lane[start])
+            self._number(lane[start:stop], ends[start:stop], out[start:stop])
+        complete = range(first, self.counted)
+        if self.rounds is None and self.started - complete.stop > _MOST_WAITING:
+            self.gave_up = True
+            self.running[:] = LEFT_OUT
+        is_bounded = self.rounds is not None and not self.rounds.total
+        most_waiting = (self.rounds.most_ahead + 1) * len(self.ages) if self.rounds and is_bounded else 0
+        return Timeline(out[:, 0], out[:, 1], np.flatnonzero(ends), complete, most_waiting)
+
+    def _number(self, lane: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+        arguments = lane, ends, self.running, self.ages, self.started, out
+        if self.rounds is None:
+            self.started = _number_by_start(*arguments)
+        else:
+            self.started = _number_by_round(*arguments, self.rounds.played, self.rounds.most_ahead)
+
+    def _reset(self, lane: int | None) -> None:
+        """A lane plays its round again. A reset of all lanes drops the rounds that are not complete."""
+        if self.rounds is None:
+            self.ages[slice(None) if lane is None else lane] = 0
+        elif lane is None:
+            finished = self.finished
+            awaited = self.ages[finished == finished.min()]
+            if awaited.all():  # Otherwise the loop may have waited for the last round, which favours no length.
+                self._note_interruption(awaited.max())
+            self.drop_running()
+        else:
+            if self._is_running[lane]:
+                self._note_interruption(self.ages[lane])
+                self.rounds.played[lane] -= 1
+            self.ages[lane] = 0
+
+    def _note_interruption(self, age: int) -> None:
+        self.interruptions += 1
+        self.interrupted_ages = np.append(self.interrupted_ages, age)[:MOST_KEPT]
 
     def drop_running(self) -> None:
-        self.ages[:] = 0
-        if self.rounds is not None:
-            self.rounds.played[:] = self.rounds.stop // len(self.ages)
-
-
-@stored("episode-sums", "totals finished released abandoned")
-@dataclass
-class EpisodeSums:
-    """Releases sums in starting order, up to the first episode that is still running.
-
-    Taking episodes as they finish would drop one long episode in every lane, a bias that grows with the lanes.
-    """
-
-    totals: np.ndarray
-    finished: np.ndarray
-    released: int = 0
-    abandoned: bool = False
-
-    @classmethod
-    def start(cls, columns: int) -> "EpisodeSums":
-        return cls(np.zeros((0, columns)), np.zeros(0, bool))
-
-    def add(self, episode: np.ndarray, ends: np.ndarray, terms: np.ndarray, rounds: Rounds | None = None) -> np.ndarray:
-        """Returns the sums that are released. With `rounds`, those are the ones that it says."""
-        self.released = self.released if rounds is None else rounds.first
-        row = episode - self.released
-        extra = max(0, int(row.max()) + 1 - len(self.finished))
-        totals = np.concatenate([self.totals, np.zeros((extra, terms.shape[1]))])
-        finished = np.concatenate([self.finished, np.zeros(extra, bool)])
-        _add(totals, row, np.ascontiguousarray(terms))
-        finished[row[ends & (row >= 0)]] = True
-        ready = len(finished) if finished.all() else int(finished.argmin())
-        ready = ready if rounds is None else rounds.stop - rounds.first
-        self.totals, self.finished, self.released = totals[ready:], finished[ready:], self.released + ready
-        if len(self.finished) > _MAX_WAITING and rounds is None:
-            self.abandoned = True
-            self.discard()
-        return totals[:ready]
-
-    def discard(self) -> None:
         """Forget the episodes that are running or waiting."""
-        self.released += len(self.finished)
-        self.totals, self.finished = self.totals[:0], self.finished[:0]
+        if self.rounds is not None:
+            self.rounds.played[:] = self.counted // len(self.ages)
+        self.ages[:] = 0

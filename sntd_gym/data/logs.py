@@ -1,12 +1,13 @@
-"""The raw episodes of a run, whatever is estimated from them."""
+"""Episodes as the agent sees them, whatever is estimated from them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Batch
-from sntd_gym.data.episodes import EpisodeClock, EpisodeSums, Rounds
+from sntd_gym.data.episodes import EpisodeClock, Rounds, Timeline
+from sntd_gym.data.sums import EpisodeSums
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.stats.moments import Moments
 
 DISCOUNTED, LENGTH, _LANE = range(3)  # The columns of an EpisodeLog.
@@ -15,14 +16,14 @@ _OVERDUE = 2
 _FEWEST_FOR_MEAN_LENGTH = 20
 
 
-def is_overdue(clock: EpisodeClock, sums: EpisodeSums, summary: Moments) -> bool:
+def is_overdue(clock: EpisodeClock, summary: Moments) -> bool:
     """Whether the oldest running episode must count as far as it has come.
 
     It is the one that ends the series, and the longer an episode, the likelier it is to be that one.
     """
-    if clock.rounds is not None or summary.count < _FEWEST_FOR_MEAN_LENGTH or not len(sums.totals):
+    if clock.rounds is not None or summary.count < _FEWEST_FOR_MEAN_LENGTH:
         return False
-    return bool(sums.totals[0, LENGTH] > _OVERDUE * summary.mean[LENGTH])
+    return bool(clock.oldest_age > _OVERDUE * summary.mean[LENGTH])
 
 
 @stored(
@@ -31,10 +32,10 @@ def is_overdue(clock: EpisodeClock, sums: EpisodeSums, summary: Moments) -> bool
 )
 @dataclass
 class EpisodeLog:
-    """Episodes as the agent sees them.
+    """Each episode's discounted return and length.
 
     Attributes:
-        summary: Of the finished episodes' discounted returns and lengths.
+        summary: Of those, over the episodes that count.
         latest: Each lane's last discounted return.
         pairs: Of successive returns in a lane: the earlier, the later, and their difference.
         restarted: Whether we have cut episodes that would never have ended.
@@ -60,28 +61,37 @@ class EpisodeLog:
         nothing = np.full(lanes, np.nan)
         return cls(EpisodeClock.start(lanes, rounds), EpisodeSums.start(3), Moments.empty(2), nothing, Moments.empty(3))
 
-    def count(self, batch: Batch) -> None:
-        self.steps += len(batch.ends)
-        self.ended += int(batch.ends.sum())
-        self.truncated += int((batch.ends & ~batch.terminated).sum())
-        self.largest_reward = max(self.largest_reward, float(np.abs(batch.rewards).max()))
+    def count(self, steps: Transitions) -> None:
+        ended = int(np.count_nonzero(steps.ends))
+        self.steps += steps.size
+        self.ended += ended
+        self.truncated += ended - int(np.count_nonzero(steps.terminated))
+        self.largest_reward = float(max(self.largest_reward, steps.rewards.max(), -steps.rewards.min()))
 
-    def add(self, batch: Batch, episode: np.ndarray, discounted: np.ndarray) -> None:
-        columns = np.column_stack([discounted, np.ones(len(episode)), batch.lane * batch.ends])
-        totals = self.sums.add(episode, batch.ends, columns, self.clock.rounds)
-        if not len(totals):
-            return
-        self.summary.add(totals[:, :_LANE])
-        lanes = np.append(np.arange(len(self.latest)), totals[:, _LANE]).astype(np.int64)
+    def add(self, steps: Transitions, timeline: Timeline, discounted: np.ndarray) -> None:
+        """`discounted` is each step's share of its episode's discounted return."""
+        ends = timeline.ends
+        self.sums.make_room(timeline)
+        self.sums.fold(timeline, DISCOUNTED, discounted)
+        self.sums.put(timeline.episode[ends], LENGTH, timeline.age[ends] + 1)
+        self.sums.put(timeline.episode[ends], _LANE, steps.lane[ends])
+        if timeline.complete:
+            rows = self.sums.rows(timeline.complete)
+            self.summary.add(rows[:, :_LANE])
+            self._add_pairs(rows[:, DISCOUNTED], rows[:, _LANE])
+
+    def _add_pairs(self, returns: np.ndarray, lanes: np.ndarray) -> None:
+        lanes = np.append(np.arange(len(self.latest)), lanes).astype(np.int64)
         order = np.argsort(lanes, kind="stable")
-        lanes, returns = lanes[order], np.append(self.latest, totals[:, DISCOUNTED])[order]
-        changes, same_lane = np.diff(returns), np.diff(lanes) == 0
+        returns = np.append(self.latest, returns)[order]
+        changes = np.diff(returns)
+        same_lane = np.diff(lanes[order]) == 0
         self.pairs.add(np.column_stack([returns[:-1], returns[1:], changes])[same_lane & ~np.isnan(changes)])
         self.latest = returns[np.append(~same_lane, True)]
 
     @property
     def is_overdue(self) -> bool:
-        return is_overdue(self.clock, self.sums, self.summary)
+        return is_overdue(self.clock, self.summary)
 
     @property
     def oldest_unfinished(self) -> int:
@@ -89,5 +99,4 @@ class EpisodeLog:
 
     def drop_running(self) -> None:
         self.oldest_dropped = self.oldest_unfinished
-        self.sums.discard()
         self.clock.drop_running()

@@ -1,84 +1,148 @@
-"""Episodes as they are scored: whole games, by their monitor where they have one."""
+"""Transitions become an `EpisodeTable`.
 
+Its rows are episodes as they are scored. Where a monitor reports on games of several lives, those are whole games.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import GOES_ON, LENGTH, RETURN, SUCCESS, Batch
-from sntd_gym.data.episodes import EpisodeClock, EpisodeSums, Rounds
+from sntd_gym.data import sums as folds
+from sntd_gym.data.columns import (
+    GAME_GOES_ON,
+    IS_SUCCESS,
+    LANE,
+    LENGTH,
+    MONITOR_LENGTH,
+    MONITOR_RETURN,
+    RETURN,
+    Column,
+    EpisodeTable,
+)
+from sntd_gym.data.episodes import MOST_KEPT, EpisodeClock, Rounds, Timeline
 from sntd_gym.data.logs import is_overdue
+from sntd_gym.data.sums import EpisodeSums
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.stats.moments import Moments
 
-OUTCOMES = ("returns", "lengths", "successes")
-MOST_KEPT = 10_000  # Episodes whose outcomes a result holds, so that its size does not grow with the budget.
-# After the outcomes as we add them up: the game's lane, and the monitor's return and length.
-LANE, _SCORE, COLUMNS = 3, slice(4, 6), 6
+_FOLDS = {"sum": folds.SUM, "mean": folds.SUM, "max": folds.MAX, "min": folds.MIN}
 _FEWEST_TO_CORRELATE, _PROPORTIONAL = 20, 0.8  # From so many games, such a correlation is no accident.
 _MOST_STRETCH = 2.0  # A limit that is set far above any episode says nothing of what is possible.
 
 
-def game_ends(batch: Batch) -> np.ndarray:
-    return batch.ends if batch.reports is None else batch.ends & np.isnan(batch.reports[:, GOES_ON])
+def game_ends(steps: Transitions) -> np.ndarray:
+    return steps.ends & ~(steps.info[GAME_GOES_ON] > 0) if GAME_GOES_ON in steps.info else steps.ends
 
 
-@stored("game-log", "clock sums summary kept monitored reports_success has_lives")
+@stored("game-log", "clock sums summary kept columns reported monitored has_lives")
 @dataclass
 class ScoreLog:
-    """The outcomes of whole games.
+    """The arrays have a column for each of `names`.
 
     Attributes:
-        summary: Of the finished games' `OUTCOMES`.
-        kept: Those of the first games, and their lanes.
+        summary: Of the episodes that count, without their lanes.
+        kept: The rows of the first `MOST_KEPT` of them.
+        columns: Those that come from `info`.
+        reported: The names of those for which any step had a value.
         has_lives: Whether any game was made of several episodes.
     """
 
     clock: EpisodeClock
     sums: EpisodeSums
     summary: Moments
-    kept: np.ndarray = field(default_factory=lambda: np.zeros((0, LANE + 1)))
+    kept: np.ndarray = field(default_factory=lambda: np.zeros((0, 4)))
+    columns: list[Column] = field(default_factory=lambda: [IS_SUCCESS])
+    reported: list[str] = field(default_factory=list)
     monitored: bool = False
-    reports_success: bool = False
     has_lives: bool = False
 
     @classmethod
-    def start(cls, lanes: int, rounds: Rounds | None = None) -> "ScoreLog":
-        return cls(EpisodeClock.start(lanes, rounds), EpisodeSums.start(COLUMNS), Moments.empty(len(OUTCOMES)))
+    def start(cls, lanes: int, rounds: Rounds | None = None, columns: Sequence[Column] = (IS_SUCCESS,)) -> "ScoreLog":
+        width = len(columns) + 3
+        clock = EpisodeClock.start(lanes, rounds)
+        return cls(clock, EpisodeSums.start(width), Moments.empty(width - 1), np.zeros((0, width)), list(columns))
 
-    def add(self, batch: Batch) -> tuple[dict[str, np.ndarray], int]:
-        """The outcomes of the games that are now complete, and the number of the first."""
-        ends, first = game_ends(batch), self.sums.released
-        columns = np.zeros((len(ends), COLUMNS))
-        columns[:, RETURN], columns[:, LENGTH], columns[ends, LANE] = batch.rewards, 1, batch.lane[ends]
-        if batch.reports is not None:
-            reports = batch.reports[ends]
-            columns[ends, SUCCESS], columns[ends, _SCORE] = reports[:, SUCCESS] > 0, np.nan_to_num(reports[:, :SUCCESS])
-            self.monitored |= bool(np.isfinite(reports[:, RETURN]).any())
-            self.reports_success |= bool(np.isfinite(reports[:, SUCCESS]).any())
-            self.has_lives |= bool(ends.sum() < batch.ends.sum())
-        totals = self.sums.add(self.clock.tick(batch.lane, ends)[0], ends, columns, self.clock.rounds)
-        scored = totals[:, _SCORE][:, LENGTH] > 0
-        totals[scored, :SUCCESS] = totals[scored, _SCORE]
-        self.summary.add(totals[:, :LANE])
-        if len(totals) and len(self.kept) < MOST_KEPT:
-            self.kept = np.vstack([self.kept, totals[: MOST_KEPT - len(self.kept), : LANE + 1]])
-        return dict(zip(OUTCOMES, totals.T, strict=False)), first
+    @property
+    def names(self) -> list[str]:
+        return [RETURN, LENGTH, *(column.name for column in self.columns), LANE]
 
-    def overdue(self, outcome: str) -> np.ndarray | None:
-        """Our own sums cannot stand in for a monitor's, which may be of other rewards."""
-        is_due = not self.monitored and is_overdue(self.clock, self.sums, self.summary)
-        return self.sums.totals[0, [OUTCOMES.index(outcome)]] if is_due else None
+    @property
+    def table(self) -> EpisodeTable:
+        """The episodes that are kept."""
+        return EpisodeTable(dict(zip(self.names, self.kept.T, strict=True)))
 
-    def stretch(self, time_limit: int | None, gamma: float) -> float:
-        """The mean return's share that a game would add by lasting to the limit, where returns build up with length."""
-        returns, lengths = self.kept[:, RETURN], self.kept[:, LENGTH]
-        if not time_limit or len(returns) < _FEWEST_TO_CORRELATE or not (np.ptp(returns) and np.ptp(lengths)):
+    def add(self, steps: Transitions) -> EpisodeTable:
+        """Returns the episodes that have come to count."""
+        timeline = self.clock.tick(steps.lane, game_ends(steps), steps.resets)
+        ends, ended = timeline.ends, timeline.episode[timeline.ends]
+        self.has_lives |= bool(len(ends) < np.count_nonzero(steps.ends))
+        self.sums.make_room(timeline)
+        self.sums.fold(timeline, self.names.index(RETURN), steps.rewards)
+        self.sums.put(ended, self.names.index(LENGTH), timeline.age[ends] + 1)
+        self.sums.put(ended, self.names.index(LANE), steps.lane[ends])
+        for column in self.columns:
+            self._reduce(column, steps, timeline)
+        if MONITOR_LENGTH in steps.info:
+            self._take_monitors_scores(steps, timeline)
+        rows = self.sums.rows(timeline.complete)
+        return self.record(EpisodeTable(dict(zip(self.names, rows.T, strict=True)), timeline.complete.start))
+
+    def _reduce(self, column: Column, steps: Transitions, timeline: Timeline) -> None:
+        index = self.names.index(column.name)
+        ends, ended = timeline.ends, timeline.episode[timeline.ends]
+        which = ends if column.reduce == "last" else slice(None)
+        values = (
+            steps.info[column.name][which] if column.name in steps.info else np.full(len(steps.lane[which]), np.nan)
+        )
+        if column.name not in self.reported and not np.isnan(values).all():
+            self.reported.append(column.name)
+        if column.reduce == "last":
+            self.sums.put(ended, index, np.nan_to_num(values))
+        else:
+            self.sums.fold(timeline, index, np.nan_to_num(values), _FOLDS[column.reduce])
+        if column.reduce == "mean":
+            totals = self.sums.totals[ended % len(self.sums.totals), index]
+            self.sums.put(ended, index, totals / (timeline.age[ends] + 1))
+
+    def _take_monitors_scores(self, steps: Transitions, timeline: Timeline) -> None:
+        scored = timeline.ends[steps.info[MONITOR_LENGTH][timeline.ends] > 0]
+        self.monitored |= bool(len(scored))
+        for name, source in ((RETURN, MONITOR_RETURN), (LENGTH, MONITOR_LENGTH)):
+            self.sums.put(timeline.episode[scored], self.names.index(name), steps.info[source][scored])
+
+    def record(self, episodes: EpisodeTable) -> EpisodeTable:
+        """Count finished episodes, and return them."""
+        if len(episodes):
+            rows = np.column_stack([episodes[name] for name in self.names])
+            self.summary.add(rows[:, :-1])
+            if len(self.kept) < MOST_KEPT:
+                self.kept = np.vstack([self.kept, rows[: MOST_KEPT - len(self.kept)]])
+        return episodes
+
+    def is_constant(self, name: str) -> bool:
+        return self.summary.constant(self.names.index(name))
+
+    def overdue(self, name: str) -> np.ndarray | None:
+        """What a running episode that is already unusually long has so far, of what builds up with its length."""
+        if self.monitored or not is_overdue(self.clock, self.summary):  # A monitor may add up other rewards than ours.
+            return None
+        if name == LENGTH:
+            return np.array([float(self.clock.oldest_age)])
+        sums = [RETURN, *(column.name for column in self.columns if column.reduce == "sum")]
+        oldest = self.sums.rows(range(self.clock.counted, self.clock.counted + 1))
+        return oldest[0, [self.names.index(name)]] if name in sums else None
+
+    def stretch(self, name: str, time_limit: int | None, gamma: float) -> float:
+        """The share of a column's mean that a game would add by lasting to the limit, if it builds up with length."""
+        values, lengths = self.table[name], self.table[LENGTH]
+        if not time_limit or len(values) < _FEWEST_TO_CORRELATE or not (np.ptp(values) and np.ptp(lengths)):
             return 0.0
-        if np.corrcoef(returns, lengths)[0, 1] * np.sign(returns.mean()) < _PROPORTIONAL:
+        if np.corrcoef(values, lengths)[0, 1] * np.sign(values.mean()) < _PROPORTIONAL:
             return 0.0
         longest, typical = (steps if gamma == 1 else 1 - gamma**steps for steps in (time_limit, lengths.mean()))
         return float(np.clip(longest / typical - 1, 0, _MOST_STRETCH))
 
     def drop_running(self) -> None:
-        self.sums.discard()
         self.clock.drop_running()

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.provenance import Provenance
 from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.stats.interval import ConfidenceSet, Interval, Problem
 from sntd_gym.stats.tally import Tally
@@ -27,8 +29,6 @@ class Reading:
         lost_final_observation: Whether the env has failed to report where an episode ended.
         tail_is_measured: Whether episodes went on past their time limit for this contrast.
         problem: One that the source has met.
-        linked: Whether lanes that move together have been counted as one.
-        has_users_lanes: Whether the lanes may be different tasks.
     """
 
     found: ConfidenceSet
@@ -36,6 +36,7 @@ class Reading:
     estimator: Estimator
     estimation: Estimation
     boundary: Boundary
+    provenance: Provenance
     steps: int
     budget: int
     error: float = 0.0
@@ -43,8 +44,7 @@ class Reading:
     lost_final_observation: bool = False
     tail_is_measured: bool = False
     problem: Problem | None = None
-    linked: bool = False
-    has_users_lanes: bool = False
+    dependence: Dependence = field(default_factory=Dependence)
 
     @property
     def half_width(self) -> float:

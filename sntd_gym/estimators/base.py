@@ -7,10 +7,10 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Block
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.logs import DISCOUNTED, LENGTH
+from sntd_gym.data.sums import EpisodeSums
+from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.records import Records
 from sntd_gym.stats.interval import Target
 from sntd_gym.stats.tally import Terms
@@ -60,8 +60,7 @@ class Estimator(ABC):
         shares = shares.reshape(len(block.age), -1)
         if self.sums is None:
             return Terms(shares, block.batch.lane)
-        first = self.sums.released
-        return Terms(self.sums.add(block.episode, block.batch.ends, shares, block.rounds), None, first)
+        return Terms(self.sums.add(block.timeline, shares), None, block.timeline.complete.start)
 
     def beyond(self, block: Block) -> np.ndarray:
         """For each step, the value that a start value's terms put on what follows a cut there."""
@@ -69,12 +68,13 @@ class Estimator(ABC):
 
     def overdue(self, records: Records) -> np.ndarray | None:
         """The term so far of a running episode that is already unusually long."""
-        return self.sums.totals[0, : self.q] if self.sums is not None and records.log.is_overdue else None
+        if self.sums is None or not records.log.is_overdue:
+            return None
+        oldest = records.log.clock.counted
+        return self.sums.rows(range(oldest, oldest + 1))[0, : self.q]
 
-    def drop_running(self) -> None:
+    def drop_running(self) -> None:  # noqa: B027
         """The lanes have been reset, so their episodes will not finish."""
-        if self.sums is not None:
-            self.sums.discard()
 
     def current_target(self, records: Records, boundary: Boundary) -> Target:
         return self.target

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sntd_gym.data.columns import Column
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.pilot import Pilot
@@ -27,6 +28,11 @@ class Contrast(ABC):
     @property
     def known_range(self) -> Range | None:
         """Of each episode's term."""
+        return None
+
+    @property
+    def column(self) -> Column | None:
+        """What it reads from the infos."""
         return None
 
     @abstractmethod

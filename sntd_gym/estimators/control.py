@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Block
+from sntd_gym.estimators.batch import Block
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.stats.tally import Terms
 from sntd_gym.td.lstd import differences, sparse_solver

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Block
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.logs import DISCOUNTED
 from sntd_gym.estimators.base import ROUNDING, Allowance, Estimator
+from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.learners import PilotedLearner
 from sntd_gym.estimators.probe import Probe
 from sntd_gym.estimators.records import Records
@@ -98,7 +98,6 @@ class CorrectedTD(TDEstimator):
         return self._by_unit(block, self._corrected(block))
 
     def drop_running(self) -> None:
-        super().drop_running()
         for probe in self.probes:
             probe.traces[:] = 0
 

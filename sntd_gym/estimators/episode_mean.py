@@ -7,9 +7,9 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Block
-from sntd_gym.data.scores import OUTCOMES
+from sntd_gym.data.columns import EpisodeTable
 from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.records import Records
 from sntd_gym.stats.tally import Range, Terms
@@ -21,7 +21,7 @@ _ROUNDING = 1e-6  # Of the bounds' size: rewards often have single precision.
 @stored("episode-mean", "target sums outcome bounds")
 @dataclass
 class EpisodeMean(Estimator):
-    """`outcome` is one of the game log's `OUTCOMES`."""
+    """`outcome` names a column of the `EpisodeTable`."""
 
     outcome: str
     bounds: list[float] | None = None
@@ -36,19 +36,22 @@ class EpisodeMean(Estimator):
         return "episode"
 
     def terms(self, block: Block) -> Terms:
-        values = block.outcomes[self.outcome]
+        return self.terms_of(block.episodes)
+
+    def terms_of(self, episodes: EpisodeTable) -> Terms:
+        values = episodes[self.outcome]
         if self.bounds is not None:
             (low, high), slack = self.bounds, _ROUNDING * np.abs(self.bounds).max()
             for odd in values[(values < low - slack) | (values > high + slack)][:1]:
                 raise ValueError(f"An episode's return was {odd:g}, outside bounds=({low:g}, {high:g}). Widen them.")
             values = np.clip(values, low, high)
-        return Terms(values[:, None], None, block.first_game)
+        return Terms(values[:, None], None, episodes.first)
 
     def overdue(self, records: Records) -> np.ndarray | None:
         return records.scores.overdue(self.outcome) if self.bounds is None else None
 
     def is_deterministic(self, records: Records) -> bool:
-        return records.scores.summary.constant(OUTCOMES.index(self.outcome))
+        return records.scores.is_constant(self.outcome)
 
 
 class EpisodeContrast(Contrast):

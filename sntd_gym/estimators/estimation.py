@@ -1,11 +1,10 @@
 """One policy's estimators, and the state that they share."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Batch, Block, Fitted, Tail
 from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.batch import Batch, Block, Fitted
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.learners import PaperLearner
 from sntd_gym.estimators.records import Records
@@ -50,34 +49,34 @@ class Estimation(Records):
             self.restart_every - int(self.log.clock.ages.max()) if self.restart_every and not self.log.ended else None
         )
 
-    def consume(self, batch: Batch | None, restart: bool, tails: Sequence[Tail] = ()) -> Series:
+    def consume(self, batch: Batch, restart: bool = False) -> Series:
         """New terms for each contrast. With `restart`, all lanes are reset after this batch."""
-        if batch is None:
-            return self._noted({name: each.release(tails) for name, each in self.tails.items()})
+        if not batch.size:
+            return self._noted({name: each.release(batch.tails) for name, each in self.tails.items()})
         fitted = None if self.learner is None else self.learner.learn(batch, *batch.features(self.basis))
-        series = self.terms(batch, fitted, restart and self.restart_every > 0, tails)
+        series = self.terms(batch, fitted, restart and self.restart_every > 0)
         if restart and isinstance(self.learner, PaperLearner):
             self.learner.end_warm_start()
             self.drop_running()
         return series
 
-    def terms(self, batch: Batch, fitted: Fitted | None, cut: bool, tails: Sequence[Tail] = ()) -> Series:
+    def terms(self, batch: Batch, fitted: Fitted | None, cut: bool) -> Series:
         """The same from given values: the recursion's, or the pilot's own solution."""
         self.log.count(batch)
         if cut:
             batch.cut()
             self.log.restarted = True
-        episode, age = self.log.clock.tick(batch.lane, batch.ends)
-        block = Block(batch, episode, age, self.gamma**age, *self.scores.add(batch), fitted, self.log.clock.rounds)
-        self.log.add(batch, episode, block.discounted)
-        self.log.carried += float(block.carry.sum())
+        timeline = self.log.clock.tick(batch.lane, batch.ends, batch.resets)
+        block = Block(batch, timeline, self.gamma, self.scores.add(batch), fitted)
+        self.log.add(batch, timeline, block.discounted)
+        self.log.carried += float(block.carry[timeline.ends].sum())
         if batch.rows is None:
             self.control = None
         if self.control is not None:
             self.control.observe(block)
         series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}
-        for name, following in self.tails.items():
-            series[name] = following.add(block, self.estimators[name].beyond(block), series[name], tails)
+        for name, tails in self.tails.items():
+            series[name] = tails.add(block, self.estimators[name].beyond(block), series[name], batch.tails)
         return self._noted(series)
 
     def _noted(self, series: Series) -> Series:
@@ -96,7 +95,7 @@ class Estimation(Records):
         self.scores.drop_running()
         for estimator in self.estimators.values():
             estimator.drop_running()
-        for following in self.tails.values():
-            following.drop_running()
+        for tails in self.tails.values():
+            tails.drop_running()
         if self.learner is not None and self.learner.recursion.traces is not None:
             self.learner.recursion.traces.clear()

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Batch, Fitted
 from sntd_gym.data.episodes import EpisodeClock
+from sntd_gym.estimators.batch import Batch, Fitted
 from sntd_gym.td.audit import Audit
 from sntd_gym.td.kernels import td_error
 from sntd_gym.td.lstd import Preconditioner
@@ -56,7 +56,7 @@ class PaperLearner:
 
     def learn(self, batch: Batch, features: Matrix, next_features: Matrix) -> Fitted:
         self.touched[features.indices if sparse.issparse(features) else features.any(axis=0)] = True
-        taken = self.taken.tick(batch.lane, np.zeros_like(batch.ends))[1]
+        taken = self.taken.tick(batch.lane, np.zeros_like(batch.ends)).age
         fitted = _advance(self.recursion, batch, features, next_features, lane=batch.lane, ends=batch.ends)
         return fitted._replace(kept=(taken >= self.burn_in) & (self.warm_start == 0))
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Block
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.episodes import EpisodeSums
+from sntd_gym.data.sums import EpisodeSums
+from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.corrected import TDEstimator
 from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.stats.interval import Target
@@ -66,15 +66,8 @@ class PaperStart(PaperTD):
         terms, ends = super().terms(block), block.batch.ends
         self.series.add(terms.values)
         tails = np.where(ends, block.carry * block.fitted.next_values, 0)
-        self.returns.add(
-            self.running.add(
-                block.episode, ends, np.column_stack([block.discounted + tails, block.carry]), block.rounds
-            )
-        )
+        self.returns.add(self.running.add(block.timeline, np.column_stack([block.discounted + tails, block.carry])))
         return terms
-
-    def drop_running(self) -> None:
-        self.running.discard()
 
 
 @stored("paper-mean", "target sums rows")

@@ -7,15 +7,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sntd_gym.data.block import Batch, Tail
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.episodes import EpisodeClock, EpisodeSums, Rounds
+from sntd_gym.data.columns import Column
+from sntd_gym.data.episodes import EpisodeClock, Rounds, Timeline
+from sntd_gym.data.provenance import Provenance
+from sntd_gym.data.sums import EpisodeSums
+from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.solution import PilotSolution
 from sntd_gym.features.featurizer import Featurizer
 
 _Corrected = TypeVar("_Corrected", bound=CorrectedTD)
-_SAME_SUM = 1e-12  # Lanes whose checksums agree this closely took the same steps.
 
 
 @dataclass
@@ -24,15 +26,13 @@ class Pilot:
 
     Attributes:
         n_steps: The whole run's budget.
+        columns: What is read from the infos.
+        rounds: For lanes that may be different tasks.
         markov: False if the policy is known to have memory.
         may_restart: Whether every contrast allows us to reset a task that never ends.
         fixed_start: The start observation, as a batch of one, if resets are known always to return it.
-        independent: Whether the lanes are known to be.
         follows: Whether episodes go on past their time limit.
         may_control: Whether there can be extra resets for a control variate.
-        tails: The runs past a time limit that have ended.
-        known_markov: Whether the env and the policy are code that we know, so that TD may replace the returns.
-        rounds: For lanes that may be different tasks.
         peers: The pilots of all policies in the run. Their series must have the same units, to be paired.
         rows: The contrast rows that the recursion is to compute.
     """
@@ -40,29 +40,37 @@ class Pilot:
     batch: Batch
     featurizer: Featurizer
     boundary: Boundary
+    provenance: Provenance
     n_steps: int
-    lanes: int
-    time_limit: int | None
-    markov: bool
-    may_restart: bool
-    fixed_start: Any
-    independent: bool = False
+    columns: Sequence[Column]
+    rounds: Rounds | None
+    markov: bool = True
+    may_restart: bool = False
+    fixed_start: Any = None
     follows: bool = False
     may_control: bool = False
-    tails: Sequence[Tail] = ()
-    known_markov: bool = False
-    rounds: Rounds | None = None
     peers: list["Pilot | None"] = field(default_factory=list)
     rows: list[np.ndarray] = field(default_factory=list)
 
-    @functools.cached_property
-    def solution(self) -> PilotSolution:
-        return PilotSolution(self.batch, self.featurizer, self.boundary, self.n_steps, self.lanes)
+    @property
+    def lanes(self) -> int:
+        return self.provenance.n_lanes
+
+    @property
+    def time_limit(self) -> int | None:
+        return self.provenance.time_limit
 
     @functools.cached_property
+    def solution(self) -> PilotSolution:
+        return PilotSolution(self.batch, self.featurizer, self.boundary, self.n_steps, self.timeline)
+
+    @functools.cached_property
+    def timeline(self) -> Timeline:
+        return EpisodeClock.start(self.lanes).tick(self.batch.lane, self.batch.ends, self.batch.resets)
+
+    @property
     def age(self) -> np.ndarray:
-        """The number of steps before each in its episode."""
-        return EpisodeClock.start(self.lanes).tick(self.batch.lane, self.batch.ends)[1]
+        return self.timeline.age
 
     @property
     def episodic(self) -> bool:
@@ -105,10 +113,3 @@ class Pilot:
             probes=[],
             **own,
         )
-
-    def has_identical_lanes(self) -> bool:
-        batch = self.batch
-        episode, age = EpisodeClock.start(self.lanes).tick(batch.lane, batch.ends)
-        signature = batch.rewards + batch.checksums
-        sums = np.bincount(batch.lane, signature * np.cos(age + episode // self.lanes))
-        return len(sums) > 1 and bool(np.ptp(sums) <= _SAME_SUM * np.abs(signature).sum())

@@ -1,20 +1,22 @@
 """The user's contrasts become a track: checked, given their estimators, and started."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.data.block import Fitted
+from sntd_gym.data.columns import Column
 from sntd_gym.data.episodes import EpisodeClock, Rounds
 from sntd_gym.data.logs import EpisodeLog
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.estimators import control
 from sntd_gym.estimators.base import Estimator, Unavailable
+from sntd_gym.estimators.batch import Fitted
 from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.corrected import CorrectedTD
+from sntd_gym.estimators.dependence import took_same_steps
 from sntd_gym.estimators.estimation import Estimation, Series
 from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
 from sntd_gym.estimators.paper import PaperPlan
@@ -100,21 +102,22 @@ def _control(names: list[str], pilot: Pilot) -> Control | None:
 def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Estimation, Series]:
     """Freeze each contrast's estimator. The pilot's own steps count too, at its least-squares solution."""
     estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
-    logs = EpisodeLog.start(pilot.lanes, pilot.rounds), ScoreLog.start(pilot.lanes, pilot.rounds)
+    logs = EpisodeLog.start(pilot.lanes, pilot.rounds), ScoreLog.start(pilot.lanes, pilot.rounds, pilot.columns)
     estimation = Estimation(pilot.boundary.gamma, *logs, None, estimators)
-    estimation.identical_lanes, fitted = not pilot.independent and pilot.has_identical_lanes(), None
+    if not pilot.provenance.independent:
+        estimation.identical_lanes = took_same_steps(pilot.batch, pilot.timeline, pilot.lanes)
+    fitted = None
     if any(each.reads_values for each in estimators.values()):
         estimation.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
         estimation.basis = pilot.solution.basis
     restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn)]
     estimation.restart_every = max(restarts, default=0)
     names = [name for name, each in contrasts.items() if each.from_start and estimators[name].unit == "episode"]
-    estimation.tails = {
-        name: MeasuredTails(estimation.gamma) for name in names if pilot.follows and contrasts[name].needs_values
-    }
+    followed = [name for name in names if pilot.follows and contrasts[name].needs_values]
+    estimation.tails = {name: MeasuredTails(estimation.gamma) for name in followed}
     estimation.control = _control([name for name in names if contrasts[name].known_range is None], pilot)
     cut = 0 < estimation.restart_every <= np.bincount(pilot.batch.lane).max()
-    return estimation, estimation.terms(pilot.batch, fitted, cut, pilot.tails)
+    return estimation, estimation.terms(pilot.batch, fitted, cut)
 
 
 def paper_estimation(
@@ -124,11 +127,11 @@ def paper_estimation(
     stepsize: float,
     lanes: int,
     rounds: Rounds | None,
+    columns: Sequence[Column],
 ) -> Estimation:
     estimators = {name: contrast.paper_estimator(plan) for name, contrast in contrasts.items()}
     d = len(plan.featurizer.mean_features(plan.starts))
     recursion = Recursion.start(design, stepsize, np.vstack([np.zeros((0, d)), *plan.rows]), lanes)
     learner = PaperLearner(recursion, design.burn_in, design.warm_start, EpisodeClock.start(lanes), np.zeros(d, bool))
-    return Estimation(
-        plan.boundary.gamma, EpisodeLog.start(lanes, rounds), ScoreLog.start(lanes, rounds), learner, estimators
-    )
+    logs = EpisodeLog.start(lanes, rounds), ScoreLog.start(lanes, rounds, columns)
+    return Estimation(plan.boundary.gamma, *logs, learner, estimators)

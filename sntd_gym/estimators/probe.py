@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Batch
+from sntd_gym.estimators.batch import Batch
 from sntd_gym.stats.normalizer import Bridges
 from sntd_gym.td.kernels import dense_traces
 from sntd_gym.td.recursion import Matrix

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Batch, Block
-from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.logs import DISCOUNTED
+from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.estimators.base import Allowance, Estimator
+from sntd_gym.estimators.batch import Batch, Block
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.records import Records
 from sntd_gym.stats.moments import Moments

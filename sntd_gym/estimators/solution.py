@@ -6,9 +6,9 @@ import math
 import numpy as np
 from scipy import sparse, special
 
-from sntd_gym.data.block import Batch
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.episodes import EpisodeClock
+from sntd_gym.data.episodes import Timeline
+from sntd_gym.estimators.batch import Batch
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.td.kernels import td_error
@@ -23,7 +23,9 @@ _ROUNDING = 1e-9
 class PilotSolution:
     """The pilot, solved by least-squares TD. `whole` marks the steps of its first `episodes`, which all ended."""
 
-    def __init__(self, batch: Batch, featurizer: Featurizer, boundary: Boundary, n_steps: int, lanes: int) -> None:
+    def __init__(
+        self, batch: Batch, featurizer: Featurizer, boundary: Boundary, n_steps: int, timeline: Timeline
+    ) -> None:
         self.batch, self.n = batch, len(batch.rewards)
         self.basis = SmoothBasis.fitted(batch.rows) if featurizer.adaptive else None
         self.features, self.next_features = batch.features(self.basis)
@@ -39,11 +41,10 @@ class PilotSolution:
             )
         self.values, self.next_values = self.features @ self.fit.theta, self.next_features @ self.fit.theta
         self.errors = td_error(batch.rewards, batch.discounts, self.values, self.next_values)
-        clock = EpisodeClock.start(lanes)
-        self.episode, self.age = clock.tick(batch.lane, batch.ends)
-        self.episodes = int(clock.running[clock.ages > 0].min(initial=clock.started))
+        self.episode, self.age = timeline.episode, timeline.age
+        self.episodes = timeline.complete.stop
         self.whole = self.episode < self.episodes
-        self.mean_length = self.n / clock.started
+        self.mean_length = self.n / (int(self.episode.max()) + 1)
 
     def episode_spread(self, terms: np.ndarray) -> float:
         """The standard deviation of the terms' sums over whole episodes."""

@@ -68,7 +68,7 @@ def _goes_by_step(pilot: Pilot) -> bool:
     """Whether the start value is best read off TD step by step, as the paper does."""
     if pilot.fixed_start is None or pilot.follows or pilot.solution.episodes >= EPISODES_TO_CHOOSE:
         return False
-    if pilot.exact and pilot.known_markov:
+    if pilot.exact and pilot.provenance.known_markov:
         return bool(pilot.solution.visits @ pilot.features_of(pilot.fixed_start) >= FEWEST_VISITS)
     return pilot.boundary.terminal == "keep" or not (pilot.episodic or pilot.may_restart)
 
@@ -94,7 +94,7 @@ def _from_table(pilot: Pilot) -> Estimator | None:
     tolerable = min(by_td, by_return) * math.sqrt(solution.mean_length / pilot.n_steps) / 2
     # TD must win by more than the noise in that comparison, or choosing it would favour lucky pilots.
     wins = by_td < (_WORTHWHILE - solution.episodes**-0.5) * by_return
-    if pilot.known_markov and wins and solution.unexplored(w) <= tolerable:
+    if pilot.provenance.known_markov and wins and solution.unexplored(w) <= tolerable:
         return pilot.corrected(StartTD, row, w[None], by_episode=True)
     unseen = carry[solution.leads_to_unknown].sum() / solution.episodes * solution.values.std()
     if unseen + solution.unexplored(tail_w) <= tolerable:

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.block import Block, Tail
+from sntd_gym.data.transitions import Tail
+from sntd_gym.estimators.batch import Block
 from sntd_gym.stats.tally import Terms
 
 _ROUNDING = 1e-7  # Of the value at the cut, which a solve supplies.

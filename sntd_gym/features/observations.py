@@ -22,6 +22,10 @@ def each(function: Callable[..., Any], *batches: Any) -> Any:
     return function(*batches)
 
 
+def as_numpy(batch: Any) -> Any:
+    return each(checks.as_numpy, batch)
+
+
 def leaves(space: spaces.Space, batch: Any = None) -> list[tuple[Any, Any]]:
     """The innermost spaces, each with its part of `batch`."""
     if not isinstance(space, spaces.Dict | spaces.Tuple):

@@ -8,8 +8,8 @@ from gymnasium import spaces
 
 from sntd_gym._support.jit import kernel
 from sntd_gym.collect.randomness import Stream, derive
-from sntd_gym.collect.source import Schedule, Source, Steps
-from sntd_gym.data.block import Tail
+from sntd_gym.collect.source import Capabilities, Schedule, Source
+from sntd_gym.data.transitions import Tail, Transitions
 from sntd_gym.finite.chain import Chain
 
 # SplitMix64 (Steele, Lea and Flood, 2014): one word of state, so that every episode can have its own stream.
@@ -83,7 +83,7 @@ class Sampler(Source):
         self, chain: Chain, lanes: int = 1, time_limit: int | None = None, *, stationary: bool = False
     ) -> None:
         self._chain, self.n_lanes, self.time_limit = chain, lanes, time_limit
-        self.can_follow, self.known, self.independent = time_limit is not None, True, True
+        self.capabilities = Capabilities(known=True, independent=True, may_pass_limit=time_limit is not None)
         self.observation_space = spaces.Discrete(chain.n_states)
         firsts = np.searchsorted(chain.state, np.arange(chain.n_states + 1))
         sums = [_cumulative(part) for part in np.split(chain.probability, firsts[1:-1])]
@@ -129,7 +129,7 @@ class Sampler(Source):
             ended += [self._tails.get(lane, Tail(lane)) for lane in np.flatnonzero(self._left).tolist()]
         return ended
 
-    def collect(self, rows: int) -> Steps:
+    def collect(self, rows: int) -> Transitions:
         chain, (outcomes, kinds), lanes = self._chain, self.outcomes(rows), np.tile(np.arange(self.n_lanes), rows)
         self.schedule.steps -= len(lanes)
         extras: dict[str, Any] = {}
@@ -141,8 +141,16 @@ class Sampler(Source):
             }
             outcomes, kinds, lanes = outcomes[~past], kinds[~past], lanes[~past]
             extras["followed"] = (kinds == _FOLLOWED) / share
-        moves = (chain.state[outcomes], chain.reached[outcomes], chain.reward[outcomes], chain.terminated[outcomes])
-        return Steps(np.arange(chain.n_states), *moves, kinds > 0, lanes, **extras)
+        return Transitions(
+            rewards=chain.reward[outcomes],
+            terminated=chain.terminated[outcomes],
+            truncated=kinds > 0,
+            lane=lanes,
+            observations=np.arange(chain.n_states),
+            origin=chain.state[outcomes],
+            arrival=chain.reached[outcomes],
+            **extras,
+        )
 
     @property
     def can_sample_starts(self) -> bool:

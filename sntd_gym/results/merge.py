@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.data.scores import MOST_KEPT
+from sntd_gym.data.episodes import MOST_KEPT
 from sntd_gym.results.result import Episodes, Result, warn_about
 from sntd_gym.stats import interval
 from sntd_gym.stats.evidence import Bounded, Evidence, Normalized, Sample, stakes

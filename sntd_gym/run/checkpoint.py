@@ -11,16 +11,17 @@ import numpy as np
 
 from sntd_gym._support import files
 from sntd_gym._support.state import from_state_dict, state_dict
+from sntd_gym.analysis.analysis import Analysis
 from sntd_gym.collect.randomness import Stream, derive
 from sntd_gym.collect.source import Source
+from sntd_gym.estimators.batch import Batch
 from sntd_gym.features import observations
 from sntd_gym.results.result import Result
-from sntd_gym.run import checkpoint_v1, early_steps
+from sntd_gym.run import checkpoint_v1, checkpoint_v2, early_steps
 from sntd_gym.run.collector import Collector
 from sntd_gym.run.identity import changed_names, describe, guesses_at_unread
 from sntd_gym.run.recognition import Witness
-from sntd_gym.run.run import Run
-from sntd_gym.run.runner import Runner
+from sntd_gym.run.runner import Run, Runner
 from sntd_gym.run.settings import Settings
 from sntd_gym.stats.interval import warn
 
@@ -39,11 +40,11 @@ def _identity(collectors: Sequence[Collector]) -> dict[str, Any]:
         "env": [source.spec for source in sources],
         "time limit": [source.time_limit for source in sources],
         "observation shapes": [observations.shapes(source.observation_space) for source in sources],
-        "n_envs": [collector.lanes for collector in collectors],
+        "n_envs": [collector.side.lanes for collector in collectors],
         "policy": [source.fingerprint() for source in sources],
     }
     if settings.needs_values or settings.design is not None:
-        identity["n_features"] = [collector.featurizer.map.n_features for collector in collectors]
+        identity["n_features"] = [collector.side.featurizer.map.n_features for collector in collectors]
     identity |= {name: getattr(settings, name) for name in ("n_episodes", "unseen_failure", "reset_options")}
     return describe(
         identity
@@ -76,7 +77,7 @@ def saved_lanes(settings: Settings) -> list[tuple[int, bool]] | None:
 
 
 class Checkpoint:
-    """The file of the run that these feeds make.
+    """The file of the run that these collectors make.
 
     Attributes:
         resumes: How often the run has been reopened before its pilot was over.
@@ -97,12 +98,15 @@ class Checkpoint:
     def save(self, run: Run | None, is_last: bool) -> None:
         """Without a run, the steps of its pilot."""
         collectors, arrays = self._collectors, dict[str, Any]()
-        state: dict[str, Any] = {"spent": [collector.spent for collector in collectors]}
+        sides = [collector.side for collector in collectors]
+        state: dict[str, Any] = {"spent": [side.spent for side in sides]}
         if run is None:
-            state |= {"pilots": [list(collector.pilot_so_far()) for collector in collectors], "resumes": self.resumes}
+            state["pilots"] = [Batch.join(side.pilot) if side.has_pilot else None for side in sides]
+            state["resumes"] = self.resumes
         else:
-            state["tracks"] = [runner.estimation for runner in run.runners]
-            state |= {name: getattr(run, name) for name in ("tallies", "first_look", "band_from", "resumes")}
+            state["tracks"] = [side.estimation for side in sides]
+            state |= {"tallies": run.analysis.tallies, "band_from": run.analysis.band_from}
+            state |= {"first_look": run.first_look, "resumes": run.resumes}
         self._leave_out_what_changes()
         document = {
             "format": _KIND,
@@ -111,7 +115,7 @@ class Checkpoint:
                 **_identity(collectors),
                 "seed": self.seed,
                 "n_envs asked": collectors[0].settings.n_envs,
-                "independent": [collector.source.independent for collector in collectors],
+                "independent": [collector.source.capabilities.independent for collector in collectors],
                 "unread": list(map(sorted, self._unread)),
                 "habits": [witness.habits(is_last) for witness in self._witnesses],
             },
@@ -126,45 +130,42 @@ class Checkpoint:
         """The same instance must be recognized after it has played."""
         for collector, unread in zip(self._collectors, self._unread, strict=True):
             source = collector.source
-            if source.can_pause or source.failure is None:  # A vector env's workers may be dead.
+            if source.capabilities.can_pause or source.failure is None:  # A vector env's workers may be dead.
                 unread |= changed_names(describe(source.details), describe(source.present_details(unread)))
                 source.details = source.present_details(unread)
 
     def _check(self, saved: dict[str, Any]) -> None:
         collectors, settings = self._collectors, self._collectors[0].settings
         if len(collectors) == len(saved["n_envs"]):
-            for side, collector in enumerate(collectors):
-                self._align(collector, saved, side)
-        for name, value in {
-            **_identity(collectors),
-            "seed": settings.seed if settings.seeded else saved["seed"],
-        }.items():
+            for index, collector in enumerate(collectors):
+                self._align(collector, saved, index)
+        seed = settings.seed if settings.seeded else saved["seed"]
+        for name, value in {**_identity(collectors), "seed": seed}.items():
             # As text, NaN equals itself.
             if name in saved and json.dumps(saved[name], sort_keys=True) != json.dumps(value, sort_keys=True):
                 raise ValueError(
                     f"{self._label} belongs to a run with {name}={saved[name]}, but this one has {value}. Repeat that "
                     "run's arguments, or use another path."
                 )
-        for collector, witness, habits in zip(
-            collectors, self._witnesses, saved.get("habits", [None] * 2), strict=False
-        ):
+        every_habits = saved.get("habits", [None] * 2)
+        for collector, witness, habits in zip(collectors, self._witnesses, every_habits, strict=False):
             witness.check(habits, collector.source.is_known_by_weights, self._label)
 
-    def _align(self, collector: Collector, saved: dict[str, Any], side: int) -> None:
-        """Describe the feed as the saved run did, where the same feed can be described in two ways."""
+    def _align(self, collector: Collector, saved: dict[str, Any], index: int) -> None:
+        """Describe the collector as the saved run did, where the same collector can be described in two ways."""
         source = collector.source
-        if source.can_pause and collector.lanes == 1 and saved_lanes(collector.settings):
-            collector.lanes = saved["n_envs"][side]
-        if not collector.featurizer.map.n_features and "n_features" in saved:
-            collector.featurizer.measure(or_else=saved["n_features"][side])
+        if source.capabilities.can_pause and collector.side.lanes == 1 and saved_lanes(collector.settings):
+            collector.side.lanes = saved["n_envs"][index]
+        if not collector.side.featurizer.map.n_features and "n_features" in saved:
+            collector.side.featurizer.measure(or_else=saved["n_features"][index])
         if "unread" in saved:
-            self._unread[side] = set(saved["unread"][side])
-            source.details = source.present_details(self._unread[side])
-        elif "env details" in saved and _agrees_with_format_2(source, saved["env details"][side]):
-            saved["env details"][side] = describe(source.details)
+            self._unread[index] = set(saved["unread"][index])
+            source.details = source.present_details(self._unread[index])
+        elif "env details" in saved and _agrees_with_format_2(source, saved["env details"][index]):
+            saved["env details"][index] = describe(source.details)
 
     def load(self) -> Run | None:
-        """The saved run, ready to go on with new episodes. Without one, the feeds get any steps of its pilot."""
+        """The saved run, ready to go on with new episodes. Without one, the collectors get any steps of its pilot."""
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if not self._path.exists():
             return None
@@ -173,7 +174,8 @@ class Checkpoint:
         if version == 1:
             identity, looks, state = checkpoint_v1.migrate(document, arrays)
         else:
-            identity, looks, state = document["identity"], document["path"], from_state_dict(document["state"], arrays)
+            read = checkpoint_v2.migrate if version == 2 else from_state_dict
+            identity, looks, state = document["identity"], document["path"], read(document["state"], arrays)
         self._check(identity)
         if "pilots" in state:
             self._resume_pilots(state, identity["seed"])
@@ -182,15 +184,14 @@ class Checkpoint:
         if version == 1 and collectors[0].settings.default_contrasts:
             checkpoint_v1.add_success_rate(state)
         for collector, spent, estimation in zip(collectors, state["spent"], state["tracks"], strict=True):
+            side = collector.side
             if version == 2:  # It cut episodes wherever that paid and it measured tails.
-                would_cut = collector.settings.own_cut(collector.source.time_limit) and not collector.featurizer.tabular
+                would_cut = collector.settings.own_cut(collector.source.time_limit) and not side.featurizer.tabular
                 spent.cuts_episodes = bool(would_cut and estimation.tails)
-            collector.spent = spent
-        runners = [
-            Runner(collector, estimation) for collector, estimation in zip(collectors, state["tracks"], strict=True)
-        ]
-        results = [Result.from_dict(look) for look in looks]
-        run = Run(runners, state["tallies"], results, self.seed, state["first_look"], state["band_from"])
+            side.spent = spent
+            side.adopt(estimation)
+        analysis = Analysis([each.side for each in collectors], state["tallies"], self.seed, state["band_from"])
+        run = Run(list(map(Runner, collectors)), analysis, state["first_look"], list(map(Result.from_dict, looks)))
         if version == 1:
             checkpoint_v1.conclude(run, state["unrest"])
         if not all(collector.finished for collector in collectors):
@@ -199,36 +200,36 @@ class Checkpoint:
 
     def _resume(self, run: Run, resumes: int) -> None:
         self._say_what_is_not_restored()
-        run.resumes, run.tallies = resumes, run.closed_tallies()
-        for runner in run.runners:
-            runner.estimation.drop_running()
+        analysis = run.analysis
+        run.resumes = resumes
+        analysis.tallies = analysis.closed_tallies()
+        for collector in self._collectors:
+            collector.side.estimation.drop_running()
             # Only those count that are in the tallies, which in a comparison means paired.
-            runner.collector.spent.games = min(each.estimation.scores.summary.count for each in run.runners)
-            runner.collector.begin(derive(self.seed, Stream.RESUME, resumes))
+            collector.side.spent.games = min(side.estimation.scores.summary.count for side in analysis.sides)
+            collector.begin(derive(self.seed, Stream.RESUME, resumes))
 
     def _resume_pilots(self, state: dict[str, Any], seed: int) -> None:
-        sides = list(zip(self._collectors, state["pilots"], state["spent"], strict=True))
+        saved = list(zip(self._collectors, state["pilots"], state["spent"], strict=True))
         games = min(
-            0 if batch is None else early_steps.games_that_count(batch, collector.lanes, collector.rounds)
-            for collector, (batch, _), _ in sides
+            0 if batch is None else len(early_steps.games_of(batch, each.side).complete) for each, batch, _ in saved
         )
         if not games:
             return
         self._say_what_is_not_restored()
         self.seed, self.resumes = seed, state["resumes"] + 1
-        for collector, (batch, tails), spent in sides:
-            collector.adopt_pilot(
-                *early_steps.first_games(batch, tails, games, collector.lanes, collector.rounds), spent
-            )
+        for collector, batch, spent in saved:
+            collector.adopt_pilot(early_steps.first_games(batch, games, collector.side), spent)
             collector.start(derive(self.seed, Stream.RESUME, self.resumes))
 
     def _say_what_is_not_restored(self) -> None:
-        if not all(collector.source.known or collector.source.independent for collector in self._collectors):
+        capabilities = [collector.source.capabilities for collector in self._collectors]
+        if not all(each.known or each.independent for each in capabilities):
             warn(
                 f"{self._label} holds the episodes so far, but not the env's own position. If the env works through a "
                 "list or a curriculum, it must stand where the run stopped. If it began again, the result is wrong."
             )
-        if any(collector.lanes > collector.source.n_lanes for collector in self._collectors):
+        if any(collector.side.lanes > collector.source.n_lanes for collector in self._collectors):
             warn(
                 f"{self._label} was begun on several envs, and goes on with one. Its first part is right only if "
                 "neither the env nor the policy has memory."

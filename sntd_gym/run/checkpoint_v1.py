@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support.state import build, from_state_dict
-from sntd_gym.data.scores import COLUMNS
+from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.estimators.episode_mean import SuccessRate
 from sntd_gym.estimators.returns import ExtrapolatedReturn
-from sntd_gym.run.run import Run
+from sntd_gym.run.runner import Run
 from sntd_gym.stats import interval
 from sntd_gym.stats.tally import Range, Tally
 
@@ -31,7 +31,6 @@ _KINDS = {
     "Tally": "tally",
     "Traces": "traces",
     "Moments": "moments",
-    "EpisodeSums": "episode-sums",
 }
 # One table held the sums of each episode: these columns, and then those of the contrasts.
 _DISCOUNTED, _LENGTH, _UNDISCOUNTED, _CHECK, _SECOND_CHECK, _LANE, _FIRST_CONTRAST = range(7)
@@ -50,9 +49,7 @@ def _decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 
 
 def _sums(log: Record, columns: list[int]) -> Any:
-    old = log["sums"]
-    state = {"totals": old.totals[:, columns], "finished": old.finished.copy()}
-    return build("episode-sums", {**state, "released": old.released, "abandoned": old.abandoned})
+    return EpisodeSums.holding(log["sums"]["totals"][:, columns], log["sums"]["released"])
 
 
 def _summary(log: Record, columns: list[int]) -> Any:
@@ -143,7 +140,7 @@ def _track(old: Record) -> Any:
         column += channel["q"] * channel["by_episode"]
     seen, scored = [_DISCOUNTED, _LENGTH], [_UNDISCOUNTED, _LENGTH, _LENGTH]
     running, summary = _sums(log, scored[:2]), _summary(log, scored)
-    running.totals = np.pad(running.totals, [(0, 0), (0, COLUMNS - 2)])
+    running.totals = np.pad(running.totals, [(0, 0), (0, 2)])
     summary.origin[2] = summary.sums[:, 2] = summary.low[2] = summary.high[2] = 0  # No success was recorded.
     clock = {key: np.copy(getattr(log["clock"], key)) for key in ("running", "ages")}
     games = {"clock": build("episode-clock", {**clock, "started": log["clock"].started})}
@@ -155,6 +152,7 @@ def _track(old: Record) -> Any:
         learner = build("piloted-learner", {key: old[key] for key in ("recursion", "preconditioner", "audit")})
     else:
         learner = None
+    log["clock"].gave_up = log["sums"]["abandoned"]
     episodes = {"sums": _sums(log, [*seen, _LANE]), "summary": _summary(log, seen)}
     state = {
         "gamma": old["gamma"],
@@ -172,7 +170,7 @@ def _track(old: Record) -> Any:
 
 
 def migrate(document: Record, arrays: Mapping[str, np.ndarray]) -> tuple[Record, list[Record], Record]:
-    """The identity, the looks and the state, as format 2 has them."""
+    """The identity, the looks and the state, as the newest format has them."""
     run, *sides = _decode(document["run"], arrays)
     identity = {**document["identity"], "seed": run["seed"], "n_episodes": None, "reset_options": None}
     spent_keys = ("steps", "pilot_steps", "can_end", "lost_final_observation")
@@ -198,15 +196,15 @@ def conclude(run: Run, unrest: list[np.ndarray]) -> None:
     if all(runner.collector.finished for runner in run.runners) and not (
         run.path and run.path[-1].n_steps == run.steps
     ):
-        look, (size, noise) = run.look(), np.swapaxes(unrest, 0, 1)
+        look, (size, noise) = run.analysis.look(), np.swapaxes(unrest, 0, 1)
         for name, found in look.items():
             found = replace(found, target="value") if found.target == "extrapolated" else found
-            if isinstance(run.runners[0].estimation.estimators[name], ExtrapolatedReturn):
+            if isinstance(run.analysis.sides[0].estimation.estimators[name], ExtrapolatedReturn):
                 found = interval.widened(found, np.maximum(size**2 - noise**2, 0).sum(keepdims=True))  # type: ignore[assignment]
             look.intervals[name] = found
         run.path.append(look)
-    for name, tally in run.tallies.items():
+    for name, tally in run.analysis.tallies.items():
         if tally.by_episode and len(tally.moments.origin) == 1:
             tally.bridges = None
             if len(run.runners) == 1:
-                run.runners[0].estimation.raw[name] = copy.deepcopy(tally.moments)
+                run.analysis.sides[0].estimation.raw[name] = copy.deepcopy(tally.moments)

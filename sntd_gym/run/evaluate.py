@@ -129,13 +129,13 @@ def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> 
     needs_two = settings.checkpoint is not None and not is_given_two  # Turns cannot be saved part way.
     with contextlib.ExitStack() as sources:
         a = sources.enter_context(opened(env_a, policy_a, settings, has_rival=needs_two))
-        if needs_two and (a.clashes or a.is_users_own):
-            env_b = _second_env(env_b, a.clashes, policy_b)
+        if needs_two and (a.capabilities.clashes or a.capabilities.is_users_own):
+            env_b = _second_env(env_b, a.capabilities.clashes, policy_b)
         first = Collector(a, settings, paired=True)
         # Otherwise the policies take turns, which is safe with any env.
-        if is_given_two or needs_two or (a.independent and not a.is_users_own):
+        if is_given_two or needs_two or (a.capabilities.independent and not a.capabilities.is_users_own):
             b = sources.enter_context(opened(env_b, policy_b, settings, 1, a.n_lanes))
-            if not (a.can_pause and b.can_pause) and a.n_lanes != b.n_lanes:
+            if not (a.capabilities.can_pause and b.capabilities.can_pause) and a.n_lanes != b.n_lanes:
                 raise ValueError(f"The two envs have {a.n_lanes} and {b.n_lanes} lanes. Give them the same number.")
             return warn_about(run_quietly([first, Collector(b, settings, paired=True)]))
         recorded = Recording(first)

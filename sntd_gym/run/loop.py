@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from sntd_gym.analysis.arithmetic import arithmetic
 from sntd_gym.results.result import Result
-from sntd_gym.run.arithmetic import arithmetic
 from sntd_gym.run.checkpoint import Checkpoint
 from sntd_gym.run.collector import Collector
-from sntd_gym.run.run import Run
-from sntd_gym.run.runner import Recording, plan
+from sntd_gym.run.runner import Recording, Run, plan
 from sntd_gym.stats import interval
 
 Progress = Callable[[int, Result | None], None]  # Steps so far, and the latest look.
@@ -35,15 +34,15 @@ def evaluate(
     try:
         _take_pilots(collectors, progress, checkpoint)
     except (Exception, KeyboardInterrupt) as error:
-        if checkpoint is not None and collectors[0].has_pilot:
+        if checkpoint is not None and collectors[0].side.has_pilot:
             checkpoint.save(None, is_last=True)
-        if not (isinstance(error, KeyboardInterrupt) and all(collector.has_pilot for collector in collectors)):
+        if not (isinstance(error, KeyboardInterrupt) and all(collector.side.has_pilot for collector in collectors)):
             raise
         run = _planned(collectors, recorded)
-        return _final(run, run.look(), interrupted=True)
+        return _final(run, run.analysis.look(), interrupted=True)
     run = _planned(collectors, recorded)
     if checkpoint is not None and checkpoint.resumes:
-        run.seed, run.resumes = checkpoint.seed, checkpoint.resumes
+        run.analysis.seed, run.resumes = checkpoint.seed, checkpoint.resumes
     return _Loop(run, progress, checkpoint).finish()
 
 
@@ -53,13 +52,13 @@ def _take_pilots(collectors: Sequence[Collector], progress: Progress, checkpoint
             collector.start(collector.settings.seed)
     # Two pilots keep in step, so that their episodes have pairs wherever they stop.
     while sum(collector.extend_pilot() for collector in collectors):
-        progress(sum(each.spent.steps for each in collectors), None)
+        progress(sum(each.side.spent.steps for each in collectors), None)
         if checkpoint is not None and checkpoint.is_due:
             checkpoint.save(None, is_last=False)
 
 
 def _planned(collectors: Sequence[Collector], recorded: Recording | None) -> Run:
-    with arithmetic(collectors[0]):
+    with arithmetic(collectors[0].side):
         before = [] if recorded is None else [(recorded, recorded.first)]
         return Run.start([*before, *plan(collectors, unseen_peer=recorded is not None)])
 
@@ -70,7 +69,7 @@ def _final(run: Run, result: Result, *, stopped: bool = False, interrupted: bool
             n: interval.flagged(f, _INTERRUPTED) if f.status == interval.OK else f for n, f in result.intervals.items()
         }
         result = replace(result, intervals=marked)
-    result = replace(result, episodes=run.episodes())
+    result = replace(result, episodes=run.analysis.episodes())
     path = [*(look for look in run.path if look.n_steps < result.n_steps), result]
     return replace(result, path=path, stopped_early=stopped, interrupted=interrupted)
 
@@ -102,15 +101,15 @@ class _Loop:
         """The look at the present steps. One that is in the path stands, so a saved run keeps its result."""
         run = self._run
         if not run.path or run.path[-1].n_steps < run.steps:
-            run.path.append(run.look())
+            run.path.append(run.analysis.look())
         return run.path[-1]
 
     def _advance(self) -> bool:
         """Returns whether the stopping rule ended the run."""
         settings, run = self._settings, self._run
         least = _LEAST_GROWTH_IN_BAND if settings.band else _LEAST_GROWTH
-        growth = max(least, (run.runners[0].collector.horizon / run.first_look) ** (1 / _MOST_LOOKS))
-        due = max(run.first_look, run.runners[0].collector.spent.steps)
+        growth = max(least, (run.runners[0].side.horizon / run.first_look) ** (1 / _MOST_LOOKS))
+        due = max(run.first_look, run.runners[0].side.spent.steps)
         while True:
             for index in range(len(run.runners)):
                 self._catch_up(index, due)
@@ -127,10 +126,10 @@ class _Loop:
     def _catch_up(self, index: int, due: int) -> None:
         run, runner = self._run, self._run.runners[index]
         collector = runner.collector
-        while not collector.finished and due - collector.spent.steps >= collector.source.n_lanes:
+        while not collector.finished and due - collector.side.spent.steps >= collector.source.n_lanes:
             block = runner.collect(due)
             self._consistent = False
-            with arithmetic(collector):
+            with arithmetic(collector.side):
                 run.add(index, runner.consume(block))
             self._consistent = True
             collector.source.raise_failure()

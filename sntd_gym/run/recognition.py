@@ -8,7 +8,8 @@ from gymnasium import spaces
 from sntd_gym.collect.actor import Actor
 from sntd_gym.collect.memory import NO_ANSWER
 from sntd_gym.collect.policy_copy import PolicyCopy
-from sntd_gym.collect.source import Source, Steps
+from sntd_gym.collect.source import Source
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.features import observations
 from sntd_gym.stats.interval import warn
 
@@ -64,7 +65,7 @@ class Witness:
         self._seen: Any = None
         self._habits: Habits | None = None
 
-    def watch(self, steps: Steps) -> None:
+    def watch(self, steps: Transitions) -> None:
         if self._as_given is None or not len(steps.origin):
             return
         most = int(np.clip(_MOST_BYTES // observations.size(self._space), 2, _MOST_OBSERVATIONS))

@@ -1,30 +1,32 @@
-"""One policy's part of a run once its estimators are chosen: a feed joined to a track."""
+"""Our own loop once the estimators are chosen: its restarts, its control variate, and the state of a whole run."""
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from sntd_gym.analysis.analysis import Analysis
+from sntd_gym.analysis.arithmetic import arithmetic
+from sntd_gym.analysis.side import choose_estimators
 from sntd_gym.estimators.control import ENOUGH_EPISODES, ENOUGH_STEPS
-from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.estimation import Estimation, Series
 from sntd_gym.estimators.paper import PaperPlan
-from sntd_gym.estimators.planning import paper_estimation, piloted_estimation
-from sntd_gym.run.arithmetic import arithmetic
+from sntd_gym.estimators.planning import paper_estimation
+from sntd_gym.results.result import Result
 from sntd_gym.run.collector import Collector
+from sntd_gym.stats.tally import Tally
+
+_FIRST_LOOK_SHARE = 10  # Without a pilot, the first look comes after this fraction of the steps that count.
 
 
 class Runner:
     """Taking steps and counting them are separate calls, so that Ctrl-C in the first leaves the counts whole."""
 
-    def __init__(self, collector: Collector, estimation: Estimation, restart_due: bool = False) -> None:
-        self.collector, self.estimation, self._restart_due = collector, estimation, restart_due
-        self.digest = collector.source.digest()
-        collector.serve(estimation)
-        probes = [
-            probe for each in estimation.estimators.values() if isinstance(each, CorrectedTD) for probe in each.probes
-        ]
-        self._needs_places = any(probe.neighbourhoods for probe in probes)
+    def __init__(self, collector: Collector, restart_due: bool = False) -> None:
+        self.collector = collector
+        self.side = collector.side
+        self._restart_due = restart_due
+        collector.serve_estimators()
 
     def collect(self, until_steps: int) -> Any:
         """Take a block of steps toward a total of `until_steps`."""
@@ -32,31 +34,34 @@ class Runner:
         if self._restart_due:
             source.restart()
             self._restart_due = False
-        rows, before_restart = self.collector.rows_toward(until_steps), self.estimation.rows_before_restart()
+        rows = self.collector.rows_toward(until_steps)
+        before_restart = self.side.estimation.rows_before_restart()
         rows = rows if before_restart is None else max(1, min(rows, before_restart))
-        collected = self.collector.collect(rows, with_places=self._needs_places)
-        is_whole = collected.batch is not None and source.failure is None
+        batch = self.collector.collect(rows)
+        is_whole = batch.size > 0 and source.failure is None
         self._restart_due = is_whole and before_restart is not None and before_restart <= rows
-        return collected
+        return batch
 
     def consume(self, block: Any) -> Series:
-        return self.estimation.consume(block.batch, self._restart_due, block.tails)
+        return self.side.estimation.consume(block, self._restart_due)
 
     def controlled(self, series: Series) -> tuple[Series, Series]:
         """The terms with their control variate and, when that has just been fitted, all terms so far anew."""
-        estimation, collector, control = self.estimation, self.collector, self.estimation.control
+        collector, estimation = self.collector, self.side.estimation
+        control, log = estimation.control, estimation.log
         if control is None:
             return series, {}
         series, anew = control.adjust(series, collector.extra_starts), {}
-        has_enough = estimation.log.clock.started >= ENOUGH_EPISODES or collector.spent.steps >= ENOUGH_STEPS
+        has_enough = log.clock.started >= ENOUGH_EPISODES or self.side.spent.steps >= ENOUGH_STEPS
         if estimation.scores.has_lives:  # Games and starts are then not one to one.
             control.names = []
         # The looks of a band must be of one series.
         if not control.functions and (collector.finished or has_enough or collector.settings.band):
-            anew = control.fit(estimation.log.steps / estimation.log.clock.started, collector.extra_starts)
+            anew = control.fit(log.steps / log.clock.started, collector.extra_starts)
         if not control.names:
             estimation.control = None
-            collector.serve(estimation)
+            self.side.adopt(estimation)
+            collector.serve_estimators()
         return series, anew
 
 
@@ -68,22 +73,23 @@ class Recording(Runner):
     """
 
     def __init__(self, collector: Collector) -> None:
+        side = collector.side
         collector.start(collector.settings.seed)
         while collector.extend_pilot():
             pass
-        with arithmetic(collector):
+        with arithmetic(side):
             ((live, self.first),) = plan([collector], unseen_peer=True)
-        super().__init__(collector, live.estimation)
-        after_pilot, self._blocks = replace(collector.spent), deque[tuple[Series, Any]]()
+        super().__init__(collector)
+        after_pilot, self._blocks = replace(side.spent), deque[tuple[Series, Any]]()
         while not collector.finished:
             block = live.collect(collector.settings.n_steps)
             collector.source.raise_failure()
-            with arithmetic(collector):
-                self._blocks.append((live.consume(block), replace(collector.spent)))
-        collector.spent = after_pilot
+            with arithmetic(side):
+                self._blocks.append((live.consume(block), replace(side.spent)))
+        side.spent = after_pilot
 
     def collect(self, until_steps: int) -> Any:
-        series, self.collector.spent = self._blocks.popleft()
+        series, self.side.spent = self._blocks.popleft()
         return series
 
     def consume(self, block: Any) -> Series:
@@ -91,26 +97,61 @@ class Recording(Runner):
 
 
 def plan(collectors: Sequence[Collector], *, unseen_peer: bool = False) -> list[tuple[Runner, Series]]:
-    """End the pilots, and return each policy's runner with its pilot's terms.
-
-    With `unseen_peer`, the series will be paired with those of a policy whose pilot cannot be consulted.
-    """
-    settings = collectors[0].settings
-    if settings.design is not None:
-        return [(Runner(collector, _paper_estimation(collector)), {}) for collector in collectors]
-    pilots, planned = [collector.end_pilot() for collector in collectors], []
-    for collector, pilot in zip(collectors, pilots, strict=True):
-        pilot.peers = [*pilots, *[None] * unseen_peer]
-        estimation, series = piloted_estimation(settings.contrasts, pilot)
-        planned.append((Runner(collector, estimation, estimation.log.restarted), series))
-    for pilot in pilots:
-        pilot.peers = []  # A cycle would keep the pilots' steps in memory.
-    return planned
+    """End the pilots, and return each policy's runner with its pilot's terms."""
+    sides = [collector.side for collector in collectors]
+    if collectors[0].settings.design is None:
+        terms = choose_estimators(sides, [collector.end_pilot() for collector in collectors], unseen_peer)
+    else:
+        terms = [{} for _ in sides]
+        for collector in collectors:
+            collector.side.adopt(_paper_estimation(collector))
+    runners = [Runner(collector, collector.side.estimation.log.restarted) for collector in collectors]
+    return list(zip(runners, terms, strict=True))
 
 
 def _paper_estimation(collector: Collector) -> Estimation:
-    settings, design, lanes = collector.settings, collector.settings.design, collector.source.n_lanes
+    settings, side, lanes = collector.settings, collector.side, collector.source.n_lanes
+    design = settings.design
     assert design is not None
     stepsize, target = design.resolve(settings.n_steps // lanes - design.burn_in - design.warm_start)
-    paper = PaperPlan(target, settings.boundary, collector.featurizer, collector.starts)
-    return paper_estimation(settings.contrasts, paper, design, stepsize, lanes, collector.rounds)
+    paper = PaperPlan(target, settings.boundary, side.featurizer, collector.starts)
+    return paper_estimation(settings.contrasts, paper, design, stepsize, lanes, side.rounds, settings.columns)
+
+
+@dataclass
+class Run:
+    """One runner, or two for their difference.
+
+    Attributes:
+        first_look: The steps a policy at which looks begin.
+        path: The results of the looks so far.
+        resumes: How often the run has been reopened.
+    """
+
+    runners: Sequence[Runner]
+    analysis: Analysis
+    first_look: int
+    path: list[Result] = field(default_factory=list)
+    resumes: int = 0
+
+    @classmethod
+    def start(cls, planned: Sequence[tuple[Runner, Series]]) -> "Run":
+        runners = [runner for runner, _ in planned]
+        side = runners[0].side
+        design, lanes = side.question.design, side.provenance.n_lanes
+        skipped = 0 if design is None else lanes * (design.burn_in + design.warm_start)
+        first_look = side.spent.pilot_steps or skipped + max(lanes, (side.horizon - skipped) // _FIRST_LOOK_SHARE)
+        share = (first_look - skipped) / (side.horizon - skipped)
+        run = cls(runners, Analysis.start([runner.side for runner in runners], share), first_look)
+        for index, (_, series) in enumerate(planned):
+            run.add(index, series)
+        return run
+
+    @property
+    def steps(self) -> int:
+        return self.analysis.steps
+
+    def add(self, index: int, series: Series) -> None:
+        series, anew = self.runners[index].controlled(series)
+        self.analysis.tallies.update((name, Tally.for_episodes()) for name in anew)
+        self.analysis.add(index, series | anew)

@@ -8,19 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from sntd_gym._support import checks
+from sntd_gym.analysis.question import DEFAULTS, Question
+from sntd_gym.analysis.side import PILOT_CAP
 from sntd_gym.collect.opening import Request
 from sntd_gym.collect.policies import resolve_gamma
 from sntd_gym.collect.randomness import fresh_seed
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.estimators.contrast import Contrast
-from sntd_gym.estimators.episode_mean import EpisodeReturn, SuccessRate
 from sntd_gym.estimators.planning import check_contrasts
 from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, StartValue
 from sntd_gym.td.design import Design
 
-DEFAULTS = {"start": StartValue(), "episode_return": EpisodeReturn(), "success_rate": SuccessRate()}
 FEWEST_STEPS = 100
-PILOT_CAP = 25_000  # The pilot is held in memory, and a longer one hardly improves its fit.
 _FEWEST_PILOT_STEPS = 1000  # About 20 for each default feature.
 _PILOT_SHARE, _PILOT_SHARE_IN_BAND = 4, 10  # As fractions of the budget. A band's looks begin where the pilot ends.
 _FEWEST_STEPS_A_LANE = 20
@@ -40,33 +38,19 @@ class Unset(int):
 DEFAULT_STEPS = Unset(100_000)
 
 
-@dataclass(frozen=True)
-class Settings:
-    """`n_steps` is the budget of one policy. With `n_episodes` it is never reached."""
+@dataclass(frozen=True, kw_only=True)
+class Settings(Question):
+    """With `n_episodes`, `n_steps` is never reached."""
 
-    boundary: Boundary
     n_steps: int
-    features: Any
-    contrasts: dict[str, Contrast]
-    default_contrasts: bool
-    confidence_level: float
     n_envs: int | None
     deterministic: bool
-    design: Design | None
-    band: bool
     until: Callable[[Any], bool] | None
-    seed: int
     seeded: bool
     progress_bar: Any
     checkpoint: Path | None
-    n_episodes: int | None = None
     n_jobs: int = 1
-    unseen_failure: bool = True
     reset_options: Mapping[str, Any] | None = None
-
-    @property
-    def needs_values(self) -> bool:
-        return any(contrast.needs_values for contrast in self.contrasts.values())
 
     @property
     def is_from_start(self) -> bool:
@@ -103,6 +87,7 @@ class Settings:
             self.choose_lanes if lanes is None else lambda time_limit, can_pause: lanes,
             **{name: getattr(self, name) for name in ("seed", "deterministic", "n_envs", "n_jobs", "reset_options")},
             n_steps=self.n_steps if self.n_episodes is None else None,
+            columns=self.columns,
             **circumstances,
         )
 

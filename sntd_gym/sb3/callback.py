@@ -148,7 +148,7 @@ class SNInferenceCallback(Reporting):
                     else statistics.applied(given)
                 )
                 source = self._closing.enter_context(opened(env, self.model, settings))
-                if is_id(given) and source.known:
+                if is_id(given) and source.capabilities.known:
                     self._kept = source, purpose
             yield source if self._kept is None else self._kept[0]
         except BaseException:
@@ -162,7 +162,7 @@ class SNInferenceCallback(Reporting):
         self._closing.close()
 
     @contextlib.contextmanager
-    def _side(self, settings: Settings) -> Iterator[Collector]:
+    def _collector(self, settings: Settings) -> Iterator[Collector]:
         with self._source(settings) as source:
             yield Collector(
                 source, settings, wants_critic=any(isinstance(each, StartValue) for each in self.contrasts.values())
@@ -173,12 +173,12 @@ class SNInferenceCallback(Reporting):
         settings = self._settings()
         self._seed = settings.seed if settings.seeded else fresh_seed() if self.model.seed is None else self.model.seed
         self._check_env()
-        with self._side(settings) as side:
+        with self._collector(settings) as collector:
             # A budget in episodes allows no other step, and a file or a video would show it.
-            if self.n_eval_episodes is None and not side.source.clashes:
-                side.begin(settings.seed)
-                side.source.collect(1)
-                side.source.raise_failure()
+            if self.n_eval_episodes is None and not collector.source.capabilities.clashes:
+                collector.begin(settings.seed)
+                collector.source.collect(1)
+                collector.source.raise_failure()
         if settings.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
         if self.best_model_save_path is not None:
@@ -260,13 +260,13 @@ class SNInferenceCallback(Reporting):
     def _evaluate(self) -> Result | None:
         settings = self._settings(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
         # The warnings about the set-up came before training.
-        with interval.quiet(), self._side(settings) as side, self._progress(settings) as progress:
+        with interval.quiet(), self._collector(settings) as collector, self._progress(settings) as progress:
             try:
-                result = evaluate([side], progress)
+                result = evaluate([collector], progress)
             except EndlessTaskError as error:
                 failure = str(error)
             else:
-                self._record_critic(side)
+                self._record_critic(collector)
                 return result
         self._warn_once("endless", f"An evaluation was skipped. {failure}")
         missing = interval.Interval(
@@ -295,11 +295,13 @@ class SNInferenceCallback(Reporting):
         finally:
             bars[0].set_description_str("")
 
-    def _record_critic(self, side: Collector) -> None:
-        if side.wants_critic and side.critic.count:
-            reasons = critic.incomparable(self.model, side.settings.boundary, self.deterministic, self._is_same_env)
+    def _record_critic(self, collector: Collector) -> None:
+        if collector.wants_critic and collector.critic.count:
+            reasons = critic.incomparable(
+                self.model, collector.settings.boundary, self.deterministic, self._is_same_env
+            )
             section = logs.section(self._logged_name, "critic")
-            self.logger.record(f"{section}start", float(side.critic.mean[0]))
+            self.logger.record(f"{section}start", float(collector.critic.mean[0]))
             self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
 
     def _report(self, result: Result, is_best: bool) -> None:

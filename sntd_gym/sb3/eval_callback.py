@@ -9,16 +9,16 @@ from stable_baselines3.common import callbacks
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import sync_envs_normalization
 
+from sntd_gym.analysis.question import DEFAULTS
+from sntd_gym.analysis.recorded import analyse_steps
 from sntd_gym.collect.copies import time_limit_of
 from sntd_gym.collect.making import id_of
-from sntd_gym.collect.recorded import Recorded
+from sntd_gym.data.columns import Column
+from sntd_gym.data.provenance import Provenance
 from sntd_gym.estimators.episode_mean import SuccessRate
-from sntd_gym.features.maps import Polynomial
 from sntd_gym.results import history
 from sntd_gym.results.result import Result
-from sntd_gym.run.collector import Collector
-from sntd_gym.run.loop import evaluate
-from sntd_gym.run.settings import DEFAULTS, Settings, make_settings
+from sntd_gym.run.settings import Settings, make_settings
 from sntd_gym.sb3 import logs, setup
 from sntd_gym.sb3.player import Player
 from sntd_gym.sb3.reporting import Reporting
@@ -32,6 +32,7 @@ class _Intervals(Reporting):
     def __init__(self) -> None:
         super().__init__()
         self.contrasts = {"episode_return": DEFAULTS["episode_return"], **DEFAULTS}
+        self.columns: list[Column] = []
         self._start_reporting()
 
     def choose_contrasts(self, options: dict[str, Any], model: Any) -> None:
@@ -43,7 +44,9 @@ class _Intervals(Reporting):
     def check(self, callback: "EvalCallback") -> None:
         self.model = callback.model
         self._history_path = None if callback.log_path is None else self._claim_history(Path(callback.log_path).parent)
-        if not all(each.from_start for each in self._settings(callback, self.contrasts, 1).contrasts.values()):
+        settings = self._settings(callback, self.contrasts, 1)
+        self.columns = settings.columns
+        if not all(each.from_start for each in settings.contrasts.values()):
             raise ValueError("value_options has a contrast that needs features. Use SNInferenceCallback for it.")
         if not callback.warn:
             return
@@ -53,8 +56,7 @@ class _Intervals(Reporting):
             self._warn_once("alike", f"The policy sees or does other things in eval_env: {', and '.join(grave)}.")
 
     def _settings(self, callback: "EvalCallback", contrasts: dict[str, Any], episodes: int) -> Settings:
-        features = Polynomial(Recorded.observation_space, 0)
-        options = {**callback.value_options, "contrasts": contrasts, "features": features, "seed": callback.n_calls}
+        options = {**callback.value_options, "contrasts": contrasts, "seed": callback.n_calls}
         return make_settings(self.model, **options, n_episodes=episodes)
 
     def _possible_contrasts(self, callback: "EvalCallback", player: Player) -> dict[str, Any]:
@@ -66,7 +68,7 @@ class _Intervals(Reporting):
                 "A wrapper changes rewards that VecNormalize has scaled, so there is no discounted value in raw units. "
                 "Give eval_env's VecNormalize norm_reward=False.",
             )
-        is_countable = np.isin(successes, (0, 1)).all() and len(successes) <= len(player.ends)
+        is_countable = np.isin(successes, (0, 1)).all() and len(successes) <= player.n_ends
         if not is_countable:
             self._warn_once(
                 "successes", "What is logged as success is not one flag an episode, so it gets no interval."
@@ -76,11 +78,18 @@ class _Intervals(Reporting):
         return contrasts
 
     def _evaluate(self, callback: "EvalCallback", player: Player, episodes: int) -> Result:
-        source = Recorded(player.lanes, player.rewards, player.ends, visit(callback.eval_env, time_limit_of, [0])[0])
-        source.env_id = visit(callback.eval_env, id_of, [0])[0]
+        steps = player.transitions()
+        lanes = int(steps.lane.max()) + 1
+        provenance = Provenance(
+            lanes,
+            time_limit=visit(callback.eval_env, time_limit_of, [0])[0],
+            env_id=visit(callback.eval_env, id_of, [0])[0],
+            is_our_loop=True,
+            has_users_lanes=lanes > 1,
+        )
         settings = self._settings(callback, self._possible_contrasts(callback, player), episodes)
         with quiet():
-            return evaluate([Collector(source, settings)])
+            return analyse_steps(settings, provenance, steps)
 
     def report(self, callback: "EvalCallback", player: Player, episodes: int) -> None:
         self.model, self.num_timesteps = callback.model, callback.num_timesteps
@@ -170,7 +179,7 @@ def _play(callback: EvalCallback) -> tuple[Player, Any, Any]:
             message = "eval_env is not wrapped as the training env is. Give it a VecNormalize too."
             raise AssertionError(message) from error
     callback._is_success_buffer = []
-    player: Any = Player(callback)
+    player: Any = Player(callback, callback._sntd_gym.columns)
     options = {name: getattr(callback, name) for name in ("n_eval_episodes", "render", "deterministic", "warn")}
     returns, lengths = evaluate_policy(
         player, callback.eval_env, callback=player.note, return_episode_rewards=True, **options

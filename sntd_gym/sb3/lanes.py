@@ -10,10 +10,8 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize, VecTransposeImage
 
 from sntd_gym.collect.known import is_exactly
-from sntd_gym.collect.lanes import LaneStep
-from sntd_gym.collect.monitors import End, end_game, key_among, report_key_of
-from sntd_gym.collect.vector import AutoresetLanes, vector_seed
-from sntd_gym.data.boundary import as_rewards
+from sntd_gym.collect.monitors import end_game, key_among, report_key_of
+from sntd_gym.collect.vector import VectorLanes, vector_seed
 from sntd_gym.features import observations
 from sntd_gym.sb3.visits import vec_layers, visit
 
@@ -33,7 +31,7 @@ def _can_skip(env: VecEnv, normalizer: VecNormalize | None) -> bool:
     return is_exactly(normalizer, {"VecNormalize"}) and not any(vars(each).get("results_writer") for each in outside)
 
 
-class VecEnvLanes(AutoresetLanes):
+class VecEnvLanes(VectorLanes):
     """Rewards are raw and statistics stay frozen.
 
     An outermost VecNormalize is left to the policy, as `normalizer`. Features and contrasts then see raw
@@ -51,7 +49,7 @@ class VecEnvLanes(AutoresetLanes):
                 layer.training = layer.norm_reward = False
         self.report_key = key_among(list(vec_layers(self._stepped))) or self.visit(report_key_of, [0])[0]
 
-    def reset(self, seed: int | None, which: Sequence[int]) -> Any:
+    def reset(self, seed: int | None) -> Any:
         self.visit(end_game, range(self.count))
         if seed is not None:
             base = list(vec_layers(self._stepped))[-1]
@@ -59,23 +57,13 @@ class VecEnvLanes(AutoresetLanes):
                 self._stepped.seed(vector_seed(seed))
             else:  # SuperSuit wraps a vector env that has Gymnasium's reset, and no seed().
                 base.reset(seed=vector_seed(seed))
-        self._current = observations.snapshot(self._stepped.reset())
-        return self._current
+        return self._stepped.reset()
 
-    def step(self, actions: Any, which: Sequence[int]) -> LaneStep:
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Any]:
         batched = isinstance(self.action_space, observations.ARRAY_SPACES)
-        raw, rewards, dones, infos = self._stepped.step(actions if batched else observations.unstack(actions))  # type: ignore[arg-type]
-        before = self._current
-        reached = self._current = observations.snapshot(raw)
-        rewards = as_rewards(rewards, self.count, self._steps)
-        self._steps += self.count
-        if not (ended := np.flatnonzero(dones).tolist()):
-            return LaneStep(reached, rewards, [])
-        cut = np.array([bool(info.get("TimeLimit.truncated")) for info in infos])
-        reached = self._with_finals(before, {lane: infos[lane].get("terminal_observation") for lane in ended}, cut)
-        return LaneStep(reached, rewards, [End.of(lane, not cut[lane], infos[lane], self.report_key) for lane in ended])
+        return as_gymnasium(*self._stepped.step(actions if batched else observations.unstack(actions)))  # type: ignore[arg-type]
 
-    def _newest(self, observation: Any) -> Any:
+    def newest(self, observation: Any) -> Any:
         transposed = False
         for layer in vec_layers(self._stepped):
             transposed = transposed or (isinstance(layer, VecTransposeImage) and not layer.skip)
@@ -89,8 +77,18 @@ class VecEnvLanes(AutoresetLanes):
     def has_masks(self) -> bool:
         return has_masks(self._stepped)
 
-    def masks(self, which: Sequence[int]) -> np.ndarray:
+    def masks(self) -> np.ndarray:
         return np.stack(self._stepped.env_method("action_masks"))
+
+
+def as_gymnasium(raw: Any, rewards: Any, dones: Any, infos: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """What a `VecEnv`'s step returned, with two flags in the place of one."""
+    terminated = np.array(dones, bool)
+    truncated = np.zeros(len(terminated), bool)
+    for lane in terminated.nonzero()[0].tolist():
+        if infos[lane].get("TimeLimit.truncated"):
+            terminated[lane], truncated[lane] = False, True
+    return raw, rewards, terminated, truncated, infos
 
 
 def has_masks(env: VecEnv) -> bool:

@@ -1,6 +1,7 @@
 """What SB3's `evaluate_policy` gets from our `EvalCallback`, in place of the model and of the success hook."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,11 @@ import torch
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
-from sntd_gym.collect.monitors import USUAL_KEY, End
+from sntd_gym.collect.monitors import USUAL_KEY
+from sntd_gym.data.buffers import Report, StepList
+from sntd_gym.data.columns import GAME_GOES_ON, MONITOR_LENGTH, MONITOR_RETURN, SUCCESS, Column
+from sntd_gym.data.infos import InfoReader
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.sb3 import direct
 from sntd_gym.sb3.actor import takes_masks
 from sntd_gym.sb3.lanes import has_masks, outer_normalizer
@@ -23,7 +28,7 @@ class Player:
         has_raw_rewards: False if a wrapper changes rewards that a `VecNormalize` inside it has scaled.
     """
 
-    def __init__(self, callback: EvalCallback) -> None:
+    def __init__(self, callback: EvalCallback, columns: Sequence[Column]) -> None:
         self._callback, self._model, env = callback, callback.model, callback.eval_env
         self._act: Any = None if callback.deterministic else False
         self._is_masked = takes_masks(self._model) and has_masks(env)
@@ -31,9 +36,11 @@ class Player:
         self._normalizer = normalizer if normalizer is not None and normalizer.norm_reward else None
         self._is_hidden = outer_normalizer(env) is None
         self._model.policy.set_training_mode(False)
-        self.lanes: list[int] = []
-        self.rewards: list[float] = []
-        self.ends: dict[int, End] = {}
+        self._reader = InfoReader(columns)
+        self._lanes: list[int] = []
+        self._buffer = StepList(None)
+        self._error: ValueError | None = None
+        self.n_ends = 0
         self.has_raw_rewards = True
         self._successes: dict[int, Any] = {}  # What the hook has logged in each lane's present episode.
 
@@ -63,16 +70,34 @@ class Player:
         hook({**local, "model": self._model, "callback": hook}, module)
         if len(callback._is_success_buffer) > logged:
             self._successes[lane] = callback._is_success_buffer[-1]
-        if local["done"]:
-            self.ends[len(self.lanes)] = self._end(lane, local)
-        self.lanes.append(lane)
-        self.rewards.append(self._raw_reward(lane, local["reward"]))
+        if local["done"] or self._reader.every_step:
+            try:
+                self._buffer.reports[len(self._lanes)] = self._report(lane, local)
+            except ValueError as error:  # SB3's evaluation goes on.
+                self._error = error
+        self._lanes.append(lane)
+        self._buffer.add_steps(None, [], [self._raw_reward(lane, local["reward"])], False)
 
-    def _end(self, lane: int, local: dict[str, Any]) -> End:
-        info, is_monitored = local["info"], local["is_monitor_wrapped"]
-        end = End.of(lane, not info.get("TimeLimit.truncated"), info, USUAL_KEY if is_monitored else None)
-        own = float(local["current_rewards"][lane]), float(local["current_lengths"][lane])
-        success = self._successes.pop(lane, None)
-        return end._replace(
-            score=end.score if is_monitored else own, success=None if success is None else bool(np.all(success))
-        )
+    def _report(self, lane: int, local: dict[str, Any]) -> Report:
+        info = local["info"]
+        self._reader.report_key = USUAL_KEY if local["is_monitor_wrapped"] else None
+        found = self._reader.read(info, local["done"])
+        if not local["done"]:
+            return Report(lane, False, False, found)
+        self.n_ends += 1
+        found.pop(SUCCESS, None)
+        if (success := self._successes.pop(lane, None)) is not None:
+            found[SUCCESS] = bool(np.all(success))
+        if not local["is_monitor_wrapped"]:
+            found[MONITOR_RETURN] = local["current_rewards"][lane]
+            found[MONITOR_LENGTH] = local["current_lengths"][lane]
+        found[GAME_GOES_ON] = MONITOR_LENGTH not in found
+        return Report.of(lane, not info.get("TimeLimit.truncated"), True, found)
+
+    def transitions(self) -> Transitions:
+        """The steps that SB3 counted. Its lanes without an episode are left out of the numbering."""
+        if self._error is not None:
+            raise self._error
+        steps = self._buffer.transitions()
+        steps.lane = np.unique(self._lanes, return_inverse=True)[1]
+        return steps

@@ -5,12 +5,15 @@ import pytest
 
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.diagnostics import episodes, series, values, verdict
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.corrected import FixedTD, Support
+from sntd_gym.estimators.dependence import are_correlated
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.stats.moments import Moments
 from sntd_gym.stats.tally import Tally, Terms
 
 NOISE = np.random.default_rng(0).normal(size=2000)
@@ -27,7 +30,15 @@ def reading(terms=NOISE, estimator=None, **more):
     tally.add(Terms(terms[:, None], np.zeros(len(terms), int)))
     estimation = Estimation(0.9, EpisodeLog.start(1), ScoreLog.start(1), None, {"x": estimator})
     return Reading(
-        tally.report(0.95, "value", None, 0), tally, estimator, estimation, Boundary(0.9), 1000, 1000, **more
+        tally.report(0.95, "value", None, 0),
+        tally,
+        estimator,
+        estimation,
+        Boundary(0.9),
+        Provenance(1, is_our_loop=True),
+        1000,
+        1000,
+        **more,
     )
 
 
@@ -84,10 +95,10 @@ def test_a_stuck_episode(age, stuck):
 
 @pytest.mark.parametrize(("correlation", "dependent"), [(0.05, False), (0.3, True)])
 def test_dependent_episodes(correlation, dependent):
-    found = reading(estimator=EpisodeMean("value", None, "returns"))
+    pairs = Moments.empty(3)
     later = correlation * NOISE + (1 - correlation**2) ** 0.5 * np.random.default_rng(1).normal(size=2000)
-    found.estimation.log.pairs.add(np.column_stack([NOISE, later, later - NOISE]))
-    assert bool(episodes.dependent_episodes(found)) == dependent
+    pairs.add(np.column_stack([NOISE, later, later - NOISE]))
+    assert are_correlated(pairs) == dependent
 
 
 def test_an_obstacle_outranks_the_series_and_any_policy_can_raise_it():

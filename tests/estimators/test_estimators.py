@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from sntd_gym.data.block import Batch, Fitted
-from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.logs import EpisodeLog
 from sntd_gym.data.scores import ScoreLog
+from sntd_gym.data.sums import EpisodeSums
+from sntd_gym.estimators.batch import Batch, Fitted
 from sntd_gym.estimators.corrected import FixedTD, MeanTD, StartTD, Support, TableReturn
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.estimation import Estimation
@@ -21,7 +21,8 @@ CORRECTIONS = np.array([2 * 1, -1 * -6, -1 * -3, 2 * 1.0])
 
 
 def terms_of(estimator, kept=None):
-    batch = Batch(np.eye(2), None, STATES, NEXT_STATES, REWARDS, DISCOUNTS, TERMINATED, ENDS, np.array([0, 1, 0, 1]))
+    steps = {"rewards": REWARDS, "terminated": TERMINATED, "truncated": ENDS, "lane": np.array([0, 1, 0, 1])}
+    batch = Batch(**steps, rows=np.eye(2), origin=STATES, arrival=NEXT_STATES, discounts=DISCOUNTS)
     x = np.arange(8.0).reshape(4, 2)
     fitted = Fitted(*batch.features(), THETA[STATES], THETA[NEXT_STATES], ERRORS, x, kept)
     estimation = Estimation(GAMMA, EpisodeLog.start(2), ScoreLog.start(2), None, {"x": estimator})

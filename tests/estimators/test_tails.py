@@ -11,7 +11,7 @@ from helpers import BOX, Chain, Counting, as_vector, assert_covers, by_episodes,
 from stable_baselines3.common.monitor import Monitor, load_results
 
 import sntd_gym as sn
-from sntd_gym.data.block import Tail
+from sntd_gym.data.transitions import Tail
 from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.stats.tally import Terms
 

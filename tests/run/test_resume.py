@@ -203,10 +203,10 @@ def test_a_restored_estimator_continues_exactly(seed, tabular, design):
         ((runner, _),) = plan([collector])
         runner.consume(runner.collect(1500))
         arrays = {}
-        document = json.dumps(state_dict(runner.estimation, arrays))
+        document = json.dumps(state_dict(runner.side.estimation, arrays))
         restored = from_state_dict(json.loads(document), {key: value.copy() for key, value in arrays.items()})
         batch = runner.collect(3000)
-    expected, found = runner.consume(batch), restored.consume(batch.batch, False, batch.tails)
+    expected, found = runner.consume(batch), restored.consume(batch)
     assert all(np.array_equal(found[name].values, expected[name].values) for name in contrasts)
 
 

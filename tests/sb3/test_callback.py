@@ -47,9 +47,9 @@ def scripted(levels, **options):
     env = Dial(levels)
 
     class Scripted(sn.SNInferenceCallback):
-        def _side(self, settings):
+        def _collector(self, settings):
             env.level = next(env.levels)
-            return super()._side(settings)
+            return super()._collector(settings)
 
     return Scripted(env, **{"eval_freq": 32, "n_eval_steps": 400, "verbose": 0, **options})
 

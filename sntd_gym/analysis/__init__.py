@@ -1,0 +1,1 @@
+"""Transitions, from any source, become a result."""

@@ -1,0 +1,229 @@
+"""One policy's data: its transitions become batches of features, of which the first are held as a pilot.
+
+A comparison has two sides.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from scipy import sparse
+
+from sntd_gym._support import checks
+from sntd_gym._support.state import stored
+from sntd_gym.analysis.question import Question
+from sntd_gym.data.episodes import Rounds
+from sntd_gym.data.provenance import Provenance
+from sntd_gym.data.scores import game_ends
+from sntd_gym.data.transitions import Transitions
+from sntd_gym.estimators.batch import Batch
+from sntd_gym.estimators.contrast import FixedContrast
+from sntd_gym.estimators.corrected import CorrectedTD
+from sntd_gym.estimators.estimation import Estimation, Series
+from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.planning import piloted_estimation
+from sntd_gym.estimators.values import Coordinates
+from sntd_gym.features import encoding, observations
+from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.features.maps import Polynomial
+from sntd_gym.td.recursion import Matrix
+from sntd_gym.td.rrtd import check_contrast_size
+
+PILOT_CAP = 25_000  # The pilot is held in memory, and a longer one hardly improves its fit.
+_PILOT_STEPS_A_FEATURE = 50
+_PILOT_ENTRIES, _PILOT_SPARSE_ENTRIES = 2**25, 2**20  # They keep the pilot to a few hundred MB.
+_PILOTS_A_RUN = 4  # Where no budget is known, the stepsize is that of a run whose pilot took its usual share.
+_NOWHERE = spaces.Box(0, 0, (1,))  # Stands for the observations where there are none.
+
+
+@stored("spent", "steps pilot_steps can_end lost_final_observation games tail_steps idle problem cuts_episodes")
+@dataclass
+class Spent:
+    """What a side has seen so far.
+
+    Attributes:
+        can_end: Whether any step had nothing following it.
+        games: Those that have ended.
+        idle: The steps since the last of them.
+        problem: The status and the reason of one that spoils all steps.
+        cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
+    """
+
+    steps: int = 0
+    pilot_steps: int = 0
+    can_end: bool = False
+    lost_final_observation: bool = False
+    games: int = 0
+    tail_steps: int = 0
+    idle: int = 0
+    problem: list[str] | None = None
+    cuts_episodes: bool = False
+
+
+class Side:
+    """Fails at once on contrasts and features that do not fit the observations.
+
+    Attributes:
+        estimation: Its estimators, once `adopt` has been called.
+        rounds: Where episodes count by those, as they stand before the first step.
+        lanes: Those of the run. One that was saved on several may go on in the first alone.
+        may_control: Whether a control variate may want the features.
+        pilot: The batches from which the estimators will be chosen.
+        unended: The lanes that have not ended an episode in the pilot.
+    """
+
+    estimation: Estimation
+
+    def __init__(self, question: Question, provenance: Provenance, rounds: Rounds | None) -> None:
+        self.question = question
+        self.provenance = provenance
+        self.rounds = rounds
+        self.lanes = provenance.n_lanes
+        self.spent = Spent()
+        self.needs_features = question.needs_values or question.design is not None
+        self.needs_places = any(isinstance(each, FixedContrast) for each in question.contrasts.values())
+        self.may_control = False
+        self.featurizer = self._featurizer()
+        self.pilot: list[Batch] = []
+        self.unended = np.ones(self.lanes, bool)
+        if self.featurizer.map.n_features:  # A function's length shows only at the first observation.
+            self.check_contrasts()
+
+    def _featurizer(self) -> Featurizer:
+        question, space = self.question, self.provenance.observation_space
+        if space is None:
+            return Featurizer(Polynomial(_NOWHERE, 0), _NOWHERE, may_rescale=False, may_replace=False)
+        has_coordinates = any(isinstance(each, Coordinates) for each in question.contrasts.values())
+        return Featurizer(
+            question.features if self.needs_features or encoding.encodable(space) else _no_features,
+            space,
+            may_rescale=question.design is None and not has_coordinates,
+            may_replace=question.boundary.terminal == "zero",
+        )
+
+    def check_contrasts(self) -> int:
+        """Returns the number of fixed rows."""
+        contrasts, d, sizes = self.question.contrasts, self.featurizer.map.n_features, []
+        check_contrast_size(len(contrasts), d)
+        for name, contrast in contrasts.items():
+            try:
+                sizes += [len(contrast.rows(self.featurizer))] if isinstance(contrast, FixedContrast) else []
+            except ValueError as error:
+                if isinstance(contrast, Coordinates):
+                    raise
+                raise ValueError(f"contrasts[{name!r}]: {error}") from None
+        check_contrast_size(sum(sizes) + len(contrasts) - len(sizes), d)
+        lanes = self.provenance.n_lanes
+        checks.affordable(f"{lanes} lanes x contrast rows squared", lanes * sum(q * q for q in sizes))
+        return sum(sizes)
+
+    @property
+    def horizon(self) -> int:
+        """The steps of the whole run: an estimate, unless the budget is in steps."""
+        question, spent = self.question, self.spent
+        if question.n_episodes is not None:
+            return spent.steps * question.n_episodes // max(spent.games, 1)
+        return question.n_steps or _PILOTS_A_RUN * spent.steps
+
+    def rows(self, seen: Any) -> Matrix | None:
+        """Observations that have no features cost a control variate, and only a value function the whole run."""
+        try:
+            return self.featurizer.rows(seen) if self.needs_features or self.may_control else None
+        except ValueError:
+            if self.needs_features:
+                raise
+            self.may_control = False
+            return None
+
+    def encode(self, steps: Transitions, for_pilot: bool = False) -> Batch:
+        """The steps with their features. They count as spent from here on."""
+        batch = Batch.of(steps, discounts=self.question.boundary.discounts(steps.terminated, steps.truncated))
+        if batch.size and (self.needs_features or self.may_control or for_pilot):
+            self._add_features(batch, steps.observations, for_pilot)
+        spent = self.spent
+        spent.steps += batch.size + batch.tail_steps
+        spent.tail_steps += batch.tail_steps
+        ended = int(np.count_nonzero(game_ends(batch)))
+        spent.games += ended
+        spent.idle = 0 if ended else spent.idle + batch.size
+        spent.can_end = spent.can_end or not batch.discounts.all()
+        if for_pilot:
+            self.hold(batch)
+        return batch
+
+    def _add_features(self, batch: Batch, every: Any, for_pilot: bool) -> None:
+        if every is None:
+            seen = np.zeros((1, 1))
+            batch.origin = batch.arrival = np.zeros(batch.size, np.int64)
+        else:  # A terminal observation whose value is zero may be anything, so it gets no features.
+            arrival = np.where(batch.discounts > 0, batch.arrival, batch.origin)
+            used = np.zeros(observations.count(every), bool)
+            used[batch.origin] = used[arrival] = True
+            position = np.cumsum(used) - 1
+            batch.origin, batch.arrival = position[batch.origin], position[arrival]
+            seen = observations.take(every, np.flatnonzero(used))
+        batch.rows = self.rows(seen)
+        batch.places = self.featurizer.places(seen) if self.needs_places else None
+        batch.checksums = encoding.checksums(self.featurizer.space, seen)[batch.origin] if for_pilot else None
+
+    def hold(self, batch: Batch) -> None:
+        self.pilot.append(batch)
+        self.unended[batch.lane[batch.ends]] = False
+
+    @property
+    def has_pilot(self) -> bool:
+        return any(batch.size for batch in self.pilot)
+
+    def end_pilot(self, **circumstances: Any) -> Pilot:
+        """`circumstances` are the fields of a `Pilot` that only our own loop can fill."""
+        batch, self.pilot = Batch.join(self.pilot), []
+        self.spent.pilot_steps = self.spent.steps
+        return Pilot(
+            batch,
+            self.featurizer,
+            self.question.boundary,
+            self.provenance,
+            self.horizon,
+            self.question.columns,
+            self.rounds,
+            may_control=self.may_control,
+            **circumstances,
+        )
+
+    def adopt(self, estimation: Estimation) -> None:
+        """From now on, compute only what these estimators need."""
+        self.estimation = estimation
+        self.needs_features = estimation.learner is not None
+        self.may_control = estimation.control is not None
+        corrected = [each for each in estimation.estimators.values() if isinstance(each, CorrectedTD)]
+        self.needs_places = any(probe.neighbourhoods for each in corrected for probe in each.probes)
+
+
+def choose_estimators(sides: Sequence[Side], pilots: Sequence[Pilot], unseen_peer: bool = False) -> list[Series]:
+    """Returns the terms of each side's pilot.
+
+    With `unseen_peer`, the series will be paired with those of a policy whose pilot cannot be consulted.
+    """
+    found = []
+    for side, pilot in zip(sides, pilots, strict=True):
+        pilot.peers = [*pilots, *[None] * unseen_peer]
+        estimation, series = piloted_estimation(side.question.contrasts, pilot)
+        side.adopt(estimation)
+        found.append(series)
+    for pilot in pilots:
+        pilot.peers = []  # A cycle would keep the pilots' steps in memory.
+    return found
+
+
+def pilot_cap(example: Matrix) -> int:
+    """More steps for more features, within a bound on memory."""
+    n, d = example.shape
+    if sparse.issparse(example):
+        return min(max(PILOT_CAP, _PILOT_STEPS_A_FEATURE * d), _PILOT_SPARSE_ENTRIES // max(1, example.nnz // n))
+    return min(PILOT_CAP, _PILOT_ENTRIES // d)
+
+
+def _no_features(observation: Any) -> list[float]:
+    return [1.0]

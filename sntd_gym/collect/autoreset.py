@@ -1,0 +1,233 @@
+"""The resets and steps of a vector env become transitions, in any of the conventions for resetting its lanes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode
+
+from sntd_gym._support import checks
+from sntd_gym.data.buffers import StepRows
+from sntd_gym.data.columns import GAME_GOES_ON, MONITOR_LENGTH
+from sntd_gym.data.infos import InfoReader
+from sntd_gym.data.rewards import as_rewards
+from sntd_gym.data.transitions import FULL_RESET, LANE_RESET, Transitions
+from sntd_gym.features import observations
+
+# The names of Gymnasium and Isaac Lab, of ManiSkill and older Gymnasium, and of SB3.
+_FINAL_KEYS = ("final_obs", "final_observation", "terminal_observation")
+_FEWEST_SUSPICIOUS = 3
+
+
+class FinalObservations:
+    """An env that resets within the step reports where an episode ended on the side.
+
+    If the env reuses its observation array, the reset has overwritten that report. The sign is that every truncated
+    episode seems to jump to the next one's first observation in its last step.
+
+    Attributes:
+        newest: Gives the part of an observation that the env wrote last.
+    """
+
+    def __init__(self, space: spaces.Space, newest: Callable[[Any], Any] | None = None) -> None:
+        self._space, self._newest = space, newest
+        self._suspicious = 0
+        self._is_cleared = self._were_missing = False
+
+    @property
+    def are_lost(self) -> bool:
+        return self._were_missing or (not self._is_cleared and self._suspicious >= _FEWEST_SUSPICIOUS)
+
+    def reached(self, before: Any, current: Any, infos: Any, ended: np.ndarray, truncated: np.ndarray) -> Any:
+        """The observations to which a step from those `before` has led."""
+        finals = self._reported(infos, np.flatnonzero(ended).tolist())
+        lanes = [lane for lane, final in finals.items() if final is not None]
+        self._were_missing |= len(lanes) < len(finals)
+        if not lanes:
+            return current
+        for lane in lanes:
+            if truncated[lane] and not self._is_cleared:
+                self._compare(_one(before, lane), finals[lane], _one(current, lane))
+
+        def replaced(array: np.ndarray, values: np.ndarray) -> np.ndarray:
+            array = array.astype(np.result_type(array, values))
+            array[lanes] = values
+            return array
+
+        return observations.each(replaced, current, observations.stack(self._space, [finals[lane] for lane in lanes]))
+
+    def _reported(self, infos: Any, lanes: list[int]) -> dict[int, Any]:
+        if isinstance(infos, list | tuple):
+            return {lane: observations.as_numpy(_final_in(infos[lane])) for lane in lanes}
+        finals = observations.as_numpy(_final_in(infos))
+        if isinstance(finals, dict):  # Batched key by key.
+            finals = _own(self._space, finals)
+            return {lane: _one(finals, lane) for lane in lanes}
+        return {lane: None if finals is None else finals[lane] for lane in lanes}
+
+    def _compare(self, previous: Any, final: Any, fresh: Any) -> None:
+        self._is_cleared = isinstance(self._space, spaces.Discrete) or not self._are_alike(final, fresh)
+        self._suspicious += not self._are_alike(previous, final)
+
+    def _are_alike(self, *both: Any) -> bool:
+        parts = (observations.leaves(self._space, self._newest(each) if self._newest else each) for each in both)
+        return all(np.array_equal(a, b) for (_, a), (_, b) in zip(*parts, strict=True))
+
+
+def _final_in(info: Mapping[str, Any] | None) -> Any:
+    return next((info[key] for key in _FINAL_KEYS if info and key in info), None)
+
+
+def _one(batch: Any, lane: int) -> Any:
+    return observations.unstack(observations.take(batch, [lane]))[0]
+
+
+def _own(space: spaces.Space, raw: Any) -> Any:
+    """A copy of a vector env's observations, as a batch of ours."""
+    if isinstance(space, spaces.Dict):
+        return {key: _own(part, raw[key]) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(_own(part, raw[i]) for i, part in enumerate(space))
+    if isinstance(space, observations.ARRAY_SPACES):
+        return np.array(checks.as_numpy(raw))
+    return observations.stack(space, observations.snapshot(raw))
+
+
+class VectorRecorder:
+    """Is shown what a vector env's `reset` and `step` return. Without a `space` it keeps no observations.
+
+    Attributes:
+        current: The observations on which the policy acts next.
+        starts: The lanes whose next step that counts begins an episode.
+        idle: Those whose episode has ended and which have yet to be reset, or None if there are none.
+        games: How many each lane has finished.
+    """
+
+    def __init__(
+        self,
+        lanes: int,
+        space: spaces.Space | None,
+        mode: AutoresetMode,
+        reader: InfoReader,
+        is_mid_game: Callable[[int], bool],
+        newest: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self.mode = mode
+        self.finals = FinalObservations(space or spaces.Discrete(1), newest)
+        self._lanes = lanes
+        self._space = space
+        self._reader = reader
+        self._is_mid_game = is_mid_game
+        self._has_lives = True
+        self._steps = 0
+        self.restart(None)
+
+    def restart(self, raw: Any) -> None:
+        """Forget all that has not been taken, and begin from a reset's observations."""
+        self.current = None if raw is None else self._observed(raw)
+        self.starts = np.ones(self._lanes, bool)
+        self.idle: np.ndarray | None = None
+        self.games = np.zeros(self._lanes, np.int64)
+        self._resets: np.ndarray | None = None
+        self._maybe_lives: list[int] = []
+        self._buffer = StepRows(self._lanes, self.current)
+
+    @property
+    def rows(self) -> int:
+        return self._buffer.rows
+
+    def _observed(self, raw: Any) -> Any:
+        return None if self._space is None else _own(self._space, raw)
+
+    def reset(self, raw: Any, which: np.ndarray | None = None) -> None:
+        """The lanes in the mask `which` were reset, or all."""
+        mask = np.ones(self._lanes, bool) if which is None else which
+        is_running = ~self.starts if self.idle is None else ~(self.starts | self.idle)
+        if (mask & is_running).any():
+            self._resets = np.zeros(self._lanes, np.int8) if self._resets is None else self._resets
+            self._resets[mask & is_running] = LANE_RESET
+            if mask.all():
+                self._resets[:] = 0
+                self._resets[0] = FULL_RESET
+        self.current = self._observed(raw)
+        self._buffer.begin(self.current, np.flatnonzero(mask))
+        self.starts = self.starts | mask
+        self._settle_lives(mask)
+        self.idle = None if self.idle is None or not (self.idle & ~mask).any() else self.idle & ~mask
+
+    def step(
+        self, raw: Any, rewards: Any, terminated: Any, truncated: Any, infos: Any, counted: np.ndarray | None = None
+    ) -> None:
+        """Only the lanes in the mask `counted` are recorded, or all."""
+        rewards = as_rewards(rewards, self._lanes, self._steps)
+        terminated, truncated = self._flags(terminated), self._flags(truncated)
+        before, idle = self.current, self.idle
+        current = self._observed(raw)
+        all_ended = terminated | truncated
+        valid = counted if idle is None else ~idle if counted is None else counted & ~idle
+        ended = all_ended if valid is None else all_ended & valid
+        info = self._reader.read_lanes(infos, ended, valid)
+        has_ends = all_ended.any()
+        resets_now = has_ends and self.mode is AutoresetMode.SAME_STEP
+        reached = current
+        if resets_now and current is not None:
+            reached = self.finals.reached(before, current, infos, all_ended, truncated & ~terminated)
+
+        if self._maybe_lives:
+            self._settle_lives(idle if self.mode is AutoresetMode.NEXT_STEP else None)
+        marks = {"terminated": terminated, "truncated": truncated} if has_ends else {}
+        self._buffer.add_row(reached, rewards, info, valid=valid, starts=self.starts, resets=self._resets, **marks)
+        self.current, self._resets = current, None
+        self._steps += self._lanes
+        if has_ends:
+            self.games += ended
+            self._suppose_lives(ended & terminated, info)
+        self._follow_resets(all_ended if has_ends else None)
+
+    def _flags(self, flags: Any) -> np.ndarray:
+        return np.array(checks.as_numpy(flags), bool).reshape(self._lanes)
+
+    def _follow_resets(self, ended: np.ndarray | None) -> None:
+        nobody = np.zeros(self._lanes, bool)
+        if self.mode is AutoresetMode.NEXT_STEP:
+            self.starts = nobody if self.idle is None else self.idle
+            self.idle = ended
+        elif self.mode is AutoresetMode.DISABLED:
+            self.starts = nobody
+            self.idle = ended if self.idle is None else self.idle if ended is None else self.idle | ended
+        elif ended is None:
+            self.starts = nobody
+        else:
+            self.starts = ended
+            self._buffer.begin(self.current, np.flatnonzero(ended))
+            self._settle_lives(ended)
+
+    def _suppose_lives(self, terminated: np.ndarray, info: dict[str, np.ndarray]) -> None:
+        """An end without the monitor's report is a lost life, unless the next reset restarts the monitor.
+
+        Until that reset, it is taken to be what the last such end was.
+        """
+        if self._reader.report_key is not None:
+            unreported = terminated & np.isnan(info.get(MONITOR_LENGTH, np.nan))
+            self._maybe_lives = np.flatnonzero(unreported).tolist()
+            self._supposed = self._has_lives
+            self._mark_lives(self._maybe_lives, self._supposed, was=False)
+
+    def _settle_lives(self, reset: np.ndarray | None) -> None:
+        for lane in self._maybe_lives:
+            if reset is not None and reset[lane]:
+                self._has_lives = self._is_mid_game(lane)
+                if self._buffer.rows:
+                    self._mark_lives([lane], self._has_lives, was=self._supposed)
+        self._maybe_lives = []
+
+    def _mark_lives(self, lanes: list[int], goes_on: bool, was: bool) -> None:
+        if lanes and goes_on != was:
+            self._buffer.set_info(GAME_GOES_ON, lanes, goes_on)
+            self.games[lanes] += -1 if goes_on else 1
+
+    def take(self) -> tuple[Transitions, np.ndarray | None]:
+        """The steps since the last call, and the `origin` of those that began an episode."""
+        buffer, self._buffer = self._buffer, StepRows(self._lanes, self.current)
+        return buffer.transitions()
