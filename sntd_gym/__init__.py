@@ -7,7 +7,7 @@ from sntd_gym._support import checks as _checks
 from sntd_gym.collect import adapters as _adapters
 from sntd_gym.collect.policies import BatchPolicy
 from sntd_gym.collect.wrapper import PolicyEvaluationWrapper
-from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeReturn, SuccessRate
+from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeMetric, EpisodeReturn, SuccessRate
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.values import MeanValue, StateValue, ValueDifference
 from sntd_gym.features.maps import FeatureMap, OneHot, Polynomial, RandomFourier, TileCoding
@@ -45,6 +45,7 @@ __all__ = [
     "Case",
     "Design",
     "EpisodeLength",
+    "EpisodeMetric",
     "EpisodeReturn",
     "EvaluationWarning",
     "FeatureMap",

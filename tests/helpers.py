@@ -119,6 +119,24 @@ class Toss(Chain):
         return 3, float(won), True, False, {"is_success": won}
 
 
+class Hazards(Chain):
+    """Each step pays 1, and ends the episode with chance 1/4. `episodes` has the infos of those that have ended."""
+
+    def __init__(self, spread=1.0):
+        super().__init__()
+        self.spread, self.episodes = spread, []
+
+    def reset(self, *, seed=None, options=None):
+        self.infos = []
+        return super().reset(seed=seed, options=options)[0], {"cost": -100.0, "success": True}
+
+    def step(self, action):
+        over, success = self.np_random.random(2) < 0.25
+        self.infos.append({"cost": self.np_random.normal(2, self.spread), "success": bool(success)})
+        self.episodes += [self.infos] * bool(over)
+        return 1, 1.0, bool(over), False, dict(self.infos[-1])
+
+
 def idle(observation):
     return 0
 

@@ -43,10 +43,13 @@ def _own_stakes(name: str, side: Side) -> tuple[float, float]:
     if (raw := estimation.raw.get(name)) is None or not raw.count:
         return 0.0, 0.0
     gamma = estimation.gamma if contrast.needs_values else 1.0
-    stretch = estimation.scores.stretch(RETURN, side.provenance.time_limit, gamma)
+    # Lengths always build up with themselves, so the returns say whether lasting is what an episode tries.
+    outcome = RETURN if contrast.outcome == LENGTH else contrast.outcome
+    stretch = estimation.scores.stretch(outcome, side.provenance.time_limit, gamma)
     mean = float(raw.mean[0])
     lasting = mean * (1 + stretch * contrast.from_start)
-    return stakes(raw.count, mean, min(raw.low[0], lasting), max(raw.high[0], lasting))
+    highest = max(raw.high[0], lasting, mean + abs(mean) * contrast.may_fail_upward)
+    return stakes(raw.count, mean, min(raw.low[0], lasting), highest)
 
 
 @dataclass
@@ -116,7 +119,9 @@ class Analysis:
             return None
         first, *others = (log.table.take(slice(kept)) for log in logs)
         returns, lengths = (first[name] - sum(other[name] for other in others) for name in (RETURN, LENGTH))
-        return Episodes(count, returns, lengths, first[SUCCESS] if SUCCESS in logs[0].reported and not others else None)
+        # The successes that the user asked about, or else SB3's.
+        flags = [column.name for column in logs[0].columns if column.is_flag and column.name in logs[0].reported]
+        return Episodes(count, returns, lengths, first[flags[-1]] if flags and not others else None)
 
     def _stakes(self, name: str) -> tuple[float, float]:
         if not self.sides[0].question.unseen_failure:

@@ -1,6 +1,5 @@
 """Checks on the env and its episodes."""
 
-from sntd_gym.data.columns import SUCCESS
 from sntd_gym.data.logs import LENGTH
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.base import Unavailable
@@ -17,10 +16,11 @@ def no_value(reading: Reading) -> Problem | None:
     estimator, scores = reading.estimator, reading.estimation.scores
     if isinstance(estimator, Unavailable):
         return Problem(estimator.status, estimator.reason)
-    if not (isinstance(estimator, EpisodeMean) and estimator.outcome == "successes" and scores.summary.count):
+    unreported = {column.name: column.key for column in scores.columns if column.name not in scores.reported}
+    if not (isinstance(estimator, EpisodeMean) and estimator.outcome in unreported and scores.summary.count):
         return None
-    reason = 'No episode ended with info["is_success"]. Have the env report it, or leave SuccessRate out.'
-    return None if SUCCESS in scores.reported else Problem(interval.NO_VALUE, reason)
+    reason = f'No episode had info["{unreported[estimator.outcome]}"]. Have the env report it, or correct the key.'
+    return Problem(interval.NO_VALUE, reason)
 
 
 def spoiled_steps(reading: Reading) -> Problem | None:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sntd_gym.data.columns import Column
+from sntd_gym.data.columns import RETURN, Column
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.pilot import Pilot
@@ -20,10 +20,12 @@ class Contrast(ABC):
     Attributes:
         needs_values: Whether it depends on gamma, features and a value function.
         from_start: Whether it is the mean of what an episode yields from its start.
+        may_fail_upward: Whether a failure may raise it, as it does a cost.
     """
 
     needs_values: ClassVar[bool] = True
     from_start: ClassVar[bool] = False
+    may_fail_upward: ClassVar[bool] = False
 
     @property
     def known_range(self) -> Range | None:
@@ -34,6 +36,11 @@ class Contrast(ABC):
     def column(self) -> Column | None:
         """What it reads from the infos."""
         return None
+
+    @property
+    def outcome(self) -> str:
+        """The column of the `EpisodeTable` that it is made of, or that is most like it."""
+        return RETURN if self.column is None else self.column.name
 
     @abstractmethod
     def estimator(self, pilot: Pilot) -> Estimator:

@@ -1,20 +1,20 @@
 """Contrasts that are the mean of one number an episode."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym._support.state import stored
-from sntd_gym.data.columns import EpisodeTable
+from sntd_gym.data.columns import IS_SUCCESS, LENGTH, REDUCTIONS, RETURN, SUCCESS, Column, EpisodeTable
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.records import Records
 from sntd_gym.stats.tally import Range, Terms
 
-_METHODS = {"returns": "undiscounted return", "lengths": "episode length", "successes": "success rate"}
+_METHODS = {RETURN: "undiscounted return", LENGTH: "episode length", SUCCESS: "success rate"}
 _ROUNDING = 1e-6  # Of the bounds' size: rewards often have single precision.
 
 
@@ -29,7 +29,7 @@ class EpisodeMean(Estimator):
 
     @property
     def method(self) -> str:  # type: ignore[override]
-        return _METHODS[self.outcome]
+        return _METHODS.get(self.outcome, self.outcome)
 
     @property
     def unit(self) -> Any:
@@ -43,7 +43,8 @@ class EpisodeMean(Estimator):
         if self.bounds is not None:
             (low, high), slack = self.bounds, _ROUNDING * np.abs(self.bounds).max()
             for odd in values[(values < low - slack) | (values > high + slack)][:1]:
-                raise ValueError(f"An episode's return was {odd:g}, outside bounds=({low:g}, {high:g}). Widen them.")
+                what = "return" if self.outcome == RETURN else self.outcome
+                raise ValueError(f"An episode's {what} was {odd:g}, outside bounds=({low:g}, {high:g}). Widen them.")
             values = np.clip(values, low, high)
         return Terms(values[:, None], None, episodes.first)
 
@@ -55,14 +56,31 @@ class EpisodeMean(Estimator):
 
 
 class EpisodeContrast(Contrast):
-    needs_values, from_start = False, True
-    outcome: ClassVar[str]
+    """The mean of a column of the `EpisodeTable`."""
 
-    def estimator(self, pilot: Any) -> Estimator:
+    needs_values, from_start = False, True
+
+    def estimator(self, pilot: Any) -> EpisodeMean:
         return EpisodeMean("value", None, self.outcome, None if self.known_range is None else [*self.known_range[:2]])
 
     def paper_estimator(self, plan: Any) -> Estimator:
         return self.estimator(plan)
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, ...] | None:
+    if bounds is None:
+        return None
+    pair = checks.finite("bounds", bounds)
+    if pair.shape != (2,) or pair[0] >= pair[1]:
+        raise ValueError(f"bounds must be (low, high) with low < high, got {checks.show(bounds)}.")
+    return tuple(pair.tolist())
+
+
+def _check_key(key: Any) -> None:
+    if not (isinstance(key, str) and key):
+        raise TypeError(
+            f'key must name an entry of info or a column, like "cost", got {checks.show(key)}.'
+        )
 
 
 @dataclass(frozen=True)
@@ -76,14 +94,9 @@ class EpisodeReturn(EpisodeContrast):
     """
 
     bounds: tuple[float, float] | None = field(default=None, metadata={"added": True})
-    outcome = "returns"
 
     def __post_init__(self) -> None:
-        if self.bounds is not None:
-            bounds = checks.finite("bounds", self.bounds)
-            if bounds.shape != (2,) or bounds[0] >= bounds[1]:
-                raise ValueError(f"bounds must be (low, high) with low < high, got {checks.show(self.bounds)}.")
-            object.__setattr__(self, "bounds", tuple(bounds.tolist()))
+        object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
 
     @property
     def known_range(self) -> Range | None:
@@ -94,15 +107,61 @@ class EpisodeReturn(EpisodeContrast):
 class EpisodeLength(EpisodeContrast):
     """The expected number of steps in an episode: SB3's `mean_ep_length`."""
 
-    outcome = "lengths"
+    @property
+    def outcome(self) -> str:
+        return LENGTH
 
 
 @dataclass(frozen=True)
 class SuccessRate(EpisodeContrast):
-    """The chance that an episode's last step has a true `info["is_success"]`, with an exact binomial interval."""
+    """The chance that an episode succeeds, with an exact binomial interval.
 
-    outcome = "successes"
+    Args:
+        key: The entry of `info`, or the column of a table, that is true on success. Its absence is a failure.
+        when: "last" looks at an episode's last step. "any" counts a success at any step, as Meta-World does.
+    """
+
+    key: str = field(default=IS_SUCCESS.key, metadata={"added": True})
+    when: str = field(default="last", metadata={"added": True})
+
+    def __post_init__(self) -> None:
+        _check_key(self.key)
+        checks.choice("when", self.when, ("last", "any"))
+
+    @property
+    def column(self) -> Column:
+        return Column(self.key, "max" if self.when == "any" else "last", is_flag=True)
 
     @property
     def known_range(self) -> Range:
         return Range(0.0, 1.0, binary=True)
+
+
+@dataclass(frozen=True)
+class EpisodeMetric(EpisodeContrast):
+    """The expected value, over episodes, of any number that the env reports: a safety cost or a distance, say.
+
+    Args:
+        key: The entry of `info`, or the column of a table. Every step must have it, or with "last" every last step.
+        reduce: How the steps of an episode become one number: "sum", "mean", "last", "max" or "min".
+        bounds: The lowest and the highest such number possible. The interval is then guaranteed.
+    """
+
+    key: str
+    _: KW_ONLY
+    reduce: str = "sum"
+    bounds: tuple[float, float] | None = None
+    may_fail_upward = True
+
+    def __post_init__(self) -> None:
+        _check_key(self.key)
+        checks.choice("reduce", self.reduce, REDUCTIONS)
+        object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
+
+    @property
+    def column(self) -> Column:
+        return Column(self.key, self.reduce)
+
+    @property
+    def known_range(self) -> Range | None:
+        return self.bounds and Range(*self.bounds)

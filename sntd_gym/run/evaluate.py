@@ -73,8 +73,9 @@ def evaluate_value(
         n_episodes: A budget in its place: exactly this many whole episodes, and no other step or reset.
         features: A `FeatureMap`, a function of one observation, or a table `(S, d)`. Default: from the space.
         contrasts: Names mapped to `StartValue()`, `StateValue(obs)`, `ValueDifference(a, b)`, `MeanValue()`,
-            `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, a vector, or a `(q, d)` matrix for a joint region.
-            Default: "start", "episode_return" where episodes end, and "success_rate" where the env reports it.
+            `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, `EpisodeMetric(key)`, a vector, or a `(q, d)` matrix
+            for a joint region. Default: "start", "episode_return" where episodes end, and "success_rate" where the env
+            reports it.
         confidence_level: The chance that an interval covers its target.
         n_envs: The number of lanes: copies of the env that are stepped together. Above 1 it promises that the copies
             are one task, that each reset is a fresh draw, and that the policy remembers nothing between calls.

@@ -38,7 +38,7 @@ def describe(value: Any) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         fields = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
         for field in dataclasses.fields(value):
-            if field.metadata.get("added") and fields[field.name] is None:  # Older files do not have it.
+            if field.metadata.get("added") and fields[field.name] == field.default:  # Older files do not have it.
                 del fields[field.name]
         return [type(value).__name__, describe(fields)]
     return describe([getattr(value, "__qualname__", type(value).__qualname__), *_identity_parts(value)])

@@ -13,9 +13,8 @@ from sntd_gym.analysis.question import DEFAULTS
 from sntd_gym.analysis.recorded import analyse_steps
 from sntd_gym.collect.copies import time_limit_of
 from sntd_gym.collect.making import id_of
-from sntd_gym.data.columns import Column
+from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.data.provenance import Provenance
-from sntd_gym.estimators.episode_mean import SuccessRate
 from sntd_gym.results import history
 from sntd_gym.results.result import Result
 from sntd_gym.run.settings import Settings, make_settings
@@ -74,7 +73,7 @@ class _Intervals(Reporting):
                 "successes", "What is logged as success is not one flag an episode, so it gets no interval."
             )
         if not is_countable or not (successes or "contrasts" in callback.value_options):
-            contrasts = {name: each for name, each in contrasts.items() if not isinstance(each, SuccessRate)}
+            contrasts = {name: each for name, each in contrasts.items() if each.column != IS_SUCCESS}
         return contrasts
 
     def _evaluate(self, callback: "EvalCallback", player: Player, episodes: int) -> Result:
