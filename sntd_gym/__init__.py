@@ -15,6 +15,7 @@ from sntd_gym.finite.generators import garnet, random_frozen_lake
 from sntd_gym.finite.mdp import FiniteMDP
 from sntd_gym.finite.studies import Case, coverage_study, evaluate_many
 from sntd_gym.finite.targets import exact_targets
+from sntd_gym.online.evaluator import Evaluator
 from sntd_gym.results.history import export_csv, load_history
 from sntd_gym.results.merge import merge_results
 from sntd_gym.results.plots import plot_history, plot_path, plot_values
@@ -48,6 +49,7 @@ __all__ = [
     "EpisodeMetric",
     "EpisodeReturn",
     "EvaluationWarning",
+    "Evaluator",
     "FeatureMap",
     "FiniteMDP",
     "HorizonIndexed",

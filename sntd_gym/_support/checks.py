@@ -16,6 +16,7 @@ MAX_DENSE_FEATURES = 4096
 MAX_JOINT = 64
 MAX_CONTRAST_ROWS = 1024
 MAX_LANES = 1024
+MAX_WATCHED_LANES = 2**18  # Of a loop that is not ours.
 MAX_STATE_ENTRIES = 2**27
 
 _repr = reprlib.Repr()
@@ -73,7 +74,7 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
 
 def as_numpy(value: Any) -> Any:
     """A tensor of PyTorch or of JAX as an array, and anything else as it is."""
-    if isinstance(value, np.ndarray | np.generic) or not hasattr(value, "__array__"):
+    if type(value) is np.ndarray or isinstance(value, np.generic) or not hasattr(value, "__array__"):
         return value
     if not hasattr(value, "requires_grad"):
         return np.asarray(value)

@@ -62,7 +62,7 @@ class Analysis:
 
     sides: Sequence[Side]
     tallies: dict[str, Tally]
-    seed: int
+    seed: int | None
     band_from: float | None = None
     _pairing: Pairing = field(default_factory=Pairing)
 
@@ -104,10 +104,15 @@ class Analysis:
 
     def look(self) -> Result:
         with arithmetic(self.sides[0]), np.errstate(all="ignore"):
-            judgements = [dependence.judge(side.estimation, side.provenance) for side in self.sides]
+            judgements = [side.judge(side.estimation) for side in self.sides]
             tallies = {name: tally for name, tally in self.closed_tallies().items() if self._applies(name)}
             intervals = {name: self._judged(name, tally, judgements) for name, tally in tallies.items()}
         return Result(intervals, self.steps, self._design(list(intervals)))
+
+    def result(self) -> Result:
+        """A look with its episodes, for a run that has no other looks."""
+        result = replace(self.look(), episodes=self.episodes())
+        return replace(result, path=[result])
 
     def episodes(self) -> Episodes | None:
         logs = [side.estimation.scores for side in self.sides]

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
+from sntd_gym._support import checks
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.episode_mean import EpisodeReturn, SuccessRate
+from sntd_gym.estimators.planning import check_contrasts
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.td.design import Design
 
@@ -30,7 +32,7 @@ class Question:
     unseen_failure: bool = True
     design: Design | None = None
     band: bool = False
-    seed: int = 0
+    seed: int | None = None
     n_steps: int | None = None
     n_episodes: int | None = None
 
@@ -39,7 +41,41 @@ class Question:
         return any(contrast.needs_values for contrast in self.contrasts.values())
 
     @property
+    def needs_observations(self) -> bool:
+        """A start value can do without them. It then has a constant for a value function."""
+        of_states = any(each.needs_values and not each.from_start for each in self.contrasts.values())
+        return of_states or (self.needs_values and self.features is not None)
+
+    @property
+    def asked_columns(self) -> list[Column]:
+        return [contrast.column for contrast in self.contrasts.values() if contrast.column is not None]
+
+    @property
     def columns(self) -> list[Column]:
         """What is to be read from the infos."""
-        asked = [contrast.column for contrast in self.contrasts.values() if contrast.column is not None]
-        return list(dict.fromkeys([IS_SUCCESS, *asked]))
+        return list(dict.fromkeys([IS_SUCCESS, *self.asked_columns]))
+
+
+def ask(
+    *,
+    gamma: float | None = None,
+    contrasts: Any = None,
+    features: Any = None,
+    confidence_level: float = 0.95,
+    **unknown: Any,
+) -> Question:
+    """The checked options of an evaluation whose steps someone else takes."""
+    if unknown:
+        name = next(iter(unknown))
+        raise TypeError(f"{name!r} is not an option. There are gamma, contrasts, features and confidence_level.")
+    defaults = {name: each for name, each in DEFAULTS.items() if gamma is not None or not each.needs_values}
+    checked = check_contrasts(defaults if contrasts is None else contrasts)
+    if gamma is None and (discounted := [name for name, each in checked.items() if each.needs_values]):
+        raise TypeError(f"gamma is required, because contrasts[{discounted[0]!r}] is discounted. Pass gamma=0.99, say.")
+    return Question(
+        boundary=Boundary(1.0 if gamma is None else gamma),
+        contrasts=checked,
+        default_contrasts=contrasts is None,
+        features=features,
+        confidence_level=checks.level(confidence_level),
+    )

@@ -1,23 +1,61 @@
-"""A result from steps that are all at hand."""
+"""Results from data that are all at hand."""
 
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from sntd_gym.analysis.analysis import Analysis
 from sntd_gym.analysis.arithmetic import arithmetic
 from sntd_gym.analysis.question import Question
 from sntd_gym.analysis.side import Side, choose_estimators
+from sntd_gym.data.columns import LENGTH, RETURN, EpisodeTable
+from sntd_gym.data.logs import EpisodeLog
 from sntd_gym.data.provenance import Provenance
+from sntd_gym.data.scores import ScoreLog
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.estimators.episode_mean import EpisodeContrast, EpisodeReturn
+from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.results.result import Result
 
 
-def analyse_steps(question: Question, provenance: Provenance, steps: Transitions) -> Result:
-    """Every episode counts, in the order of its start. All steps are the pilot."""
-    side = Side(question, provenance, None)
-    side.encode(steps, for_pilot=True)
-    with arithmetic(side):
-        (series,) = choose_estimators([side], [side.end_pilot()])
-        analysis = Analysis.start([side])
-        analysis.add(0, series)
-    result = replace(analysis.look(), episodes=analysis.episodes())
-    return replace(result, path=[result])
+def analyse_pilot(*sides: Side) -> Analysis:
+    """End the sides' pilots, choose their estimators, and count the pilots' steps."""
+    with arithmetic(sides[0]):
+        terms = choose_estimators(sides, [side.end_pilot() for side in sides])
+        analysis = Analysis.start(sides)
+        for index, series in enumerate(terms):
+            analysis.add(index, series)
+    return analysis
+
+
+def analyse_steps(question: Question, provenance: Provenance, *policies: Transitions) -> Result:
+    """The steps of one policy, or of two whose episodes are paired. Each episode counts, in the order of its start."""
+    sides = [Side(question, provenance, None) for _ in policies]
+    for side, steps in zip(sides, policies, strict=True):
+        side.encode(steps, for_pilot=True)
+    return analyse_pilot(*sides).result()
+
+
+def analyse_episodes(question: Question, *policies: EpisodeTable) -> Result:
+    """The same from tables, for contrasts that are means of their columns."""
+    sides = [Side(question, Provenance(1), None) for _ in policies]
+    contrasts = {name: each for name, each in question.contrasts.items() if isinstance(each, EpisodeContrast)}
+    for side, episodes in zip(sides, policies, strict=True):
+        logs = EpisodeLog.start(1), ScoreLog.start(1, None, question.columns)
+        side.adopt(Estimation(1.0, *logs, None, {name: each.estimator(None) for name, each in contrasts.items()}))
+        side.spent.steps = int(episodes[LENGTH].sum()) if LENGTH in episodes.columns else 0
+    analysis = Analysis.start(sides)
+    for index, episodes in enumerate(policies):
+        analysis.add(index, sides[index].estimation.record(episodes))
+    return analysis.result()
+
+
+def result_without_data(question: Question, provenance: Provenance) -> Result:
+    """Each contrast, with the status that no episode has ended."""
+    contrasts: dict[str, Any] = {
+        name: each if isinstance(each, EpisodeContrast) else EpisodeReturn()
+        for name, each in question.contrasts.items()
+    }
+    result = analyse_episodes(replace(question, contrasts=contrasts), EpisodeTable({RETURN: np.zeros(0)}))
+    return replace(result, design=replace(result.design, n_envs=provenance.n_lanes, env=provenance.env_id))

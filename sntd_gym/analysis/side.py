@@ -21,6 +21,7 @@ from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.contrast import FixedContrast
 from sntd_gym.estimators.corrected import CorrectedTD
+from sntd_gym.estimators.dependence import Judge
 from sntd_gym.estimators.estimation import Estimation, Series
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.planning import piloted_estimation
@@ -86,6 +87,7 @@ class Side:
         self.needs_places = any(isinstance(each, FixedContrast) for each in question.contrasts.values())
         self.may_control = False
         self.featurizer = self._featurizer()
+        self.judge = Judge(provenance)
         self.pilot: list[Batch] = []
         self.unended = np.ones(self.lanes, bool)
         if self.featurizer.map.n_features:  # A function's length shows only at the first observation.
@@ -217,11 +219,12 @@ def choose_estimators(sides: Sequence[Side], pilots: Sequence[Pilot], unseen_pee
     return found
 
 
-def pilot_cap(example: Matrix) -> int:
+def pilot_cap(example: Matrix, features_in_use: int | None = None) -> int:
     """More steps for more features, within a bound on memory."""
     n, d = example.shape
     if sparse.issparse(example):
-        return min(max(PILOT_CAP, _PILOT_STEPS_A_FEATURE * d), _PILOT_SPARSE_ENTRIES // max(1, example.nnz // n))
+        wanted = max(PILOT_CAP, _PILOT_STEPS_A_FEATURE * (features_in_use or d))
+        return min(wanted, _PILOT_SPARSE_ENTRIES // max(1, example.nnz // n))
     return min(PILOT_CAP, _PILOT_ENTRIES // d)
 
 

@@ -101,8 +101,9 @@ class Actor(ABC):
     def _checked(self, actions: Any) -> Any:
         for space, part in observations.leaves(self.action_space, actions):
             if isinstance(space, spaces.Discrete):
-                low, values = int(space.start), part.tolist()
-                if part.dtype.kind == "f" or min(values) < low or max(values) >= low + space.n:
+                low = int(space.start)
+                if part.dtype.kind == "f" or np.minimum.reduce(part) < low or np.maximum.reduce(part) >= low + space.n:
+                    values = part.tolist()
                     odd = next((a for a in values if not low <= a < low + space.n), values[0])
                     raise ValueError(f"policy returned {odd!r}, which is not in {space}. Return an integer in it.")
             elif part.dtype.kind == "f" and not np.isfinite(part).all():

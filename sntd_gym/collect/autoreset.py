@@ -85,12 +85,12 @@ def _one(batch: Any, lane: int) -> Any:
 
 def _own(space: spaces.Space, raw: Any) -> Any:
     """A copy of a vector env's observations, as a batch of ours."""
+    if isinstance(space, observations.ARRAY_SPACES):
+        return np.array(checks.as_numpy(raw))
     if isinstance(space, spaces.Dict):
         return {key: _own(part, raw[key]) for key, part in space.items()}
     if isinstance(space, spaces.Tuple):
         return tuple(_own(part, raw[i]) for i, part in enumerate(space))
-    if isinstance(space, observations.ARRAY_SPACES):
-        return np.array(checks.as_numpy(raw))
     return observations.stack(space, observations.snapshot(raw))
 
 
@@ -121,6 +121,7 @@ class VectorRecorder:
         self._is_mid_game = is_mid_game
         self._has_lives = True
         self._steps = 0
+        self._nobody = np.zeros(lanes, bool)
         self.restart(None)
 
     def restart(self, raw: Any) -> None:
@@ -168,7 +169,7 @@ class VectorRecorder:
         valid = counted if idle is None else ~idle if counted is None else counted & ~idle
         ended = all_ended if valid is None else all_ended & valid
         info = self._reader.read_lanes(infos, ended, valid)
-        has_ends = all_ended.any()
+        has_ends = bool(np.count_nonzero(all_ended))
         resets_now = has_ends and self.mode is AutoresetMode.SAME_STEP
         reached = current
         if resets_now and current is not None:
@@ -181,15 +182,17 @@ class VectorRecorder:
         self.current, self._resets = current, None
         self._steps += self._lanes
         if has_ends:
-            self.games += ended
-            self._suppose_lives(ended & terminated, info)
+            self.games[ended.nonzero()] += 1
+            if self._reader.report_key is not None:
+                self._suppose_lives(ended & terminated, info)
         self._follow_resets(all_ended if has_ends else None)
 
     def _flags(self, flags: Any) -> np.ndarray:
-        return np.array(checks.as_numpy(flags), bool).reshape(self._lanes)
+        array = np.array(checks.as_numpy(flags), bool)
+        return array if array.shape == (self._lanes,) else array.reshape(self._lanes)
 
     def _follow_resets(self, ended: np.ndarray | None) -> None:
-        nobody = np.zeros(self._lanes, bool)
+        nobody = self._nobody
         if self.mode is AutoresetMode.NEXT_STEP:
             self.starts = nobody if self.idle is None else self.idle
             self.idle = ended
@@ -208,11 +211,10 @@ class VectorRecorder:
 
         Until that reset, it is taken to be what the last such end was.
         """
-        if self._reader.report_key is not None:
-            unreported = terminated & np.isnan(info.get(MONITOR_LENGTH, np.nan))
-            self._maybe_lives = np.flatnonzero(unreported).tolist()
-            self._supposed = self._has_lives
-            self._mark_lives(self._maybe_lives, self._supposed, was=False)
+        unreported = terminated & np.isnan(info.get(MONITOR_LENGTH, np.nan))
+        self._maybe_lives = np.flatnonzero(unreported).tolist()
+        self._supposed = self._has_lives
+        self._mark_lives(self._maybe_lives, self._supposed, was=False)
 
     def _settle_lives(self, reset: np.ndarray | None) -> None:
         for lane in self._maybe_lives:
@@ -227,7 +229,7 @@ class VectorRecorder:
             self._buffer.set_info(GAME_GOES_ON, lanes, goes_on)
             self.games[lanes] += -1 if goes_on else 1
 
-    def take(self) -> tuple[Transitions, np.ndarray | None]:
+    def take(self, with_observations: bool = True) -> tuple[Transitions, np.ndarray | None]:
         """The steps since the last call, and the `origin` of those that began an episode."""
         buffer, self._buffer = self._buffer, StepRows(self._lanes, self.current)
-        return buffer.transitions()
+        return buffer.transitions(with_observations)

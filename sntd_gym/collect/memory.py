@@ -20,12 +20,14 @@ from sntd_gym.stats.interval import warn
 # A copy may refuse random observations, or be written to stop the run at some call.
 NO_ANSWER = (Exception, KeyboardInterrupt)
 _TRIES = 8  # One last observation changes a binary action about one time in four.
+_DRAWN = 20  # Observations, which the batches deal to the lanes in other ways. Drawing one takes as long as many steps.
 
 
 def _random_batches(actor: Actor, size: int) -> list[Any]:
     space = copy.deepcopy(actor.observation_space)
     space.seed(0)
-    return [observations.stack(space, [space.sample() for _ in range(size)]) for _ in range(_TRIES + 1)]
+    drawn = observations.stack(space, [space.sample() for _ in range(_DRAWN)])
+    return [observations.take(drawn, (k + np.arange(size)) % _DRAWN) for k in range(_TRIES + 1)]
 
 
 def remembers_last_call(actor: Actor, lanes: int) -> bool:

@@ -57,7 +57,7 @@ class PlainLoop(EnvSource):
 
     def _take(self) -> tuple[Transitions, np.ndarray]:
         buffer, self._buffer = self._buffer, StepList(self.observation_space, self._seen)
-        return buffer.transitions(), buffer.starts
+        return buffer.transitions(self.schedule.observations), buffer.starts
 
     def _play(self, wanted: int) -> None:
         schedule = self.schedule

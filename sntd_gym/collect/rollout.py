@@ -35,7 +35,7 @@ class Rollout(EnvSource):
 
     def _take(self) -> tuple[Transitions, Any]:
         buffer, self._buffer = self._buffer, StepRows(self.n_lanes, self._current)
-        return buffer.transitions()
+        return buffer.transitions(self.schedule.observations)
 
     def _play(self, wanted: int) -> None:
         while wanted > 0 and (self._rows_to_choice > 0 or self._choose()):

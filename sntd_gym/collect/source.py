@@ -24,6 +24,7 @@ class Schedule:
         gamma: If given, a share of the episodes that are cut off go on, to measure what follows at this discount.
         cut: The age at which we cut episodes off ourselves.
         critic: Ask the agent's critic for the value of each start.
+        observations: Whether they are read. If not, they may be left out.
     """
 
     steps: float = math.inf
@@ -32,6 +33,7 @@ class Schedule:
     gamma: float | None = None
     cut: int | None = None
     critic: bool = False
+    observations: bool = True
 
     def share(self, age: int) -> float:
         """Of the episodes cut at this age: more where more weight lies beyond, but for a third of the steps at most."""

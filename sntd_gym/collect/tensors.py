@@ -116,6 +116,8 @@ def draw(probabilities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def as_actions(output: Any, space: spaces.Space, n: int, deterministic: bool, rng: np.random.Generator) -> Any:
     """A batch of `n` actions. PyTorch may also give a distribution, or a score for each discrete action."""
+    if type(output) is np.ndarray and output.shape == (n, *(space.shape or ())):
+        return output.copy()
     if _is(output, "distributions", "Distribution"):
         output = _greedy(output) if deterministic else output.sample()
     if not isinstance(space, observations.ARRAY_SPACES):

@@ -44,7 +44,7 @@ class VectorLoop(EnvSource):
 
     def _take(self) -> tuple[Transitions, Any]:
         assert self._recorder is not None
-        return self._recorder.take()
+        return self._recorder.take(self.schedule.observations)
 
     @property
     def loses_final_observation(self) -> bool:

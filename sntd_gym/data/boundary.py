@@ -22,5 +22,7 @@ class Boundary:
 
     def discounts(self, terminated: np.ndarray, truncated: np.ndarray) -> np.ndarray:
         """The weight of the true next state's value. Termination wins when both flags are set."""
-        final = terminated | (truncated & (self.truncation == "terminal"))
-        return np.where(final & (self.terminal == "zero"), 0.0, self.gamma)
+        discounts = np.full(len(terminated), self.gamma)
+        if self.terminal == "zero":
+            discounts[terminated | truncated if self.truncation == "terminal" else terminated] = 0
+        return discounts

@@ -81,7 +81,7 @@ class StepList:
         """The indices of the observations at which episodes began."""
         return np.array(self._starts, np.int64)
 
-    def transitions(self) -> Transitions:
+    def transitions(self, with_observations: bool = True) -> Transitions:
         n = self.size
         steps = Transitions(
             rewards=np.array(self._rewards, np.float64),
@@ -102,7 +102,7 @@ class StepList:
         np.put(steps.followed, list(self.followed), list(self.followed.values()))  # type: ignore[arg-type]
         if self.resets:
             steps.resets = FULL_RESET * np.isin(np.arange(n), self.resets)
-        if self._space is not None:
+        if self._space is not None and with_observations:
             steps.observations = observations.stack(self._space, self._seen)
             steps.origin = np.delete(np.arange(len(self._seen)), self._lasts)
             steps.arrival = steps.origin + 1
@@ -167,16 +167,15 @@ class StepRows:
             self._leaving.append(self.rows * self._lanes + np.asarray(lanes))
 
     def _column(self, rows: dict[int, np.ndarray], default: Any) -> np.ndarray:
-        table = np.full((self.rows + 1, self._lanes), default)
-        for row, values in rows.items():
-            table[row] = values
-        return table[:-1].ravel()
+        unmarked = np.full(self._lanes, default)
+        return np.concatenate([unmarked[:0], *(rows.get(row, unmarked) for row in range(self.rows))])
 
-    def transitions(self) -> tuple[Transitions, np.ndarray | None]:
+    def transitions(self, with_observations: bool = True) -> tuple[Transitions, np.ndarray | None]:
         """The valid steps, and the `origin` of those that were marked as `starts`."""
-        marks = {name: self._column(rows, _UNMARKED[name]) for name, rows in self._marks.items() if rows}
+        wanted = [name for name, rows in self._marks.items() if rows and (with_observations or name != "starts")]
+        marks = {name: self._column(self._marks[name], _UNMARKED[name]) for name in wanted}
         n = self.rows * self._lanes
-        kept = np.flatnonzero(marks["valid"]) if "valid" in marks and not marks["valid"].all() else slice(None)
+        kept = marks["valid"] if "valid" in marks and not marks["valid"].all() else slice(None)
         marks = {name: column[kept] for name, column in marks.items() if name != "valid"}
         rewards = np.concatenate([np.zeros(0), *self._rewards])[kept]
         steps = Transitions(
@@ -188,7 +187,7 @@ class StepRows:
             resets=marks.get("resets"),
             followed=marks.get("followed"),
         )
-        if self._seen is None:
+        if self._seen is None or not with_observations:
             return steps, None
         origin = np.arange(n + self._lanes)
         steps.arrival = origin[self._lanes :][kept].copy()

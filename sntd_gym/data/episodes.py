@@ -5,7 +5,7 @@ as it starts, and counts only once all with lower numbers have ended.
 """
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +23,16 @@ _FEWEST_ROUNDS_AHEAD, _MOST_ROUNDS_AHEAD = 12, 96
 
 @kernel
 def _number_by_start(
-    lane: np.ndarray, ends: np.ndarray, running: np.ndarray, ages: np.ndarray, started: int, out: np.ndarray
+    lane: np.ndarray, ends: np.ndarray, running: np.ndarray, ages: np.ndarray, started: int, out: tuple
 ) -> int:
+    episode, age = out
     for t in range(len(lane)):
         g = lane[t]
         if ages[g] == 0:
             running[g] = started
             started += 1
-        out[t, 0] = running[g]
-        out[t, 1] = ages[g]
+        episode[t] = running[g]
+        age[t] = ages[g]
         ages[g] = 0 if ends[t] else ages[g] + 1
     return started
 
@@ -43,10 +44,11 @@ def _number_by_round(
     running: np.ndarray,
     ages: np.ndarray,
     started: int,
-    out: np.ndarray,
+    out: tuple,
     played: np.ndarray,
     most_ahead: int,
 ) -> int:
+    episode, age = out
     fewest = played.min()
     slowest = (played == fewest).sum()
     for t in range(len(lane)):
@@ -61,8 +63,8 @@ def _number_by_round(
             if slowest == 0:
                 fewest += 1
                 slowest = (played == fewest).sum()
-        out[t, 0] = running[g]
-        out[t, 1] = ages[g]
+        episode[t] = running[g]
+        age[t] = ages[g]
         ages[g] = 0 if ends[t] else ages[g] + 1
     return started
 
@@ -143,6 +145,10 @@ class EpisodeClock:
         own_rounds = None if rounds is None else Rounds.start(lanes, rounds.total)
         return cls(np.zeros(lanes, np.int64), np.zeros(lanes, np.int64), 0, own_rounds)
 
+    def copy(self) -> "EpisodeClock":
+        rounds = self.rounds and replace(self.rounds, played=self.rounds.played.copy())
+        return replace(self, running=self.running.copy(), ages=self.ages.copy(), rounds=rounds)
+
     @property
     def _is_running(self) -> np.ndarray:
         return (self.ages > 0) & (self.running != LEFT_OUT)
@@ -171,21 +177,21 @@ class EpisodeClock:
     def tick(self, lane: np.ndarray, ends: np.ndarray, resets: np.ndarray | None = None) -> Timeline:
         """Take a block of steps. The arguments are those of `Transitions`."""
         first = self.counted
-        out = np.empty((len(lane), 2), np.int64)
+        episode, age = np.empty((2, len(lane)), np.int64)
         breaks = [] if resets is None else np.flatnonzero(resets).tolist()
         for part, (start, stop) in enumerate(itertools.pairwise([0, *breaks, len(lane)])):
             if part and resets is not None:
                 self._reset(None if resets[start] == FULL_RESET else lane[start])
-            self._number(lane[start:stop], ends[start:stop], out[start:stop])
+            self._number(lane[start:stop], ends[start:stop], (episode[start:stop], age[start:stop]))
         complete = range(first, self.counted)
         if self.rounds is None and self.started - complete.stop > _MOST_WAITING:
             self.gave_up = True
             self.running[:] = LEFT_OUT
         is_bounded = self.rounds is not None and not self.rounds.total
         most_waiting = (self.rounds.most_ahead + 1) * len(self.ages) if self.rounds and is_bounded else 0
-        return Timeline(out[:, 0], out[:, 1], np.flatnonzero(ends), complete, most_waiting)
+        return Timeline(episode, age, np.flatnonzero(ends), complete, most_waiting)
 
-    def _number(self, lane: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+    def _number(self, lane: np.ndarray, ends: np.ndarray, out: tuple) -> None:
         arguments = lane, ends, self.running, self.ages, self.started, out
         if self.rounds is None:
             self.started = _number_by_start(*arguments)

@@ -30,7 +30,7 @@ class InfoReader:
         for column in self.columns if has_ended else self.every_step:
             value = info.get(column.key)
             if value is not None:
-                found[column.name] = _flag(value) if column.is_flag else _number(column, value)
+                found[column.name] = _flag(column, value) if column.is_flag else _number(column, value)
             elif not column.is_flag:
                 raise missing(column, info)
         if has_ended and self.report_key and (report := info.get(self.report_key)) is not None:
@@ -39,8 +39,8 @@ class InfoReader:
 
     def read_lanes(self, infos: Any, ended: np.ndarray, valid: np.ndarray | None) -> dict[str, np.ndarray]:
         """One step of a vector env, from a list of infos or a mapping of arrays. NaN marks a lane without a value."""
-        has_ends = ended.any()
-        if not (has_ends or self.every_step):
+        is_silent = type(infos) is dict and not infos and len(self.columns) == 1
+        if is_silent or not ((has_ends := np.count_nonzero(ended)) or self.every_step):
             return {}
         valid = np.ones(len(ended), bool) if valid is None else valid
         if isinstance(infos, list | tuple):
@@ -90,8 +90,14 @@ def missing(column: Column, info: Any) -> ValueError:
     )
 
 
-def _flag(value: Any) -> float:
-    return float(value) if type(value) is bool else float(np.all(checks.as_numpy(value)))
+def _flag(column: Column, value: Any) -> float:
+    if type(value) is bool:
+        return float(value)
+    array = np.asarray(checks.as_numpy(value))
+    # SB3's own key is recorded unasked, so that no value of it may be an error.
+    if column != IS_SUCCESS and (array.dtype.kind not in "fiub" or np.isnan(array).any()):
+        raise ValueError(f"info[{column.key!r}] must be true or false for each env, got {checks.show(value)}.")
+    return float(array.astype(bool).all())
 
 
 def _number(column: Column, value: Any) -> float:
@@ -138,6 +144,8 @@ def _lane_values(infos: Any, final: Any, column: Column, needed: np.ndarray, end
 
 def _numbers(column: Column, entry: Any, lanes: np.ndarray) -> np.ndarray:
     array = np.atleast_1d(checks.as_numpy(entry))
+    if len(array) != len(lanes) and column == IS_SUCCESS:  # A rate over all envs, say.
+        return np.array(np.nan)
     if len(array) != len(lanes):
         raise ValueError(
             f"info[{column.key!r}] must have one value for each of {len(lanes)} envs, got shape {np.shape(entry)}."
@@ -145,4 +153,4 @@ def _numbers(column: Column, entry: Any, lanes: np.ndarray) -> np.ndarray:
     array = array[lanes]
     if array.dtype.kind in "fiub" and array.size == len(array) and np.isfinite(array).all():
         return array.ravel() != 0 if column.is_flag else array.ravel()
-    return np.array([_flag(each) if column.is_flag else _number(column, each) for each in array])
+    return np.array([_flag(column, each) if column.is_flag else _number(column, each) for each in array])

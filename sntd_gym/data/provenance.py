@@ -12,10 +12,11 @@ class Provenance:
     Attributes:
         observation_space: Of one lane. None if there are no observations.
         policy: A hash that tells it from others.
-        is_our_loop: Whether we take the steps, so that the policy stays the same and the budget is known.
+        is_our_loop: Whether we take the steps, so that a remedy can speak of our options.
         independent: Whether the lanes are known to be.
         has_users_lanes: Whether there are several lanes of the user's, which may be different tasks or move together.
         known_markov: Whether the code is known to hide no state from the observation, so that TD may replace returns.
+        may_drift: Whether the policy may have been learning meanwhile.
     """
 
     n_lanes: int
@@ -27,3 +28,4 @@ class Provenance:
     independent: bool = False
     has_users_lanes: bool = False
     known_markov: bool = False
+    may_drift: bool = False

@@ -73,11 +73,14 @@ class ScoreLog:
         """The episodes that are kept."""
         return EpisodeTable(dict(zip(self.names, self.kept.T, strict=True)))
 
-    def add(self, steps: Transitions) -> EpisodeTable:
-        """Returns the episodes that have come to count."""
-        timeline = self.clock.tick(steps.lane, game_ends(steps), steps.resets)
+    def add(self, steps: Transitions, lives: Timeline, their_clock: EpisodeClock) -> EpisodeTable:
+        """Returns the episodes that have come to count. `lives` is how the agent's episodes cut these steps."""
+        self.has_lives |= bool(GAME_GOES_ON in steps.info and (steps.info[GAME_GOES_ON] > 0).any())
+        if self.has_lives:
+            timeline = self.clock.tick(steps.lane, game_ends(steps), steps.resets)
+        else:
+            timeline, self.clock = lives, their_clock.copy()
         ends, ended = timeline.ends, timeline.episode[timeline.ends]
-        self.has_lives |= bool(len(ends) < np.count_nonzero(steps.ends))
         self.sums.make_room(timeline)
         self.sums.fold(timeline, self.names.index(RETURN), steps.rewards)
         self.sums.put(ended, self.names.index(LENGTH), timeline.age[ends] + 1)
@@ -93,15 +96,15 @@ class ScoreLog:
         index = self.names.index(column.name)
         ends, ended = timeline.ends, timeline.episode[timeline.ends]
         which = ends if column.reduce == "last" else slice(None)
-        values = (
-            steps.info[column.name][which] if column.name in steps.info else np.full(len(steps.lane[which]), np.nan)
-        )
-        if column.name not in self.reported and not np.isnan(values).all():
-            self.reported.append(column.name)
+        given = steps.info.get(column.name)
+        values = np.zeros(steps.size if column.reduce != "last" else len(ends))
+        if given is not None and (is_given := ~np.isnan(given[which])).any():
+            values[is_given] = given[which][is_given]
+            self.reported = list(dict.fromkeys([*self.reported, column.name]))
         if column.reduce == "last":
-            self.sums.put(ended, index, np.nan_to_num(values))
+            self.sums.put(ended, index, values)
         else:
-            self.sums.fold(timeline, index, np.nan_to_num(values), _FOLDS[column.reduce])
+            self.sums.fold(timeline, index, values, _FOLDS[column.reduce])
         if column.reduce == "mean":
             totals = self.sums.totals[ended % len(self.sums.totals), index]
             self.sums.put(ended, index, totals / (timeline.age[ends] + 1))
@@ -111,6 +114,11 @@ class ScoreLog:
         self.monitored |= bool(len(scored))
         for name, source in ((RETURN, MONITOR_RETURN), (LENGTH, MONITOR_LENGTH)):
             self.sums.put(timeline.episode[scored], self.names.index(name), steps.info[source][scored])
+
+    def completed(self, episodes: EpisodeTable) -> EpisodeTable:
+        """A table from elsewhere, with zeros in the columns that it lacks."""
+        self.reported = [column.name for column in self.columns if column.name in episodes.columns]
+        return EpisodeTable(dict.fromkeys(self.names, np.zeros(len(episodes))) | episodes.columns)
 
     def record(self, episodes: EpisodeTable) -> EpisodeTable:
         """Count finished episodes, and return them."""

@@ -26,6 +26,13 @@ def _fold(totals: np.ndarray, column: int, episode: np.ndarray, age: np.ndarray,
             totals[row, column] = values[t]
 
 
+@kernel
+def _put(totals: np.ndarray, column: int, episodes: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(episodes)):
+        if episodes[i] != LEFT_OUT:
+            totals[episodes[i] & (len(totals) - 1), column] = values[i]
+
+
 @stored("episode-sums", "totals")
 @dataclass
 class EpisodeSums:
@@ -46,7 +53,7 @@ class EpisodeSums:
         return cls(totals)
 
     def rows(self, numbers: range) -> np.ndarray:
-        return self.totals[np.arange(numbers.start, numbers.stop) % len(self.totals)]
+        return self.totals.take(np.arange(numbers.start, numbers.stop) & (len(self.totals) - 1), axis=0)
 
     def make_room(self, timeline: Timeline) -> None:
         """Call it first, for each block."""
@@ -59,9 +66,8 @@ class EpisodeSums:
         """Combine a value for each step with those of its episode so far."""
         _fold(self.totals, column, timeline.episode, timeline.age, np.ascontiguousarray(values, np.float64), how)
 
-    def put(self, episodes: np.ndarray, column: int, values: np.ndarray | float) -> None:
-        counts = episodes != LEFT_OUT
-        self.totals[episodes[counts] % len(self.totals), column] = np.broadcast_to(values, len(counts))[counts]
+    def put(self, episodes: np.ndarray, column: int, values: np.ndarray) -> None:
+        _put(self.totals, column, episodes, values.astype(np.float64))
 
     def add(self, timeline: Timeline, terms: np.ndarray) -> np.ndarray:
         """Add a row of terms for each step. Returns the sums of the episodes that have come to count."""

@@ -1,5 +1,8 @@
 """Checks on the env and its episodes."""
 
+import numpy as np
+
+from sntd_gym.data import columns
 from sntd_gym.data.logs import LENGTH
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.base import Unavailable
@@ -10,6 +13,7 @@ from sntd_gym.stats.interval import Problem
 
 # An episode of this many times the longest finished one, and these steps more, is of another kind.
 _STUCK_FACTOR, _STUCK_STEPS = 4, 10
+_HARMLESS_BIAS = 0.5  # Standard errors. It costs 3 points of coverage.
 
 
 def no_value(reading: Reading) -> Problem | None:
@@ -41,6 +45,8 @@ def final_observation_lost(reading: Reading) -> Problem | None:
 def start_never_recurs(reading: Reading) -> Problem | None:
     if not (isinstance(reading.estimator, ExtrapolatedReturn) and reading.estimator.endless):
         return None
+    if reading.estimation.log.ended or not reading.provenance.is_our_loop:
+        return None
     return Problem(
         interval.TOO_FEW_EPISODES,
         "No episode ended in the pilot, and the other contrasts rule out restarts. Evaluate StartValue by "
@@ -59,6 +65,40 @@ def stuck_episode(reading: Reading) -> Problem | None:
         interval.TOO_FEW_EPISODES,
         f"An episode was still running after {oldest:,} steps, far longer than any that ended, so those "
         "that ended are not typical. Add a TimeLimit, or run more steps.",
+    )
+
+
+def interrupted_episodes(reading: Reading) -> Problem | None:
+    """A reset is likelier to fall into a long episode, so the episodes that are left may be too short.
+
+    Each episode that was dropped is given the mean length of those that outlasted its age.
+    """
+    scores = reading.estimation.scores
+    lengths, ages = np.sort(scores.table[columns.LENGTH]), scores.clock.interrupted_ages
+    if reading.estimator.unit != "episode" or not (len(ages) and len(lengths)):
+        return None
+    first_longer = np.searchsorted(lengths, ages, side="right")
+    totals = np.append(np.cumsum(lengths[::-1])[::-1], 0)[first_longer]
+    longer = len(lengths) - first_longer
+    expected = np.where(longer > 0, totals / np.maximum(longer, 1), ages + 1)
+    dropped, count = scores.clock.interruptions, scores.summary.count
+    bias = (expected.mean() - lengths.mean()) * dropped / (dropped + count)
+    if not bias > _HARMLESS_BIAS * lengths.std() / count**0.5:
+        return None
+    return Problem(
+        interval.INTERRUPTED,
+        f"reset() came in the middle of an episode {dropped:,} times, and the {count:,} episodes that were left to end "
+        "are shorter than is typical. Let each episode end, or put your limit on its steps into a TimeLimit.",
+    )
+
+
+def drifting_returns(reading: Reading) -> Problem | None:
+    if not reading.dependence.drifting:
+        return None
+    return Problem(
+        interval.DRIFTING,
+        "The returns change with time, as they do while a policy learns, so their mean is no one policy's value. "
+        "Evaluate a fixed policy from a fresh start.",
     )
 
 

@@ -38,10 +38,21 @@ def too_few_terms(reading: Reading) -> Problem | None:
         return None
     if not tally.by_episode:
         return Problem(interval.TOO_FEW_STEPS, f"Only {count} steps count. Run {about(reading.steps + 10 * needed)}.")
+    clock = reading.estimation.scores.clock
+    if clock.rounds is not None and not count and (finished := np.count_nonzero(clock.finished)):
+        reason = (
+            f"Only {finished:,} of the {len(clock.ages):,} envs have finished an episode, and counting those alone "
+            "would favour short episodes. Take steps until all have."
+        )
+        return Problem(interval.TOO_FEW_EPISODES, reason)
+    where = " in rounds of one from each env" if clock.rounds is not None and len(clock.ages) > 1 else ""
+    reason = f"Only {count} of the {needed} episodes needed have ended{where}."
+    if not reading.provenance.is_our_loop:
+        return Problem(interval.TOO_FEW_EPISODES, f"{reason} Play more.")
     remedy = about(MARGIN * reading.steps * needed / max(count, 1))
-    where = "" if reading.estimation.log.clock.rounds is None else " in rounds of one from each env"
-    reason = f"Only {count} of the {needed} episodes needed have ended{where}. Run {remedy}"
-    return Problem(interval.TOO_FEW_EPISODES, reason + ("." if count else " or more, or add a TimeLimit."))
+    return Problem(
+        interval.TOO_FEW_EPISODES, f"{reason} Run {remedy}{'.' if count else ' or more, or add a TimeLimit.'}"
+    )
 
 
 def drifting(reading: Reading) -> Problem | None:

@@ -1,5 +1,6 @@
 """What is claimed of a start value whose tail was not measured."""
 
+from sntd_gym.data.logs import DISCOUNTED
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.returns import ExtrapolatedReturn
@@ -10,6 +11,30 @@ _SIGMAS = 2
 _WEIGHT_THAT_MATTERS = 0.05  # Of the mean return, however small the rewards before the limit were.
 
 
+def _remedy(reading: Reading) -> str:
+    if reading.provenance.is_our_loop:
+        return (
+            'If the limit is part of the task, pass truncation="terminal"; otherwise raise it, lower gamma, or pass an '
+            "id."
+        )
+    return "If the limit is part of the task, report it as a termination; otherwise raise it, or lower gamma."
+
+
+def unseen_in_pilot(reading: Reading) -> Problem | None:
+    """A pilot that no episode was cut off in knows nothing of how late steps go. A tail may be worth any return."""
+    estimator, log = reading.estimator, reading.estimation.log
+    if not isinstance(estimator, ExtrapolatedReturn) or estimator.tail.weights.any() or not log.summary.count:
+        return None
+    largest = max(abs(log.summary.low[DISCOUNTED]), abs(log.summary.high[DISCOUNTED]))
+    if not log.carried / log.ended * largest > reading.material / 2:
+        return None
+    return Problem(
+        interval.SHORT_TIME_LIMIT,
+        "The first steps, which are held to fit the value past a time limit, reached no limit. Use fewer envs. "
+        + _remedy(reading),
+    )
+
+
 def unsettled(reading: Reading) -> Problem | None:
     if not isinstance(estimator := reading.estimator, ExtrapolatedReturn):
         return None
@@ -17,8 +42,8 @@ def unsettled(reading: Reading) -> Problem | None:
         return None
     return Problem(
         interval.SHORT_TIME_LIMIT,
-        "Episodes are cut off while their rewards are still changing, so the value past the limit is a guess. If the "
-        'limit is part of the task, pass truncation="terminal"; otherwise raise it, lower gamma, or pass an id.',
+        "Episodes are cut off while their rewards are still changing, so the value past the limit is a guess. "
+        + _remedy(reading),
     )
 
 

@@ -18,6 +18,8 @@ OBSTACLES: list[Check] = [
     episodes.start_never_recurs,
     values.diverged,
     episodes.stuck_episode,
+    episodes.interrupted_episodes,
+    episodes.drifting_returns,
     episodes.dependent_episodes,
 ]
 # The series gives no error bar that can be trusted.
@@ -29,7 +31,13 @@ WEAKNESSES: list[Check] = [
     series.rare_events,
 ]
 # The estimate is off by more than a sound error bar allows.
-BIASES: list[Check] = [values.poor_features, values.contradicted_start, time_limit.unsettled, values.unexplored]
+BIASES: list[Check] = [
+    values.poor_features,
+    values.contradicted_start,
+    time_limit.unseen_in_pilot,
+    time_limit.unsettled,
+    values.unexplored,
+]
 
 
 def first_problem(checks: Sequence[Check], readings: Sequence[Reading]) -> Problem | None:

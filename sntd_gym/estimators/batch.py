@@ -137,10 +137,15 @@ class Block:
             return self.gamma**self.age * self.batch.rewards
         return (self.gamma ** np.arange(youngest, oldest + 1))[self.age - youngest] * self.batch.rewards
 
+    @property
+    def carry_at_ends(self) -> np.ndarray:
+        """For each episode that ends, the weight in its return of what would have followed."""
+        ends = self.timeline.ends
+        return self.gamma ** self.age[ends] * self.batch.discounts[ends]
+
     @functools.cached_property
     def carry(self) -> np.ndarray:
-        """At an episode's last step, the weight in its return of what would have followed. Elsewhere 0."""
-        ends = self.timeline.ends
+        """The same at each episode's last step, and 0 at the other steps."""
         carry = np.zeros(len(self.age))
-        carry[ends] = self.gamma ** self.age[ends] * self.batch.discounts[ends]
+        carry[self.timeline.ends] = self.carry_at_ends
         return carry

@@ -12,10 +12,11 @@ from sntd_gym.data.provenance import Provenance
 from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.stats.moments import Moments
+from sntd_gym.stats.trend import drifts
 
 _SAME_SUM = 1e-12  # Lanes whose checksums agree this closely took the same steps.
 _FALSE_LINK = 0.01  # For all pairs of lanes together. A false link only widens the interval.
-_FEWEST_VALUES = 3  # Independent lanes hardly ever agree on so many different returns.
+_FEWEST_VALUES = 3  # Lanes with the same returns are copies only if these are so varied, and ties are rare.
 # A correlation of successive returns is judged from this many pairs, if no few outcomes make their variance.
 _FEWEST_PAIRS, _MOST_PAIR_SKEW = 30, 0.1
 _HARMLESS_CORRELATION = 0.15  # It makes an interval 14% too narrow at most.
@@ -29,18 +30,43 @@ class Dependence(NamedTuple):
         repeats: How many times the typical independent outcome is counted, because lanes move together.
         identical_lanes: Whether all lanes took one trajectory.
         correlated: Whether each episode's return resembles the one before it in its lane.
+        drifting: Whether the returns change with time, as those of a policy that learns do.
     """
 
     repeats: float = 1.0
     identical_lanes: bool = False
     correlated: bool = False
+    drifting: bool = False
 
 
-def judge(estimation: Estimation, provenance: Provenance) -> Dependence:
-    if not provenance.has_users_lanes:
-        return Dependence(1.0, estimation.identical_lanes, are_correlated(estimation.log.pairs))
-    table = _returns_by_lane(estimation.scores.table)
-    return Dependence(_repeats(table), estimation.identical_lanes, are_correlated(_pairs_within_lanes(table)))
+class Judge:
+    """Judges one policy's run at each look. Most of it rests on the kept episodes, which soon stay the same."""
+
+    def __init__(self, provenance: Provenance) -> None:
+        self._provenance = provenance
+        self._kept = 0
+        self._of_kept = Dependence(identical_lanes=True)
+
+    def __call__(self, estimation: Estimation) -> Dependence:
+        if len(estimation.scores.kept) != self._kept:
+            self._of_kept = self._from_kept(_returns_by_lane(estimation.scores.table))
+            self._kept = len(estimation.scores.kept)
+        found = self._of_kept
+        return found._replace(
+            # Lanes whose observations are not seen may have differed in a way that their rewards show only later.
+            identical_lanes=estimation.identical_lanes and found.identical_lanes,
+            correlated=found.correlated if self._provenance.has_users_lanes else are_correlated(estimation.log.pairs),
+        )
+
+    def _from_kept(self, table: np.ndarray) -> Dependence:
+        has_users_lanes = self._provenance.has_users_lanes
+        repeats = _repeats(table) if has_users_lanes else 1.0
+        return Dependence(
+            repeats,
+            identical_lanes=bool((table == table[:1]).all()),
+            correlated=has_users_lanes and are_correlated(_pairs_within_lanes(table)),
+            drifting=self._provenance.may_drift and drifts(table.mean(axis=0, keepdims=True) if repeats > 1 else table),
+        )
 
 
 def took_same_steps(pilot: Batch, timeline: Timeline, lanes: int) -> bool:
@@ -64,16 +90,27 @@ def _repeats(table: np.ndarray) -> float:
 
     It is 1 unless the k-th returns of some lanes are correlated, as those of the agents of one game are.
     """
-    if len(table) < 2:
+    lanes, rounds = table.shape
+    if lanes < 2 or rounds < _FEWEST_VALUES:
         return 1.0
+    pairs = lanes * (lanes - 1) / 2
+    checksums = (table * np.cos(np.arange(rounds))).sum(axis=1)
+    _, group, sizes = np.unique(checksums, return_inverse=True, return_counts=True)
+    is_varied = (np.diff(np.sort(table, axis=1)) != 0).sum(axis=1) + 1 >= _FEWEST_VALUES
+    are_copies = is_varied & (pairs * _chance_of_a_tie(table) ** rounds < _FALSE_LINK)
+    threshold = -special.ndtri(_FALSE_LINK / pairs)
+    if threshold**2 >= rounds:  # No correlation of so few returns can pass it.
+        return float(np.where(are_copies, sizes[group], 1).mean())
     centred = table - table.mean(axis=1, keepdims=True)  # Lanes of different tasks have different means.
     noise = np.sqrt(centred**2 @ centred.T**2)
-    threshold = -special.ndtri(_FALSE_LINK / (len(table) * (len(table) - 1) / 2))
-    kind = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-    telling = np.array([len(set(row)) >= _FEWEST_VALUES for row in table])
-    linked = (centred @ centred.T > threshold * noise) | ((kind[:, None] == kind) & telling)
+    linked = (centred @ centred.T > threshold * noise) | ((group[:, None] == group) & are_copies)
     sizes = np.bincount(csgraph.connected_components(linked, directed=False)[1])
     return float(sizes @ sizes / sizes.sum())
+
+
+def _chance_of_a_tie(table: np.ndarray) -> float:
+    """That two independent returns are equal, judging by the successive ones of each lane."""
+    return float((table[:, 1:] == table[:, :-1]).mean())
 
 
 def _pairs_within_lanes(table: np.ndarray) -> Moments:

@@ -78,9 +78,7 @@ def _checked_bounds(bounds: Any) -> tuple[float, ...] | None:
 
 def _check_key(key: Any) -> None:
     if not (isinstance(key, str) and key):
-        raise TypeError(
-            f'key must name an entry of info or a column, like "cost", got {checks.show(key)}.'
-        )
+        raise TypeError(f'key must name an entry of info or a column, like "cost", got {checks.show(key)}.')
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 
 from sntd_gym._support.state import stored
+from sntd_gym.data.columns import EpisodeTable
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.batch import Batch, Block, Fitted
 from sntd_gym.estimators.control import Control
+from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.learners import PaperLearner
 from sntd_gym.estimators.records import Records
 from sntd_gym.estimators.tails import MeasuredTails
@@ -67,9 +69,9 @@ class Estimation(Records):
             batch.cut()
             self.log.restarted = True
         timeline = self.log.clock.tick(batch.lane, batch.ends, batch.resets)
-        block = Block(batch, timeline, self.gamma, self.scores.add(batch), fitted)
+        block = Block(batch, timeline, self.gamma, self.scores.add(batch, timeline, self.log.clock), fitted)
         self.log.add(batch, timeline, block.discounted)
-        self.log.carried += float(block.carry[timeline.ends].sum())
+        self.log.carried += float(block.carry_at_ends.sum())
         if batch.rows is None:
             self.control = None
         if self.control is not None:
@@ -78,6 +80,12 @@ class Estimation(Records):
         for name, tails in self.tails.items():
             series[name] = tails.add(block, self.estimators[name].beyond(block), series[name], batch.tails)
         return self._noted(series)
+
+    def record(self, episodes: EpisodeTable) -> Series:
+        """The terms of episodes whose steps are not known."""
+        episodes = self.scores.record(self.scores.completed(episodes))
+        means = {name: each for name, each in self.estimators.items() if isinstance(each, EpisodeMean)}
+        return self._noted({name: each.terms_of(episodes) for name, each in means.items()})
 
     def _noted(self, series: Series) -> Series:
         for name, terms in series.items():

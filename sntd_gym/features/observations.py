@@ -23,12 +23,12 @@ def each(function: Callable[..., Any], *batches: Any) -> Any:
 
 
 def as_numpy(batch: Any) -> Any:
-    return each(checks.as_numpy, batch)
+    return batch if type(batch) is np.ndarray else each(checks.as_numpy, batch)
 
 
 def leaves(space: spaces.Space, batch: Any = None) -> list[tuple[Any, Any]]:
     """The innermost spaces, each with its part of `batch`."""
-    if not isinstance(space, spaces.Dict | spaces.Tuple):
+    if isinstance(space, ARRAY_SPACES) or not isinstance(space, spaces.Dict | spaces.Tuple):
         return [(space, batch)]
     keys: Any = space.spaces if isinstance(space, spaces.Dict) else range(len(space))
     return [leaf for key in keys for leaf in leaves(space[key], None if batch is None else batch[key])]

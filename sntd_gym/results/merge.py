@@ -144,7 +144,7 @@ def merge_results(results: Iterable[Result]) -> Result:
     if not results or not all(isinstance(result, Result) for result in results):
         raise TypeError(f"results must be one or more results of evaluate_value, got {checks.show(results)}.")
     first = results[0]
-    seeds = [result.design.seed for result in results]
+    seeds = [result.design.seed for result in results if result.design.seed is not None]
     if len(set(seeds)) < len(seeds):
         raise ValueError(
             f"results must be independent, but their seeds are {checks.show(seeds)}. Give each run its own."

@@ -28,7 +28,7 @@ class RunDesign:
     """What a run used. A comparison records its first policy's design.
 
     Attributes:
-        gamma, terminal, truncation, seed: The options of those names.
+        gamma, terminal, truncation, seed: The options of those names. There is no seed where we took no step.
         n_envs: The number of lanes.
         features: The class of the feature map.
         n_features: Its length.
@@ -58,7 +58,7 @@ class RunDesign:
     pilot_steps: int
     restart_every: int
     band_from: float | None
-    seed: int
+    seed: int | None
     methods: dict[str, str]
     units: dict[str, str]
     tail_steps: int = 0
@@ -145,9 +145,10 @@ class Result(Mapping[str, Interval]):
             "stopped early": self.stopped_early,
             "interrupted": self.interrupted,
         }
-        return ", ".join(
-            [f"{self.n_steps:,} steps", f"gamma {self.design.gamma:g}", *(n for n, on in notes.items() if on)]
-        )
+        count = self.episodes.count if self.episodes else 0
+        sizes = [f"{self.n_steps:,} steps"] * bool(self.n_steps or not count) + [f"{count:,} episodes"] * bool(count)
+        gamma = [f"gamma {self.design.gamma:g}"] * (self.design.gamma < 1)
+        return ", ".join([*sizes, *gamma, *(note for note, applies in notes.items() if applies)])
 
     def to_dict(self) -> dict[str, Any]:
         """The result without its path, as data that JSON can hold. NaN becomes None."""

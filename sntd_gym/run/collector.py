@@ -152,6 +152,8 @@ class Collector:
         """Step every lane `rows` times. This is where the time goes."""
         source, side = self.source, self.side
         source.schedule.critic = self.wants_critic or side.may_control
+        is_read = for_pilot or side.needs_features or self.watch is not None
+        source.schedule.observations = is_read or source.schedule.critic
         steps = source.collect(rows)
         if self.watch is not None:
             self.watch(steps)

@@ -16,6 +16,7 @@ Progress = Callable[[int, Result | None], None]  # Steps so far, and the latest 
 _MOST_LOOKS = 100
 # From look to look. A rule overshoots by as much, while without a band looks only fill the path.
 _LEAST_GROWTH, _LEAST_GROWTH_IN_BAND = 1.2, 1.05
+_FEWEST_ROWS_APART = 64  # With many lanes, looks that came sooner would take longer than the steps.
 _INTERRUPTED = interval.Problem(
     interval.INTERRUPTED,
     "The run stopped before its planned end. If you stopped it because of what it showed, the interval is too "
@@ -110,6 +111,7 @@ class _Loop:
         least = _LEAST_GROWTH_IN_BAND if settings.band else _LEAST_GROWTH
         growth = max(least, (run.runners[0].side.horizon / run.first_look) ** (1 / _MOST_LOOKS))
         due = max(run.first_look, run.runners[0].side.spent.steps)
+        fewest_apart = 0 if settings.band else _FEWEST_ROWS_APART * run.runners[0].side.lanes
         while True:
             for index in range(len(run.runners)):
                 self._catch_up(index, due)
@@ -121,7 +123,7 @@ class _Loop:
                 return False
             if settings.until is not None and settings.until(look):
                 return True
-            due = math.ceil(due * growth)
+            due = max(math.ceil(due * growth), due + fewest_apart)
 
     def _catch_up(self, index: int, due: int) -> None:
         run, runner = self._run, self._run.runners[index]

@@ -42,6 +42,7 @@ DEFAULT_STEPS = Unset(100_000)
 class Settings(Question):
     """With `n_episodes`, `n_steps` is never reached."""
 
+    seed: int
     n_steps: int
     n_envs: int | None
     deterministic: bool

@@ -119,7 +119,7 @@ class Bridges:
         rows = tuple(map(tuple, ((matrix + matrix.T) / 2).tolist()))
         squares = self.counts[used] ** 2
         lanes = ((squares - 1) / (squares + 3.5)).sum() if unbiased else used.sum()
-        return Normalized(self.count, max(1, round(lanes)), rows, skew, band_from)
+        return Normalized(self.count, int(np.clip(round(lanes), 1, checks.MAX_LANES)), rows, skew, band_from)
 
     def interval(self, confidence_level: float, target: Target) -> ConfidenceSet:
         if self.count < 2:

@@ -54,6 +54,9 @@ class Audit:
             updates = features * errors[:, None]
             self.noise += updates.T @ updates
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_sparse_solver"}
+
     @functools.cached_property
     def _sparse_solver(self) -> tuple[np.ndarray, Callable[[np.ndarray, bool], np.ndarray]]:
         """Shared by all contrasts, until more steps come."""

@@ -1,0 +1,1 @@
+"""Intervals from steps that the user's own loop takes, while it runs."""

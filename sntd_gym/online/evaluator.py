@@ -1,0 +1,163 @@
+"""`Evaluator`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sntd_gym._support import checks
+from sntd_gym.analysis.question import ask
+from sntd_gym.analysis.recorded import result_without_data
+from sntd_gym.analysis.stream import Stream
+from sntd_gym.data.buffers import StepRows
+from sntd_gym.data.columns import Column
+from sntd_gym.data.infos import InfoReader, missing
+from sntd_gym.data.provenance import Provenance
+from sntd_gym.features.maps import FeatureMap
+from sntd_gym.online import arrays
+from sntd_gym.results.result import Result, warn_about
+
+
+class Evaluator:
+    """Intervals from steps that your own loop takes, in any number of envs at once, with constant memory.
+
+    Start it just after a reset of all envs. It counts the first k episodes of each env, where k is the number that all
+    have finished, so that no moment of stopping favours short episodes. It can be pickled.
+
+    Args:
+        n_envs: The envs that are stepped together, up to 262,144.
+        gamma: The discount. Without it, there are only contrasts of whole episodes.
+        contrasts: As in `evaluate_value`. Default: "episode_return", "start" if there is a `gamma`, and
+            "success_rate" if `info` has "is_success".
+        features: As in `evaluate_value`. Default: from the first observations.
+        confidence_level: The chance that an interval covers its target.
+
+    Raises:
+        ValueError, TypeError: For a bad argument.
+
+    >>> evaluator, rng = Evaluator(n_envs=64), np.random.default_rng(0)
+    >>> for _ in range(100):
+    ...     evaluator.add(np.ones(64), rng.random(64) < 0.2, np.zeros(64, bool))
+    >>> evaluator.result()["episode_return"].contains(5)
+    True
+    """
+
+    def __init__(
+        self,
+        n_envs: int = 1,
+        *,
+        gamma: float | None = None,
+        contrasts: Mapping[str, Any] | None = None,
+        features: Any = None,
+        confidence_level: float = 0.95,
+    ) -> None:
+        self.n_envs = checks.integer("n_envs", n_envs, 1, checks.MAX_WATCHED_LANES)
+        self._question = ask(gamma=gamma, contrasts=contrasts, features=features, confidence_level=confidence_level)
+        self._reader = InfoReader(self._question.columns)
+        self._required: list[Column] = [] if contrasts is None else self._question.asked_columns
+        self._stream: Stream | None = None  # It is made at the first step, which shows the observations.
+        self._buffer = StepRows(self.n_envs, None)
+        self._reached: Any = None
+        self._starting = np.ones(self.n_envs, bool)  # The lanes whose next step does not leave from `_reached`.
+
+    def add(
+        self,
+        rewards: Any,
+        terminated: Any,
+        truncated: Any,
+        *,
+        info: Any = None,
+        observations: Any = None,
+        next_observations: Any = None,
+        valid: Any = None,
+    ) -> None:
+        """Record one step of every env. Each argument is an array or a tensor with a row for each, and is copied.
+
+        Args:
+            rewards, terminated, truncated: As a vector env's `step` returns them.
+            info: A mapping of keys to such arrays, as Gymnasium's and Isaac Lab's, or a list of dicts, as SB3's.
+            observations: Those from which the step left. Only contrasts that need a value function read them.
+            next_observations: Those that it reached: where an episode has ended, its last, and not the reset's.
+            valid: False for an env that spent this step on a reset, as Gymnasium's do after each episode by default.
+
+        Raises:
+            ValueError, TypeError: For a wrong shape, a NaN or a missing key. The step is then not recorded.
+        """
+        n = self.n_envs
+        valid = None if valid is None else arrays.flags("valid", valid, n)
+        rewards = arrays.rewards(rewards, n, valid)
+        terminated = arrays.flags("terminated", terminated, n)
+        truncated = arrays.flags("truncated", truncated, n)
+        ended = terminated | truncated if valid is None else (terminated | truncated) & valid
+        found = {} if info is None and not self._required else self._read(info, ended, valid)
+        stream = self._stream or self._open(observations)
+        if stream.failure is not None:
+            raise RuntimeError("This Evaluator has failed, and takes no more steps. Make another.") from stream.failure
+        buffer, reached = self._buffer, None
+        if (space := stream.side.provenance.observation_space) is not None:
+            counts = np.ones(n, bool) if valid is None else valid
+            current = self._observed("observations", space, observations, counts & self._starting)
+            reached = self._observed("next_observations", space, next_observations, counts & ~terminated)
+            if self._stream is None:
+                buffer = StepRows(n, current)
+            else:
+                buffer.begin(current, np.flatnonzero(self._starting))
+        buffer.add_row(reached, rewards, found, valid=valid, terminated=terminated, truncated=truncated)
+        if buffer.rows >= stream.rows_wanted:
+            self._buffer = StepRows(n, None)  # Should the first step fail, the Evaluator is as new.
+            stream.add(buffer.transitions()[0], buffer.rows)
+            buffer = StepRows(n, reached)
+        self._stream, self._buffer, self._reached = stream, buffer, reached
+        if space is not None:
+            self._starting = ended | ~counts
+
+    def _read(self, info: Any, ended: np.ndarray, valid: np.ndarray | None) -> dict[str, np.ndarray]:
+        if not (info is None or isinstance(info, Mapping | list | tuple)):
+            raise TypeError(f"info must map keys to arrays, or be a list of dicts, got {checks.show(info)}.")
+        found = self._reader.read_lanes(info, ended, valid)
+        for column in self._required:
+            is_due = ended.any() if column.reduce == "last" else valid is None or valid.any()
+            if is_due and np.isnan(found.get(column.name, np.nan)).all():
+                raise missing(column, info[ended.argmax()] if isinstance(info, list | tuple) else info)
+        return found
+
+    def _observed(self, name: str, space: spaces.Space, given: Any, needed: np.ndarray) -> Any:
+        if given is None:
+            raise ValueError(f"{name} is missing, and the value function needs it. Pass it at every step.")
+        return arrays.batch_of(name, space, given, needed)
+
+    def _open(self, observations: Any) -> Stream:
+        question, space = self._question, None
+        if question.needs_observations or (question.needs_values and observations is not None):
+            if observations is None:
+                raise ValueError(
+                    "observations is missing, and these contrasts or features need a value function. Pass "
+                    "observations and next_observations at every step."
+                )
+            space = self._space_of(observations)
+        return Stream(question, Provenance(self.n_envs, space, has_users_lanes=self.n_envs > 1, may_drift=True))
+
+    def _space_of(self, observations: Any) -> spaces.Space:
+        features = self._question.features
+        if isinstance(features, FeatureMap) and isinstance(space := getattr(features, "space", None), spaces.Space):
+            return space
+        if not arrays.are_states(observations, self.n_envs):
+            return arrays.space_of(observations, self.n_envs)
+        if features is None:
+            return spaces.Discrete(arrays.MOST_INFERRED_STATES)
+        return arrays.space_of(observations, self.n_envs) if callable(features) else spaces.Discrete(len(features))
+
+    def result(self) -> Result:
+        """The intervals from the steps so far. Each is valid for one look, taken at a moment that they did not choose.
+
+        Returns:
+            A `Result`, whose `episodes.count` is the number that it counted. An interval whose status is not "ok"
+            comes with an `EvaluationWarning`.
+        """
+        if self._stream is None:
+            return warn_about(result_without_data(self._question, Provenance(self.n_envs)))
+        if self._buffer.rows and self._stream.failure is None:
+            buffer, self._buffer = self._buffer, StepRows(self.n_envs, self._reached)
+            self._stream.add(buffer.transitions()[0], buffer.rows)
+        return warn_about(self._stream.result())

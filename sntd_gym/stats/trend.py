@@ -1,0 +1,26 @@
+"""Whether a sequence that should be exchangeable has a trend or a change of level."""
+
+import numpy as np
+from scipy import special
+
+_FALSE_ALARM = 0.002  # Small beside the 5% by which an interval may miss.
+_LONGEST = 4096  # Longer rows are averaged in stretches, which keeps the time linear.
+
+
+def drifts(table: np.ndarray) -> bool:
+    """Whether the rows, each a sequence in time with a level of its own, change together.
+
+    It is a CUSUM test on ranks, so that a rare outcome far from the others is no trend. Without a change, the scaled
+    sums are a Brownian bridge, whose largest size has Kolmogorov's distribution.
+    """
+    rows, length = table.shape
+    if length < 2:
+        return False
+    if (stretch := -(-length // _LONGEST)) > 1:
+        length //= stretch
+        table = table[:, : length * stretch].reshape(rows, length, stretch).mean(axis=2)
+    _, position, counts = np.unique(table, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(counts) - counts / 2)[position].reshape(table.shape)
+    centred = ranks - ranks.mean(axis=1, keepdims=True)
+    scale = np.sqrt((centred**2).sum() * length / (length - 1))
+    return bool(np.abs(centred.sum(axis=0).cumsum()).max() > special.kolmogi(_FALSE_ALARM) * scale)
