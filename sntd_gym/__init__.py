@@ -6,7 +6,6 @@ from sntd_gym import _moved
 from sntd_gym._support import checks as _checks
 from sntd_gym.collect import adapters as _adapters
 from sntd_gym.collect.policies import BatchPolicy
-from sntd_gym.collect.wrapper import PolicyEvaluationWrapper
 from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeMetric, EpisodeReturn, SuccessRate
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.values import MeanValue, StateValue, ValueDifference
@@ -16,6 +15,8 @@ from sntd_gym.finite.mdp import FiniteMDP
 from sntd_gym.finite.studies import Case, coverage_study, evaluate_many
 from sntd_gym.finite.targets import exact_targets
 from sntd_gym.online.evaluator import Evaluator
+from sntd_gym.online.watch import watch
+from sntd_gym.online.wrapper import PolicyEvaluationWrapper
 from sntd_gym.results.history import export_csv, load_history
 from sntd_gym.results.merge import merge_results
 from sntd_gym.results.plots import plot_history, plot_path, plot_values
@@ -85,6 +86,7 @@ __all__ = [
     "random_frozen_lake",
     "until_clear_of",
     "until_half_width",
+    "watch",
 ]
 
 _NEED_SB3 = {

@@ -2,21 +2,20 @@
 
 import importlib
 import sys
+import types
 
-_PACKAGES = {"inference": "stats", "stream": "collect", "evaluation": "run"}
-_MODULES = {
-    "inference": ("batch_means", "critical", "evidence", "interval", "normalizer"),
-    "stream": ("policies", "wrapper"),
-    "evaluation": ("evaluate", "stopping"),
+_MOVED = {
+    "inference": {name: f"stats.{name}" for name in ("batch_means", "critical", "evidence", "interval", "normalizer")},
+    "stream": {"policies": "collect.policies", "wrapper": "online.wrapper"},
+    "evaluation": {"evaluate": "run.evaluate", "stopping": "run.stopping"},
 }
 
 
 def install() -> None:
-    for old, new in _PACKAGES.items():
-        setattr(sys.modules["sntd_gym"], old, _alias(old, new))
-        for name in _MODULES[old]:
-            _alias(f"{old}.{name}", f"{new}.{name}")
-
-
-def _alias(old: str, new: str) -> object:
-    return sys.modules.setdefault(f"sntd_gym.{old}", importlib.import_module(f"sntd_gym.{new}"))
+    for name, modules in _MOVED.items():
+        package = sys.modules[f"sntd_gym.{name}"] = types.ModuleType(f"sntd_gym.{name}")
+        package.__path__ = []
+        setattr(sys.modules["sntd_gym"], name, package)
+        for old, new in modules.items():
+            module = sys.modules[f"{package.__name__}.{old}"] = importlib.import_module(f"sntd_gym.{new}")
+            setattr(package, old, module)

@@ -1,6 +1,6 @@
 """The resets and steps of a vector env become transitions, in any of the conventions for resetting its lanes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,14 @@ from gymnasium import spaces
 from gymnasium.vector import AutoresetMode
 
 from sntd_gym._support import checks
+from sntd_gym.collect.vector import FINAL_KEYS, VectorLanes
 from sntd_gym.data.buffers import StepRows
-from sntd_gym.data.columns import GAME_GOES_ON, MONITOR_LENGTH
+from sntd_gym.data.columns import GAME_GOES_ON, MONITOR_LENGTH, Column
 from sntd_gym.data.infos import InfoReader
 from sntd_gym.data.rewards import as_rewards
 from sntd_gym.data.transitions import FULL_RESET, LANE_RESET, Transitions
 from sntd_gym.features import observations
 
-# The names of Gymnasium and Isaac Lab, of ManiSkill and older Gymnasium, and of SB3.
-_FINAL_KEYS = ("final_obs", "final_observation", "terminal_observation")
 _FEWEST_SUSPICIOUS = 3
 
 
@@ -30,7 +29,7 @@ class FinalObservations:
         newest: Gives the part of an observation that the env wrote last.
     """
 
-    def __init__(self, space: spaces.Space, newest: Callable[[Any], Any] | None = None) -> None:
+    def __init__(self, space: spaces.Space, newest: Callable[[Any], Any]) -> None:
         self._space, self._newest = space, newest
         self._suspicious = 0
         self._is_cleared = self._were_missing = False
@@ -71,12 +70,12 @@ class FinalObservations:
         self._suspicious += not self._are_alike(previous, final)
 
     def _are_alike(self, *both: Any) -> bool:
-        parts = (observations.leaves(self._space, self._newest(each) if self._newest else each) for each in both)
+        parts = (observations.leaves(self._space, self._newest(each)) for each in both)
         return all(np.array_equal(a, b) for (_, a), (_, b) in zip(*parts, strict=True))
 
 
 def _final_in(info: Mapping[str, Any] | None) -> Any:
-    return next((info[key] for key in _FINAL_KEYS if info and key in info), None)
+    return next((info[key] for key in FINAL_KEYS if info and key in info), None)
 
 
 def _one(batch: Any, lane: int) -> Any:
@@ -86,7 +85,8 @@ def _one(batch: Any, lane: int) -> Any:
 def _own(space: spaces.Space, raw: Any) -> Any:
     """A copy of a vector env's observations, as a batch of ours."""
     if isinstance(space, observations.ARRAY_SPACES):
-        return np.array(checks.as_numpy(raw))
+        array = np.array(checks.as_numpy(raw))
+        return array[None] if array.shape == space.shape else array  # A batch of one env may lack its axis.
     if isinstance(space, spaces.Dict):
         return {key: _own(part, raw[key]) for key, part in space.items()}
     if isinstance(space, spaces.Tuple):
@@ -104,24 +104,17 @@ class VectorRecorder:
         games: How many each lane has finished.
     """
 
-    def __init__(
-        self,
-        lanes: int,
-        space: spaces.Space | None,
-        mode: AutoresetMode,
-        reader: InfoReader,
-        is_mid_game: Callable[[int], bool],
-        newest: Callable[[Any], Any] | None = None,
-    ) -> None:
-        self.mode = mode
-        self.finals = FinalObservations(space or spaces.Discrete(1), newest)
-        self._lanes = lanes
+    def __init__(self, lanes: VectorLanes, space: spaces.Space | None, columns: Sequence[Column]) -> None:
+        self.mode = lanes.mode
+        self.finals = FinalObservations(space or spaces.Discrete(1), lanes.newest)
+        self._env = lanes
+        self._lanes = lanes.count
         self._space = space
-        self._reader = reader
-        self._is_mid_game = is_mid_game
+        self._reader = InfoReader(columns, lanes.report_key)
+        self._has_seen_an_end = False
         self._has_lives = True
         self._steps = 0
-        self._nobody = np.zeros(lanes, bool)
+        self._nobody = np.zeros(self._lanes, bool)
         self.restart(None)
 
     def restart(self, raw: Any) -> None:
@@ -170,6 +163,8 @@ class VectorRecorder:
         ended = all_ended if valid is None else all_ended & valid
         info = self._reader.read_lanes(infos, ended, valid)
         has_ends = bool(np.count_nonzero(all_ended))
+        if has_ends and not self._has_seen_an_end:
+            self.mode, self._has_seen_an_end = self._env.mode_shown(infos, all_ended), True
         resets_now = has_ends and self.mode is AutoresetMode.SAME_STEP
         reached = current
         if resets_now and current is not None:
@@ -219,7 +214,7 @@ class VectorRecorder:
     def _settle_lives(self, reset: np.ndarray | None) -> None:
         for lane in self._maybe_lives:
             if reset is not None and reset[lane]:
-                self._has_lives = self._is_mid_game(lane)
+                self._has_lives = self._env.is_mid_game(lane)
                 if self._buffer.rows:
                     self._mark_lives([lane], self._has_lives, was=self._supposed)
         self._maybe_lives = []

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.collect import contents
@@ -27,7 +28,13 @@ MISLEADING = {
 }
 
 
-def check_env(env: Any, name: str = "env") -> None:
+def batch_size(env: Any) -> int:
+    """The `num_envs` of a plain `gym.Env` that steps many at once, as Isaac Lab's and ManiSkill's do. Otherwise 0."""
+    count = getattr(env.unwrapped, "num_envs", 0)
+    return int(count) if isinstance(count, int | np.integer) else 0
+
+
+def check_env(env: Any, name: str = "env", may_be_batched: bool = False) -> None:
     if any(base.__module__.split(".")[0] == "gym" for base in type(env).__mro__):
         raise TypeError(
             f"{name} is a {type(env).__name__} of the old gym package. Make it with gymnasium, or wrap it with "
@@ -37,6 +44,11 @@ def check_env(env: Any, name: str = "env") -> None:
         raise TypeError(
             f"{name} must be a Gymnasium env (evaluate_value also takes an id, a function that makes an env, or "
             f"a vector env), got {checks.show(env)}."
+        )
+    if batch_size(env) > 1 and not may_be_batched and hasattr(env.unwrapped, "single_action_space"):
+        raise TypeError(
+            f"{name} is a batched simulator of {batch_size(env)} envs. Wrap it with sntd_gym.watch, run your own loop, "
+            "and call its result()."
         )
     if any(getattr(layer, "hides_episode_ends", False) for layer in layers(env)):
         raise TypeError(f"{name} is a PolicyEvaluationWrapper, which hides its episodes. Pass the env inside it.")

@@ -117,17 +117,21 @@ def _on_vector_env(env: Any, lanes: VectorLanes, policy: Any, request: Request, 
         raise ValueError("reset_options cannot reach a vector env's own resets. Pass a function that makes one env.")
     if request.n_jobs > 1:
         warn(f"n_jobs={request.n_jobs} has no effect on a vector env, which steps its envs itself.")
-    checks.integer("the vector env's num_envs", lanes.count, 1, checks.MAX_LANES)
-    making.warn_about_wrappers(making.misleading_wrappers(env) + lanes.misleading_wrappers())
+    if lanes.count > checks.MAX_LANES:
+        raise ValueError(
+            f"The vector env's num_envs is {lanes.count:,}, and our own loop takes at most {checks.MAX_LANES:,}. Wrap "
+            "it with sntd_gym.watch, run your own loop, and call its result()."
+        )
+    making.warn_about_wrappers(lanes.misleading_wrappers())
     actor = _connected(policy, lanes, request, False)
     if not actor.knows_lanes and _why_one_at_a_time(actor, lanes.count):
         actor = memory.OneForEachLane(actor, lanes.count)
     known = all(lanes.visit(is_known, range(lanes.count)))
     capabilities = Capabilities(known=known, is_users_own=is_users_own, has_users_lanes=lanes.count > 1)
-    source = VectorLoop(lanes, actor, lanes.time_limit() or time_limit_of(env), capabilities)
+    source = VectorLoop(lanes, actor, lanes.time_limit(), capabilities)
     source.columns = request.columns
     source.spec = getattr(env, "spec", None) if isinstance(env, gym.vector.VectorEnv) else None
-    source.env_id = getattr(source.spec, "id", None) or lanes.visit(making.id_of, [0])[0]
+    source.env_id = lanes.env_id()
     source.details = lanes.details()
     return source
 

@@ -2,26 +2,40 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 
+from sntd_gym._support import checks
 from sntd_gym.collect import known, making
-from sntd_gym.collect.autoreset import VectorRecorder
+from sntd_gym.collect.copies import time_limit_of
 from sntd_gym.collect.lanes import Lanes
 from sntd_gym.collect.monitors import USUAL_KEY, end_game, report_key_of
 from sntd_gym.collect.randomness import Stream, derive
-from sntd_gym.data.columns import Column
-from sntd_gym.data.infos import InfoReader
+
+# Under which an env reports where an episode ended: Gymnasium and Isaac Lab, ManiSkill and older Gymnasium, and SB3.
+FINAL_KEYS = ("final_obs", "final_observation", "terminal_observation")
 
 
 class VectorLanes(Lanes):
-    """A vector env of any library, behind Gymnasium's way of calling one."""
+    """A vector env of any library, behind Gymnasium's way of calling one.
+
+    Attributes:
+        mode: How its lanes are reset, as far as it says.
+    """
 
     mode = AutoresetMode.SAME_STEP
+    is_batched_simulator = False
+
+    def mode_shown(self, infos: Any, ended: np.ndarray) -> AutoresetMode:
+        """The mode, given the first step at which episodes have ended."""
+        return self.mode
+
+    def env_id(self) -> str | None:
+        return self.visit(making.id_of, [0])[0]
 
     @abstractmethod
     def reset(self, seed: int | None) -> Any:
@@ -43,10 +57,6 @@ class VectorLanes(Lanes):
         """The part of an observation that the env wrote last."""
         return observation
 
-    def recorder(self, space: gym.Space | None, columns: Sequence[Column]) -> VectorRecorder:
-        reader = InfoReader(columns, self.report_key)
-        return VectorRecorder(self.count, space, self.mode, reader, self.is_mid_game, self.newest)
-
 
 def vector_seed(seed: int | None) -> int | None:
     """Vector envs seed lane i with seed + i, so runs with neighbouring seeds would share lanes."""
@@ -54,19 +64,51 @@ def vector_seed(seed: int | None) -> int | None:
 
 
 class GymnasiumLanes(VectorLanes):
-    """A Gymnasium vector env, in any autoreset mode."""
+    """A Gymnasium vector env in any autoreset mode, or a plain `gym.Env` that steps a batch of envs."""
 
-    def __init__(self, env: VectorEnv) -> None:
-        # SuperSuit's has one env's spaces under the plain names, and resets within the step.
-        prefix = "single_" if getattr(env, "single_observation_space", None) is not None else ""
-        super().__init__(
-            env.num_envs, getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space")
-        )
+    def __init__(self, env: Any) -> None:
         self._env = env
+        is_vector_env = isinstance(env, VectorEnv)
+        self.is_batched_simulator = not isinstance(env.unwrapped, VectorEnv) and bool(making.batch_size(env))
+        count = env.num_envs if is_vector_env else making.batch_size(env)
+        holder = env if is_vector_env else env.unwrapped
+        # SuperSuit's has one env's spaces under the plain names, and resets within the step.
+        has_single = getattr(holder, "single_observation_space", None) is not None
+        prefix = "single_" if has_single else ""
+        spaces: list[Any] = [getattr(holder, f"{prefix}{name}_space", None) for name in ("observation", "action")]
+        super().__init__(count, spaces[0] if has_single or is_vector_env else _unbatched(spaces[0], count), spaces[1])
         # Vector envs of one class can share a metadata dict, so the attribute is the safer source.
-        mode = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
-        self.mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP) if prefix else AutoresetMode.SAME_STEP
+        self._declared = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+        if is_vector_env and not has_single:
+            self._declared = AutoresetMode.SAME_STEP
+        usual = AutoresetMode.SAME_STEP if self.is_batched_simulator else AutoresetMode.NEXT_STEP
+        self.mode = AutoresetMode(self._declared or usual)
         self.report_key = self._inner_report_key() or report_key_of(env)
+
+    def mode_shown(self, infos: Any, ended: np.ndarray) -> AutoresetMode:
+        """ManiSkill declares none. Its vector env resets within the step, and its plain env leaves that to the user."""
+        if self._declared or not isinstance(infos, Mapping):
+            return self.mode
+        if any(key in infos for key in (*FINAL_KEYS, "final_info")):
+            return AutoresetMode.SAME_STEP
+        ages = getattr(self._env.unwrapped, "elapsed_steps", None) if self.is_batched_simulator else None
+        was_reset = ages is None or not np.reshape(checks.as_numpy(ages), -1)[ended].all()
+        return self.mode if was_reset else AutoresetMode.DISABLED
+
+    def env_id(self) -> str | None:
+        return getattr(getattr(self._env, "spec", None), "id", None) or super().env_id()
+
+    def time_limit(self) -> int | None:
+        return self._inner_time_limit() or time_limit_of(self._env)
+
+    def _inner_time_limit(self) -> int | None:
+        return super().time_limit()
+
+    def misleading_wrappers(self) -> list[str]:
+        return making.misleading_wrappers(self._env) + self._inner_misleading_wrappers()
+
+    def _inner_misleading_wrappers(self) -> list[str]:
+        return super().misleading_wrappers()
 
     def _inner_report_key(self) -> str | None:
         return self.visit(report_key_of, [0])[0]
@@ -113,10 +155,10 @@ class AsyncLanes(GymnasiumLanes):
         name = "rewards" if self._has("results_writer") else "episode_lengths"
         return not self._has(name) or bool(self._call(name)[lane])
 
-    def time_limit(self) -> int | None:
+    def _inner_time_limit(self) -> int | None:
         return max(self._call("_max_episode_steps")) if self._has("_max_episode_steps") else None
 
-    def misleading_wrappers(self) -> list[str]:
+    def _inner_misleading_wrappers(self) -> list[str]:
         is_frozen = self._has("update_running_mean") and not self._call("update_running_mean")[0]
         names = set(self._names()[0]) - ({"NormalizeObservation"} if is_frozen else set())
         return sorted(names & making.MISLEADING.keys())
@@ -132,7 +174,15 @@ class AsyncLanes(GymnasiumLanes):
         return [{"layers": each, "spec": spec} for each, spec in zip(names, specs, strict=True)]
 
 
-def vector_lanes(env: VectorEnv) -> VectorLanes:
+def _unbatched(space: Any, lanes: int) -> Any:
+    if isinstance(space, gym.spaces.Dict):
+        return gym.spaces.Dict({key: _unbatched(part, lanes) for key, part in space.items()})
+    if isinstance(space, gym.spaces.Box) and len(space.shape) > 1 and space.shape[0] == lanes:
+        return gym.spaces.Box(space.low[0], space.high[0], dtype=space.dtype)  # type: ignore[arg-type]
+    return space
+
+
+def vector_lanes(env: Any) -> VectorLanes:
     return (AsyncLanes if isinstance(env.unwrapped, AsyncVectorEnv) else GymnasiumLanes)(env)
 
 

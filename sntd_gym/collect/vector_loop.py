@@ -23,7 +23,7 @@ class VectorLoop(EnvSource):
         n, games = self.n_lanes, self.schedule.games
         # The lanes may be different tasks, so they share a budget in episodes evenly.
         self._quotas = None if games == math.inf else (games + np.arange(n)[::-1]) // n
-        self._recorder = self._recorder or self.lanes.recorder(self.observation_space, self.columns)
+        self._recorder = self._recorder or VectorRecorder(self.lanes, self.observation_space, self.columns)
         self._recorder.restart(self.lanes.reset(seed))
         self.actor.resetting = None
         return self._recorder.current
@@ -38,7 +38,7 @@ class VectorLoop(EnvSource):
             masks = lanes.masks() if actor.needs_masks else None
             actions = actor.act(actor.preprocess(recorder.current), recorder.starts, masks, range(self.n_lanes))
             recorder.step(*lanes.step(actions), counted=counted)
-            if lanes.mode is AutoresetMode.DISABLED and recorder.idle is not None:
+            if recorder.mode is AutoresetMode.DISABLED and recorder.idle is not None:
                 recorder.reset(lanes.reset_some(recorder.idle.copy()), recorder.idle)
             actor.resetting = recorder.idle
 

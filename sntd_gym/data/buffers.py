@@ -41,7 +41,7 @@ class Report(NamedTuple):
 
 
 class StepList:
-    """The steps of one env. `present` is any observation, which gives an empty block its shape.
+    """The steps of one env. `present` is any observation, if an empty block is to have their shape.
 
     Attributes:
         reports: By the index of their steps.
@@ -103,7 +103,8 @@ class StepList:
         if self.resets:
             steps.resets = FULL_RESET * np.isin(np.arange(n), self.resets)
         if self._space is not None and with_observations:
-            steps.observations = observations.stack(self._space, self._seen)
+            seen = self._seen if self._seen[0] is not None else [self._seen[1], *self._seen[1:]]
+            steps.observations = observations.stack(self._space, seen)
             steps.origin = np.delete(np.arange(len(self._seen)), self._lasts)
             steps.arrival = steps.origin + 1
         return steps

@@ -21,6 +21,8 @@ def as_reward(reward: Any, step: int) -> float:
 def as_rewards(rewards: Any, lanes: int, steps_before: int) -> np.ndarray:
     """The same check for one step of a vector env. The result is a copy."""
     array = checks.as_numpy(rewards)
+    if lanes == 1 and not np.ndim(array):
+        array = rewards = [array]
     if type(array) is np.ndarray and array.shape in ((lanes,), (lanes, 1)) and array.dtype.kind in "fiub":
         values = array.ravel().astype(np.float64)
         if math.isfinite(np.add.reduce(values)):

@@ -20,11 +20,16 @@ from sntd_gym.features import observations
 from sntd_gym.sb3.actor import ModelActor
 from sntd_gym.sb3.lanes import VecEnvLanes, has_masks, outer_normalizer
 from sntd_gym.sb3.visits import vec_layers
+from sntd_gym.sb3.watched import WatchedVecEnv
 from sntd_gym.stats.interval import warn
 
 
 def as_lanes(env: Any) -> Lanes | None:
     return VecEnvLanes(env) if isinstance(env, VecEnv) else None
+
+
+def watch(env: Any, options: dict[str, Any]) -> VecEnv | None:
+    return WatchedVecEnv(env, **options) if isinstance(env, VecEnv) else None
 
 
 def as_actor(policy: Any, *arguments: Any) -> Actor | None:

@@ -38,13 +38,14 @@ class VecEnvLanes(VectorLanes):
     observations, which keep their meaning while training moves the statistics.
     """
 
-    def __init__(self, env: VecEnv) -> None:
+    def __init__(self, env: VecEnv, is_borrowed: bool = True) -> None:
+        """Lanes that are not borrowed are only asked about, and their normalizers are left as they are."""
         self.env, normalizer = env, outer_normalizer(env)
-        self.normalizer = normalizer if _can_skip(env, normalizer) else None
+        self.normalizer = normalizer if is_borrowed and _can_skip(env, normalizer) else None
         self._stepped = env if self.normalizer is None else self.normalizer.venv
         super().__init__(env.num_envs, self._stepped.observation_space, env.action_space)
         for layer in vec_layers(self._stepped):
-            if isinstance(layer, VecNormalize):
+            if is_borrowed and isinstance(layer, VecNormalize):
                 self.cleanup.callback(vars(layer).update, training=layer.training, norm_reward=layer.norm_reward)
                 layer.training = layer.norm_reward = False
         self.report_key = key_among(list(vec_layers(self._stepped))) or self.visit(report_key_of, [0])[0]

@@ -1,7 +1,7 @@
 """A Gymnasium wrapper that turns an env and a policy into the continuing stream of TD updates."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support import checks
+from sntd_gym.analysis.question import ask
 from sntd_gym.collect import adapters
 from sntd_gym.collect.env_group import EnvGroup, action_masks, reset_env, step_env
 from sntd_gym.collect.lanes import EnvLanes
@@ -19,6 +20,8 @@ from sntd_gym.data.boundary import Boundary
 from sntd_gym.features import observations
 from sntd_gym.features.default import as_feature_map
 from sntd_gym.features.maps import compute
+from sntd_gym.online.watchers import EnvWatcher
+from sntd_gym.results.result import Result
 from sntd_gym.td.recursion import dense
 
 _WIDEST_DENSE = 1024
@@ -64,7 +67,7 @@ class Transition:
 
 
 @dataclass(frozen=True)
-class Transitions:
+class Updates:
     """Stacked updates, which unpack into `RRTD.update`. Over 1,024 sparse features come as CSR arrays."""
 
     features: Any
@@ -75,6 +78,9 @@ class Transitions:
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.features, self.rewards, self.next_features, self.discounts))
+
+
+Transitions = Updates  # Its name in earlier releases.
 
 
 class _Featurizer:
@@ -92,12 +98,17 @@ class _Featurizer:
 class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """An env whose episode never ends: `step()` follows the policy and resets the inner env when needed.
 
-    Each step's update is in `info["transition"]`. See `evaluate_value` for the arguments.
+    `result()` gives the intervals from the steps so far, and each step's update is in `info["transition"]`. See
+    `evaluate_value` for the arguments.
 
     >>> env = PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), [1] * 16, gamma=0.99)
     >>> _ = env.reset(seed=0)
     >>> env.collect(100).features.shape
     (100, 16)
+    >>> for _ in range(5000):
+    ...     _ = env.step()
+    >>> env.result()["start"].contains(0.0448)
+    True
     """
 
     hides_episode_ends = True
@@ -112,10 +123,14 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         terminal: str = "zero",
         truncation: str = "bootstrap",
         deterministic: bool = True,
+        contrasts: Mapping[str, Any] | None = None,
+        confidence_level: float = 0.95,
     ) -> None:
         check_env(env)
         boundary = Boundary(resolve_gamma(gamma, policy), terminal, truncation)
         options: dict[str, Any] = {**vars(boundary), "deterministic": checks.flag("deterministic", deterministic)}
+        options |= {"contrasts": contrasts, "confidence_level": confidence_level}
+        question = ask(gamma=boundary.gamma, contrasts=contrasts, features=features, confidence_level=confidence_level)
         gym.utils.RecordConstructorArgs.__init__(
             self, _disable_deepcopy=True, policy=policy, features=features, **options
         )
@@ -128,6 +143,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._featurize = _Featurizer(features, env.observation_space)
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
+        self._watcher = EnvWatcher(env, replace(question, boundary=boundary), is_quiet=True)
         self._observation: Any = None
         self._start, self._steps = True, 0
 
@@ -138,6 +154,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self._actor.seed(seed)
             self.action_space.seed(seed + 1)
         self._start = True
+        self._watcher.reset(self._observation)
         return observations.snapshot(self._observation), info
 
     def step(self, action: Any = None) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -150,15 +167,21 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             action = actor.act_one(before, self._start, masks)
         self._steps += 1
         reached, reward, terminated, truncated, info = step_env(self.env, action, self._steps)
+        self._watcher.step(reached, reward, terminated, truncated, info)
         if terminated or truncated:
             discount = self._on_termination if terminated else self._on_truncation
             info = dict(info)  # The reset may reuse the env's dict.
             current, self._start = reset_env(self.env, {})[0], True
+            self._watcher.reset(current)
         else:
             discount, current, self._start = self.gamma, reached, False
         self._observation = current
         info = {**info, "transition": Transition(before, reward, reached, discount, self._start, self._featurize)}
         return current if type(current) is int else observations.snapshot(current), reward, False, False, info
+
+    def result(self) -> Result:
+        """The intervals from the steps so far, as `watch` gives them."""
+        return self._watcher.result()
 
     def stream(self, n: int) -> Iterator[Transition]:
         """Yield the next `n` updates, after a reset if there has been none."""
@@ -167,7 +190,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self.reset()
         return (self.step()[4]["transition"] for _ in range(n))
 
-    def collect(self, n: int) -> Transitions:
+    def collect(self, n: int) -> Updates:
         """Return the next `n` updates, stacked."""
         n = checks.integer("n", n)
         block = max(1, min(4096, _BLOCK_BYTES // observations.size(self.observation_space)))
@@ -179,6 +202,6 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             after = self._featurize.many([t.next_observation if t.discount else t.observation for t in steps])
             parts.append((now, rewards, sparse.diags_array(1.0 * (discounts > 0)) @ after, discounts, ends > 0))
         columns = zip(*parts, strict=True)
-        return Transitions(
+        return Updates(
             *(sparse.vstack(c, format="csr") if sparse.issparse(c[0]) else np.concatenate(c) for c in columns)
         )

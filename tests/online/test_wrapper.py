@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
-from helpers import BOX, NOISY_LAKE_POLICY, Chain, OneBuffer, drift, evaluate, idle
+from helpers import BOX, LAKE_POLICY, NOISY_LAKE_POLICY, Chain, OneBuffer, drift, evaluate, idle, near, quietly
 
 import sntd_gym as sn
 from sntd_gym.features import observations
@@ -104,3 +104,21 @@ def test_box_feature_maps():
         sn.TileCoding(spaces.Box(-np.inf, np.inf, (2,)))
     with pytest.raises(ValueError, match="n_tilings"):
         sn.TileCoding(spaces.Box(0, 1, (30,)))
+
+
+def test_the_wrapper_gives_intervals_at_any_time():
+    env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), LAKE_POLICY, gamma=0.99)
+    assert quietly(env.result)["start"].status == "too few episodes"
+    env.reset(seed=0)
+    updates = env.collect(40_000)
+    result = env.result()
+    assert near(result["start"], 0.542) and result["start"].half_width < 0.03 and result.n_steps == 40_000
+    assert result.episodes.returns.tolist() == updates.rewards[updates.ends].tolist()
+
+
+@pytest.mark.parametrize(("truncation", "value"), [("bootstrap", 9), ("terminal", 0.9 + 0.81)])
+def test_its_intervals_follow_its_own_options(truncation, value):
+    contrasts = {"start": sn.StartValue(), "length": sn.EpisodeLength()}
+    env = sn.PolicyEvaluationWrapper(drift(), idle, gamma=0.9, truncation=truncation, contrasts=contrasts)
+    env.collect(300)
+    assert [found.estimate for found in quietly(env.result).values()] == pytest.approx([value, 3])
