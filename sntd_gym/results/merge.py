@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sntd_gym._support import checks
 from sntd_gym.data.episodes import MOST_KEPT
 from sntd_gym.results.result import Episodes, Result, warn_about
 from sntd_gym.stats import interval
-from sntd_gym.stats.evidence import Bounded, Evidence, Normalized, Sample, stakes
+from sntd_gym.stats.evidence import Bounded, BoundedDifference, Evidence, Normalized, Sample, stakes
 from sntd_gym.stats.interval import ConfidenceSet, Problem
 from sntd_gym.stats.tally import MOST_SKEW
 
@@ -110,7 +111,7 @@ def _are_replays(results: list[Result]) -> bool:
     """Whether some runs took the same course, as they do where the env ignores its seed."""
     played = [result.episodes for result in results if result.episodes and len(result.episodes.returns)]
     n = min((len(each.returns) for each in played), default=0)
-    courses = Counter(tuple(zip(each.returns[:n].tolist(), each.lengths[:n].tolist(), strict=True)) for each in played)
+    courses = Counter(tuple(zip_longest(each.returns[:n].tolist(), each.lengths[:n].tolist())) for each in played)
     usual = _agreement([outcome for course in courses for outcome in course])
     for course, runs in courses.items():
         # The logarithm of the chance that so many independent runs would agree in all these episodes.
@@ -151,6 +152,9 @@ def merge_results(results: Iterable[Result]) -> Result:
         )
     if any(result.design.band_from is not None or result.interrupted for result in results):
         raise ValueError("results must have run to their planned end. Leave out band, until and interrupted runs.")
+
+    if any(isinstance(found._evidence, BoundedDifference) for found in first.values()):
+        raise ValueError("results are comparisons of successes. Pass all their episodes to evaluate_episodes.")
 
     def traits(result: Result) -> dict[str, object]:
         design, stationary = result.design, any(found.target == "stationary" for found in result.values())

@@ -72,7 +72,7 @@ class Episodes:
     """The whole episodes of a run, in the order of their start. A comparison holds the differences of its pairs.
 
     Attributes:
-        count: Their number. The arrays hold the first 10,000.
+        count: Their number. The arrays hold the first 10,000, or are empty where the data do not tell.
         returns: Undiscounted, and the `Monitor`'s where there is one.
         lengths: Likewise.
         successes: Whether each ended with a true `info["is_success"]`, or None if the env does not say.
@@ -204,11 +204,17 @@ def _tupled(value: Any) -> Any:
     return tuple(math.nan if each is None else _tupled(each) for each in value) if isinstance(value, list) else value
 
 
+def _evidence_from_dict(data: Mapping[str, Any]) -> Any:
+    fields: dict[str, Any] = {
+        key: _evidence_from_dict(each) if isinstance(each, dict) else _tupled(each)
+        for key, each in data.items()
+        if key != "kind"
+    }
+    return KINDS[data.get("kind", "normalized")](**fields)
+
+
 def _set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
-    evidence = data["evidence"]
-    if evidence is not None:
-        fields = {key: _tupled(each) for key, each in evidence.items() if key != "kind"}
-        evidence = KINDS[evidence.get("kind", "normalized")](**fields)
+    evidence = data["evidence"] and _evidence_from_dict(data["evidence"])
     target = cast(Target, checks.choice("target", data["target"], TARGETS))
     status = checks.choice("status", data["status"], STATUSES + RETIRED_STATUSES)
     rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence

@@ -13,7 +13,8 @@ from sntd_gym.results import table
 from sntd_gym.results.result import set_to_dict
 from sntd_gym.results.runs import Evaluation, TrainingRun, read_runs
 from sntd_gym.stats import interval
-from sntd_gym.stats.evidence import Sample, stakes_of_difference
+from sntd_gym.stats.difference import welch
+from sntd_gym.stats.evidence import Sample
 from sntd_gym.stats.interval import Interval, Problem, warn
 from sntd_gym.stats.moments import Moments
 
@@ -78,16 +79,6 @@ def _sample(scores: Iterable[float]) -> tuple[float, Sample]:
     return float(moments.mean[0]), dataclasses.replace(moments.sample(), fall=_LOSS * fall, rise=_LOSS * rise)
 
 
-def _difference(a: Sample, b: Sample) -> Sample:
-    """Welch's (1947)."""
-    variance = a.variance + b.variance
-    freedom = 1 / sum((each.variance / variance) ** 2 / each.freedom for each in (a, b)) if variance else 1.0
-    skew = (a.skew * a.variance**1.5 - b.skew * b.variance**1.5) / (variance or 1) ** 1.5
-    return Sample(
-        min(a.count, b.count), variance, freedom, skew, *stakes_of_difference((a.fall, a.rise), (b.fall, b.rise))
-    )
-
-
 def _interval(name: str, groups: list[dict[str, Evaluation]], level: float) -> Interval:
     (mean, sample), *others = (_sample(each.scores[name] for each in group.values()) for group in groups)
     runs = {label: each for group in groups for label, each in group.items()}
@@ -97,7 +88,7 @@ def _interval(name: str, groups: list[dict[str, Evaluation]], level: float) -> I
     found: Any
     if fewest < 2:
         return interval.unavailable(estimate, level, target, too_few)  # type: ignore[return-value]
-    found = interval.confidence_set(estimate, _difference(sample, others[0][1]) if others else sample, level, target)
+    found = interval.confidence_set(estimate, welch(sample, others[0][1]) if others else sample, level, target)
     if found.status == interval.NO_VARIATION:
         return interval.flagged(found, Problem(found.status, "Every seed scored the same, so they give no error bar."))
     doubts = (

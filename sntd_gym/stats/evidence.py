@@ -168,10 +168,18 @@ class Bounded:
 
         return 0.0 if is_plausible(_TINY) else critical.bisect(is_plausible, _TINY, mean)
 
+    @property
+    def mean(self) -> float:
+        return float(self.low + np.average(self.points, weights=self.weights) * (self.high - self.low))
+
+    @property
+    def variance(self) -> float:
+        """Of the mean."""
+        deviations = self.low + np.array(self.points) * (self.high - self.low) - self.mean
+        return float(np.average(deviations**2, weights=self.weights) / sum(self.weights))
+
     def test(self, estimate: float, null: float) -> NullTest:
-        points = np.array(self.points) * (self.high - self.low)
-        spread = np.average((points - np.average(points, weights=self.weights)) ** 2, weights=self.weights)
-        return _inverted(self, estimate, null, spread / sum(self.weights))
+        return _inverted(self, estimate, null, self.variance)
 
     def widened(self, covariance: np.ndarray) -> "Bounded":
         return self
@@ -180,12 +188,52 @@ class Bounded:
         return replace(self, weights=tuple(weight / repeats for weight in self.weights))
 
 
-def _inverted(evidence: Sample | Bounded, estimate: float, null: float, variance: float) -> NullTest:
+@dataclass(frozen=True)
+class BoundedDifference:
+    """The first mean minus the second. Their arms add as standard errors with this `correlation` do.
+
+    That is Newcombe's (1998) way for two proportions. It is no guarantee, though each side's interval is.
+    """
+
+    first: Bounded
+    second: Bounded
+    correlation: float = 0.0
+
+    def _combined(self, a: float, b: float) -> float:
+        return math.sqrt(a * a + b * b - 2 * self.correlation * a * b)
+
+    @property
+    def count(self) -> int:
+        return min(self.first.count, self.second.count)
+
+    def arms(self, estimate: float, risk: float) -> tuple[float, float]:
+        (down, up), (their_down, their_up) = (each.arms(each.mean, risk) for each in (self.first, self.second))
+        return self._combined(down, their_up), self._combined(up, their_down)
+
+    def test(self, estimate: float, null: float) -> NullTest:
+        error = self._combined(self.first.variance**0.5, self.second.variance**0.5)
+        return _inverted(self, estimate, null, error**2)
+
+    def widened(self, covariance: np.ndarray) -> "BoundedDifference":
+        return self
+
+    def thinned(self, repeats: float) -> "BoundedDifference":
+        return replace(self, first=self.first.thinned(repeats), second=self.second.thinned(repeats))
+
+
+def _inverted(
+    evidence: Sample | Bounded | BoundedDifference, estimate: float, null: float, variance: float
+) -> NullTest:
     """The test that agrees with the bounds."""
     gap, side = abs(estimate - null), int(null > estimate)
     statistic = gap**2 / variance if variance else math.inf if gap else 0.0
     return NullTest(float(statistic), critical.bisect(lambda risk: evidence.arms(estimate, risk)[side] < gap, 1e-30, 1))
 
 
-Evidence = Normalized | Sample | Bounded
-KINDS: dict[str, type[Evidence]] = {"normalized": Normalized, "sample": Sample, "bounded": Bounded}
+Evidence = Normalized | Sample | Bounded | BoundedDifference
+KINDS: dict[str, type[Evidence]] = {
+    "normalized": Normalized,
+    "sample": Sample,
+    "bounded": Bounded,
+    "bounded difference": BoundedDifference,
+}

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.stats.evidence import Bounded, Evidence, Normalized, NullTest
+from sntd_gym.stats.evidence import Bounded, BoundedDifference, Evidence, Normalized, NullTest
 
 OK = "ok"
 NO_VARIATION = "no variation"
@@ -224,7 +224,7 @@ def confidence_set(
     mean: np.ndarray, evidence: Evidence, confidence_level: float, target: Target, *, resolution: float = 0.0
 ) -> ConfidenceSet:
     """An interval for one number, or a region for several. Variation below `resolution` is rounding error."""
-    if isinstance(evidence, Bounded):
+    if isinstance(evidence, Bounded | BoundedDifference):
         return interval_from(float(mean[0]), evidence, confidence_level, target)
     matrix = np.array(evidence.matrix if isinstance(evidence, Normalized) else [[evidence.variance * evidence.count]])
     if not (np.isfinite(mean).all() and np.isfinite(matrix).all()):

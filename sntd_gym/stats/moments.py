@@ -4,8 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sntd_gym._support.jit import kernel
 from sntd_gym._support.state import stored
 from sntd_gym.stats.evidence import Sample, stakes
+
+
+@kernel
+def _power_sums(x: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    sums = np.empty((3, len(x)))
+    for j in range(len(x)):
+        first = second = third = 0.0
+        for i in range(x.shape[1]):
+            centred = (x[j, i] - origin[j]) / unit[j]
+            first += centred
+            second += centred * centred
+            third += centred * centred * centred
+        sums[0, j], sums[1, j], sums[2, j] = first, second, third
+    return sums
 
 
 @stored("moments", "origin unit sums low high count")
@@ -28,12 +43,13 @@ class Moments:
     def add(self, x: np.ndarray) -> None:
         if not len(x):
             return
-        x = np.ascontiguousarray(x.T)
+        x = np.ascontiguousarray(x.T, np.float64)
         if not self.count:
-            self.origin, self.unit = x.mean(axis=1), np.where(x.any(axis=1), np.abs(x).max(axis=1), 1.0)
-        centred = (x - self.origin[:, None]) / self.unit[:, None]
-        squares = centred * centred
-        self.sums += centred.sum(axis=1), squares.sum(axis=1), (squares * centred).sum(axis=1)
+            size = np.maximum(x.max(axis=1), -x.min(axis=1))
+            self.origin, self.unit = x.mean(axis=1), np.where(size != 0, size, 1.0)
+        self.sums = self.sums + _power_sums(x, self.origin, self.unit)
+        if not self.count:  # Against rounding, so that the mean of one batch is NumPy's.
+            self.sums[0] = 0
         self.low, self.high = np.minimum(self.low, x.min(axis=1)), np.maximum(self.high, x.max(axis=1))
         self.count += x.shape[1]
 

@@ -47,6 +47,10 @@ class Histogram:
     weights: np.ndarray
 
     def add(self, values: np.ndarray, shares: np.ndarray | float = 1.0) -> None:
+        if self.binary and np.isscalar(shares):  # Quicker, for a long tally.
+            wins = np.count_nonzero(values > self.low)
+            self.weights[[0, _BINS]] += np.multiply(shares, [len(values) - wins, wins])
+            return
         position = np.clip((values - self.low) / (self.high - self.low), 0, 1) * _BINS
         below = np.minimum(position.astype(np.int64), _BINS - 1)
         self.weights += np.bincount(below, shares * (below + 1 - position), _BINS + 1)

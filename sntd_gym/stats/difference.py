@@ -1,0 +1,52 @@
+"""The difference between the means of two samples."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sntd_gym.stats import interval
+from sntd_gym.stats.evidence import Bounded, BoundedDifference, Sample, stakes_of_difference
+from sntd_gym.stats.interval import Interval, Problem
+
+
+def welch(a: Sample, b: Sample) -> Sample:
+    """Welch's (1947), with the skewness and the allowances of both."""
+    variance = a.variance + b.variance
+    freedom = 1 / sum((each.variance / variance) ** 2 / each.freedom for each in (a, b)) if variance else 1.0
+    skew = (a.skew * a.variance**1.5 - b.skew * b.variance**1.5) / (variance or 1) ** 1.5
+    stakes = stakes_of_difference((a.fall, a.rise), (b.fall, b.rise))
+    return Sample(min(a.count, b.count), variance, freedom, skew, *stakes)
+
+
+def unpaired_difference(first: Interval, second: Interval) -> Any:
+    """It has the problem of either, except that one sample without variation is none."""
+    estimate, level = np.array([first.estimate - second.estimate]), first.confidence_level
+    target = interval.weakest([first.target, second.target])
+    a: Any = first._evidence
+    b: Any = second._evidence
+    problems = [
+        Problem(each.status, label + each.reason)
+        for label, each in (("", first), ("In the baseline: ", second))
+        if each.status != interval.OK
+    ]
+    if a is None or b is None:
+        return interval.unavailable(estimate, level, target, problems[0])
+    evidence = BoundedDifference(a, b) if isinstance(a, Bounded) else welch(a, b)
+    found = interval.confidence_set(estimate, evidence, level, target)
+    problem = next((each for each in problems if each.status != interval.NO_VARIATION), None)
+    return interval.flagged(found, problem)
+
+
+def paired_successes(found: Interval) -> Any:
+    """From the bound that holds for any differences between -1 and 1, a narrower interval for one look.
+
+    The difference is the share of the pairs that only the first policy won, minus the share that only the second won.
+    """
+    if not isinstance(evidence := found._evidence, Bounded):
+        return found
+    counts, n = dict(zip(evidence.points, evidence.weights, strict=True)), sum(evidence.weights)
+    wins, losses = counts.get(1.0, 0.0), counts.get(0.0, 0.0)
+    shares = [Bounded(0.0, 1.0, (0.0, 1.0), (n - each, each), binomial=True) for each in (wins, losses)]
+    correlation = -math.sqrt(wins * losses / ((n - wins) * (n - losses))) if wins and losses else 0.0
+    return interval.revised(found, BoundedDifference(shares[0], shares[1], correlation))
