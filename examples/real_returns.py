@@ -13,16 +13,10 @@ from scipy import stats
 from studies.tables import markdown, number
 
 import sntd_gym as sn
-from sntd_gym.analysis.question import Question
-from sntd_gym.analysis.recorded import analyse_steps
-from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.provenance import Provenance
-from sntd_gym.data.transitions import Transitions
 from sntd_gym.finite.replication import replicate
 from sntd_gym.sb3.stop import error_share
 
 LONG = 690  # Steps. The callback's default budget then holds under 30 episodes.
-MOST_STEPS = 20  # Over which an episode's return is spread. Its sum is all that the interval reads.
 EVALUATIONS = 20  # In a training run that the stop callback watches.
 
 
@@ -37,23 +31,16 @@ def made_up(rng):
     return returns, np.full(200, 1000)
 
 
-def interval_of(returns, lengths):
-    ends, lane = np.ones(len(returns), bool), np.zeros(len(returns), int)
-    steps = Transitions(rewards=returns, terminated=ends, truncated=~ends, lane=lane)
-    question = Question(boundary=Boundary(1.0), contrasts={"x": sn.EpisodeReturn()})
-    return analyse_steps(question, Provenance(1), steps)["x"]
-
-
 def t_half_width(sample):
     return stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample)
 
 
-def study(returns, lengths, n, runs, seed):
+def study(returns, n, runs, seed):
     """The share ok, their coverage, a t interval's, the median ratio of the widths, and the share of wrong stops."""
     rng, truth, rows = np.random.default_rng([seed, n]), returns.mean(), []
     risks, threshold = [0.05 * error_share(k + 1) for k in range(EVALUATIONS)], truth + 0.01 * abs(truth)
     for drawn in rng.integers(len(returns), size=(runs, n)):
-        found, half = interval_of(returns[drawn], lengths[drawn]), t_half_width(returns[drawn])
+        found, half = sn.evaluate_episodes(returns[drawn])["episode_return"], t_half_width(returns[drawn])
         is_ok = found.status == "ok"
         stops = [is_ok and found.low > threshold and found.at_level(1 - risk).low > threshold for risk in risks]
         rows.append(
@@ -73,7 +60,7 @@ def study(returns, lengths, n, runs, seed):
 def episodes_table(agents, sizes, runs, jobs):
     is_long, table = np.array([lengths.mean() >= LONG for _, lengths in agents]), []
     for n in sizes:
-        rows = replicate(study, [(*agent, n, runs, i) for i, agent in enumerate(agents)], n_jobs=jobs)
+        rows = replicate(study, [(returns, n, runs, i) for i, (returns, _) in enumerate(agents)], n_jobs=jobs)
         ok, covered, by_t, width, stopped = np.array(rows).T
         pooled = [
             np.average(np.nan_to_num(each[own]), weights=ok[own])

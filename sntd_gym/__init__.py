@@ -14,6 +14,7 @@ from sntd_gym.finite.generators import garnet, random_frozen_lake
 from sntd_gym.finite.mdp import FiniteMDP
 from sntd_gym.finite.studies import Case, coverage_study, evaluate_many
 from sntd_gym.finite.targets import exact_targets
+from sntd_gym.offline.evaluate import evaluate_episodes
 from sntd_gym.online.evaluator import Evaluator
 from sntd_gym.online.watch import watch
 from sntd_gym.online.wrapper import PolicyEvaluationWrapper
@@ -72,6 +73,7 @@ __all__ = [
     "compare_policies",
     "coverage_study",
     "critical_value",
+    "evaluate_episodes",
     "evaluate_many",
     "evaluate_value",
     "exact_targets",

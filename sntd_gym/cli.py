@@ -14,11 +14,11 @@ import sntd_gym as sn
 from sntd_gym._support import checks
 from sntd_gym.collect.copies import time_limit_of
 from sntd_gym.collect.known import is_known
+from sntd_gym.offline.logged import any_history
 from sntd_gym.results import table
 from sntd_gym.results.history import file_of
 from sntd_gym.results.plots import plot_curves
 from sntd_gym.results.seeds import SeedSummary
-from sntd_gym.run.logged import any_history
 from sntd_gym.run.settings import make_settings
 
 _UNTRUSTED = (
@@ -77,7 +77,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
-        epilog = f"Example: sntd-gym {name} {example}." + ("" if name in ("plot", "seeds") else f" {_UNTRUSTED}")
+        epilog = f"Example: sntd-gym {name} {example}." + (
+            "" if name in ("episodes", "plot", "seeds") else f" {_UNTRUSTED}"
+        )
         return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".", epilog=epilog)
 
     for name, models, purpose, example in (
@@ -87,6 +89,16 @@ def _parser() -> argparse.ArgumentParser:
         run = command(name, purpose, example)
         run.add_argument("models", type=Path, nargs=models, metavar="MODEL", help=_MODEL)
         _add_run_options(run, models)
+    episodes = command("episodes", "give intervals from episodes that were played", "trials.csv --baseline old.csv")
+    add = episodes.add_argument
+    add("data", type=Path, metavar="FILE", help="a CSV, evaluations.npz, eval_info.json, or a folder of Monitor files")
+    add("--baseline", type=Path, metavar="FILE", help="subtract the means of another policy's episodes")
+    add("--paired", action="store_true", help="the k-th episodes of the two had the same start")
+    add("--last", type=int, metavar="K", help="keep only the last K episodes, as of a training log")
+    add("--metric", action="append", default=[], metavar="COLUMN", help="the mean of this column; may be repeated")
+    add("--success", action="append", default=[], metavar="COLUMN", help="the rate of this column's true values")
+    add("--confidence-level", type=float, default=0.95, metavar="P", help="default: 0.95")
+    add("--json", action="store_true", help="print the result as JSON")
     plot = command("plot", "plot a callback's history", "logs/ -o value.png")
     plot.add_argument("history", type=Path, help="the callback's log_path, or its evaluations.jsonl or .npz")
     plot.add_argument(
@@ -146,6 +158,12 @@ def _run(args: argparse.Namespace) -> sn.Result:
     return sn.compare_policies(tuple(envs), agents[0].model, agents[1].model, **options)
 
 
+def _episodes(args: argparse.Namespace) -> sn.Result:
+    contrasts = {key: sn.EpisodeMetric(key) for key in args.metric} | {key: sn.SuccessRate(key) for key in args.success}
+    options = {name: getattr(args, name) for name in ("baseline", "paired", "last", "confidence_level")}
+    return sn.evaluate_episodes(args.data, contrasts=contrasts or None, **options)
+
+
 def _plot(args: argparse.Namespace) -> str:
     history = any_history(args.history)
     checks.require("matplotlib", "plot", "sntd-gym plot").use("Agg")
@@ -184,7 +202,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if args.command == "plot":
                 output = _plot(args)
             else:
-                result = _seeds(args) if args.command == "seeds" else _run(args)
+                result = {"seeds": _seeds, "episodes": _episodes}.get(args.command, _run)(args)
                 output = json.dumps(result.to_dict()) if args.json else str(result)
         except KeyboardInterrupt:
             _say("error", "interrupted before there was a result.")

@@ -9,6 +9,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+MOST_BYTES = 2**28  # Of a table of episodes: some ten million of them. Reading takes several times that in memory.
+_BYTES_TO_TELL_TEXT = 512
+
+
+class TooLargeError(ValueError):
+    """A file is above `MOST_BYTES`."""
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
@@ -34,17 +41,43 @@ def check_header(path: Path | str, header: Any, kind: str, version: int) -> None
         )
 
 
+def check_size(path: Path, size: int) -> None:
+    if size > MOST_BYTES:
+        raise TooLargeError(
+            f"{path} holds {size / 2**20:,.0f} MiB, above the limit of {MOST_BYTES // 2**20} MiB. Read the part that "
+            "you need yourself, and pass its columns."
+        )
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    return "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else None
+
+
 def _decode(path: Path) -> str:
     data = path.read_bytes()
-    for marks, name in (
-        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-        ((b"",), "utf-8-sig"),
-    ):
-        if data.startswith(marks):
-            with contextlib.suppress(UnicodeDecodeError):
-                return data.decode(name)
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode(_marked_encoding(data) or "utf-8-sig")
     raise ValueError(f"{path} is not UTF-8 text. If it is the right file, save it again as UTF-8.")
+
+
+def read_as_utf8(path: Path) -> bytes:
+    """A text file of someone else's. One in an old code page is read as Windows-1252, which keeps its ASCII right."""
+    check_size(path, path.stat().st_size)
+    data = path.read_bytes()
+    head = data[:_BYTES_TO_TELL_TEXT]
+    encoding = _marked_encoding(data)
+    if encoding is None and head[:2].count(0) == 1 and head.count(0) > len(head) / 3:
+        encoding = "utf-16-le" if head[0] else "utf-16-be"
+    if encoding is not None:
+        return data.decode(encoding, errors="replace").encode()
+    if b"\0" in head.rstrip(b"\0") or head.startswith((b"PK\x03\x04", b"\x80", b"\x1f\x8b")):
+        raise ValueError(f"{path} is not a text file. If it is a spreadsheet or an archive, save the table as CSV.")
+    try:
+        return data if data.isascii() else data.decode("utf-8-sig").encode()
+    except UnicodeDecodeError:
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace").encode()
 
 
 def read_records(path: Path, kind: str, version: int, report: Callable[[str], None]) -> list[tuple[int, dict]]:

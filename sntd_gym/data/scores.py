@@ -123,10 +123,9 @@ class ScoreLog:
     def record(self, episodes: EpisodeTable) -> EpisodeTable:
         """Count finished episodes, and return them."""
         if len(episodes):
-            rows = np.column_stack([episodes[name] for name in self.names])
-            self.summary.add(rows[:, :-1])
-            if len(self.kept) < MOST_KEPT:
-                self.kept = np.vstack([self.kept, rows[: MOST_KEPT - len(self.kept)]])
+            self.summary.add(np.stack([episodes[name] for name in self.names[:-1]]).T)
+            if (room := MOST_KEPT - len(self.kept)) > 0:
+                self.kept = np.vstack([self.kept, np.column_stack([episodes[name][:room] for name in self.names])])
         return episodes
 
     def is_constant(self, name: str) -> bool:

@@ -7,7 +7,7 @@ from scipy import special
 from scipy.sparse import csgraph
 
 from sntd_gym.data.columns import LANE, RETURN, EpisodeTable
-from sntd_gym.data.episodes import Timeline
+from sntd_gym.data.episodes import MOST_KEPT, Timeline
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.estimation import Estimation
@@ -130,3 +130,8 @@ def are_correlated(pairs: Moments) -> bool:
     earlier, later, difference = pairs.variance
     correlation = (earlier + later - difference) / (2 * (earlier * later) ** 0.5)
     return bool(correlation > max(_HARMLESS_CORRELATION, _CORRELATION_SIGMAS / pairs.count**0.5))
+
+
+def follow_each_other(returns: np.ndarray) -> bool:
+    """The same of one sequence, judging by its last `MOST_KEPT`."""
+    return are_correlated(_pairs_within_lanes(returns[None, -MOST_KEPT:]))

@@ -1,7 +1,6 @@
 """The arguments of `Evaluator.add`, checked and copied. Each has one row for each env."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,6 @@ from gymnasium import spaces
 
 from sntd_gym._support import checks
 from sntd_gym.features import observations
-
-MOST_INFERRED_STATES = 2**16  # Integer observations are taken for states, of which the number is not known.
 
 
 def _column(name: str, value: Any, lanes: int) -> np.ndarray:
@@ -41,24 +38,6 @@ def rewards(value: Any, lanes: int, valid: np.ndarray | None) -> np.ndarray:
         if odd.any():
             raise ValueError(f"rewards must be finite, got {array[odd][0]} for env {odd.argmax()}. Fix the env.")
     return array
-
-
-def space_of(batch: Any, lanes: int) -> spaces.Space:
-    """Of one env, as far as a batch of observations shows it."""
-    if isinstance(batch, Mapping):
-        return spaces.Dict({key: space_of(part, lanes) for key, part in batch.items()})
-    if isinstance(batch, tuple):
-        return spaces.Tuple([space_of(part, lanes) for part in batch])
-    array = np.asarray(checks.as_numpy(batch))
-    shape = array.shape[1:] if array.shape[:1] == (lanes,) else array.shape
-    return spaces.Box(-np.inf, np.inf, shape if are_states(array, lanes) else shape or (1,), np.float64)
-
-
-def are_states(batch: Any, lanes: int) -> bool:
-    if isinstance(batch, Mapping | tuple):
-        return False
-    array = np.asarray(checks.as_numpy(batch))
-    return array.dtype.kind in "iu" and array.size == lanes and array.ndim <= 1
 
 
 def batch_of(name: str, space: spaces.Space, value: Any, needed: np.ndarray) -> Any:

@@ -14,7 +14,7 @@ from sntd_gym.data.buffers import StepRows
 from sntd_gym.data.columns import Column
 from sntd_gym.data.infos import InfoReader, missing
 from sntd_gym.data.provenance import Provenance
-from sntd_gym.features.maps import FeatureMap
+from sntd_gym.features.inferred import space_of
 from sntd_gym.online import arrays
 from sntd_gym.results.result import Result, warn_about
 
@@ -135,18 +135,8 @@ class Evaluator:
                     "observations is missing, and these contrasts or features need a value function. Pass "
                     "observations and next_observations at every step."
                 )
-            space = self._space_of(observations)
+            space = space_of(observations, self.n_envs, question.features)
         return Stream(question, Provenance(self.n_envs, space, has_users_lanes=self.n_envs > 1, may_drift=True))
-
-    def _space_of(self, observations: Any) -> spaces.Space:
-        features = self._question.features
-        if isinstance(features, FeatureMap) and isinstance(space := getattr(features, "space", None), spaces.Space):
-            return space
-        if not arrays.are_states(observations, self.n_envs):
-            return arrays.space_of(observations, self.n_envs)
-        if features is None:
-            return spaces.Discrete(arrays.MOST_INFERRED_STATES)
-        return arrays.space_of(observations, self.n_envs) if callable(features) else spaces.Discrete(len(features))
 
     def result(self) -> Result:
         """The intervals from the steps so far. Each is valid for one look, taken at a moment that they did not choose.

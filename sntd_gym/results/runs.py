@@ -1,22 +1,16 @@
 """The evaluations of training runs, from whatever holds them."""
 
 import numbers
-import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sntd_gym._support import checks
+from sntd_gym.readers.logs import SB3_FILE, SB3_NAMES, read_sb3
 from sntd_gym.results.history import file_of, load_history
 from sntd_gym.results.result import Result
 from sntd_gym.stats.interval import UNBIASED, Interval, Target, warn
-
-SB3_FILE = "evaluations.npz"
-_SB3_NAMES = {"results": "episode_return", "ep_lengths": "episode_length", "successes": "success_rate"}
 
 
 @dataclass
@@ -53,43 +47,9 @@ def _of_results(label: str, results: list[Result], file: Path | None = None) -> 
     if not results:
         raise ValueError(f"{label} holds no evaluation. Leave that run out.")
     design = results[-1].design
-    is_discounted = any(name not in _SB3_NAMES.values() for name in results[-1])
+    is_discounted = any(name not in SB3_NAMES.values() for name in results[-1])
     task = {name: getattr(design, name) for name in ("gamma", "terminal", "truncation") if is_discounted}
     return TrainingRun(label, list(map(_of_result, results)), task | {"env": design.env}, file)
-
-
-def read_sb3(file: Path) -> tuple[list[int], dict[str, np.ndarray]]:
-    """The timesteps, and under each of our names a row of episodes for each of them."""
-    try:
-        with open(file, "rb") as handle, np.load(handle, allow_pickle=False) as archive:
-            timesteps = archive["timesteps"].astype(np.int64)
-            tables = {
-                name: archive[key].astype(float)
-                for key, name in _SB3_NAMES.items()
-                if key in archive or key == "results"
-            }
-        if timesteps.ndim != 1 or not len(timesteps) or len(tables["episode_return"]) != len(timesteps):
-            raise ValueError("it has no evaluations, or not one for each timestep")
-        tables = {name: table.reshape(len(table), -1) for name, table in tables.items()}
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        OSError,
-        NotImplementedError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise ValueError(
-            f"{file} is torn, empty, or not the {SB3_FILE} of SB3's EvalCallback ({error}). Restore it, or leave "
-            "that run out."
-        ) from None
-    for name in [name for name in tables if len(tables[name]) != len(timesteps)]:
-        count = len(tables.pop(name))
-        warn(f"{file}: {name} is left out, because only {count} of {len(timesteps)} evaluations have it.")
-    return timesteps.tolist(), tables
 
 
 def _of_sb3(file: Path) -> TrainingRun:

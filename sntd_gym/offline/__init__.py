@@ -1,0 +1,1 @@
+"""Intervals from episodes that have already been played."""
