@@ -9,7 +9,7 @@ from sntd_gym.features import observations
 
 
 class StartSampler:
-    """The env is made when it is first needed. `make` returns a bank of it, or None if there can be none."""
+    """The env is made when it is first needed. `make` returns a group of it, or None if there can be none."""
 
     def __init__(self, make: Callable[[], EnvGroup | None] | None = None) -> None:
         self._make = make

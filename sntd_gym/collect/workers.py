@@ -87,7 +87,7 @@ def _serve(connection: Connection, parents: Connection, lanes: range, shipped: S
 
 
 class Pool:
-    """Has the methods of a `Bank`. This process keeps every `jobs`-th lane, in `local`, and works meanwhile."""
+    """Has the methods of an `EnvGroup`. This process keeps every `jobs`-th lane in `local`, and works meanwhile."""
 
     def __init__(self, local: EnvGroup, count: int, jobs: int, recipe: Recipe, options: Any) -> None:
         self._local, self._jobs = local, jobs

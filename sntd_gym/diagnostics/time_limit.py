@@ -25,6 +25,8 @@ def unseen_in_pilot(reading: Reading) -> Problem | None:
     estimator, log = reading.estimator, reading.estimation.log
     if not isinstance(estimator, ExtrapolatedReturn) or estimator.tail.weights.any() or not log.summary.count:
         return None
+    if reading.deterministic:  # No interval is claimed.
+        return None
     largest = max(abs(log.summary.low[DISCOUNTED]), abs(log.summary.high[DISCOUNTED]))
     if not log.carried / log.ended * largest > reading.material / 2:
         return None

@@ -40,10 +40,11 @@ def few_visits(reading: Reading) -> Problem | None:
         return None
     if not (visits := estimator.support.visits) or visits >= FEWEST_VISITS:
         return None
-    remedy = about(MARGIN * reading.budget * FEWEST_VISITS / visits)
-    return Problem(
-        interval.TOO_FEW_VISITS, f"The pilot was in this state {visits} times, and needs {FEWEST_VISITS}. Run {remedy}."
-    )
+    remedy = f"Run {about(MARGIN * reading.budget * FEWEST_VISITS / visits)}."
+    if not reading.provenance.is_our_loop:
+        remedy = "Take more steps, which helps while the pilot lasts, or choose a state that the policy visits more."
+    reason = f"The pilot was in this state {visits} times, and needs {FEWEST_VISITS}. {remedy}"
+    return Problem(interval.TOO_FEW_VISITS, reason)
 
 
 def undetermined(reading: Reading) -> Problem | None:

@@ -1,4 +1,4 @@
-"""The user's contrasts become a track: checked, given their estimators, and started."""
+"""The user's contrasts are checked and given their estimators, which start from the pilot."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -48,9 +48,9 @@ class WatchedEnv(Watched, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._lanes = making.batch_size(env)
         self._watcher = VectorWatcher(vector_lanes(env), question) if self._lanes else EnvWatcher(env, question)
 
-    def reset(self, *arguments: Any, **options: Any) -> Any:
-        which = [_reset_mask(options, self._lanes)] if self._lanes else []
-        returned = self.env.reset(*arguments, **options)
+    def reset(self, *args: Any, **kwargs: Any) -> Any:
+        which = [_reset_mask(kwargs, self._lanes)] if self._lanes else []
+        returned = self.env.reset(*args, **kwargs)
         self._watcher.reset(returned[0], *which)
         return returned
 
@@ -73,9 +73,9 @@ class WatchedVectorEnv(Watched, gym.vector.VectorWrapper):
         gym.vector.VectorWrapper.__init__(self, env)
         self._watcher = VectorWatcher(vector_lanes(env), ask(**options))
 
-    def reset(self, *arguments: Any, **options: Any) -> Any:
-        which = _reset_mask(options, self.num_envs)
-        returned = self.env.reset(*arguments, **options)
+    def reset(self, *args: Any, **kwargs: Any) -> Any:
+        which = _reset_mask(kwargs, self.num_envs)
+        returned = self.env.reset(*args, **kwargs)
         self._watcher.reset(returned[0], which)
         return returned
 

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import simulators
+from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
 from helpers import (
     LAKE_POLICY,
@@ -47,6 +48,12 @@ def test_a_plain_loop_gets_its_own_returns():
     assert result["start"].estimate == pytest.approx(np.mean((1 - 0.9 ** np.array(returns)) / 0.1))
     assert isinstance(env, gym.Env) and result.design.env == "CartPole-v1" and result.n_steps == sum(returns)
     assert copy.deepcopy(env).result() == pickle.loads(pickle.dumps(env)).result() == result
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_it_passes_gymnasiums_checker():
+    check_env(env := sn.watch(gym.make("CartPole-v1")), skip_render_check=True)
+    assert env.result().n_steps > 0
 
 
 def test_the_envs_own_attributes_show_through():
