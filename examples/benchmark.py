@@ -1,9 +1,11 @@
 """Speed and memory, each as a ratio to a peer that is measured in the same run."""
 
 import argparse
+import collections
 import functools
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -12,6 +14,7 @@ from pathlib import Path
 import gymnasium as gym
 import numba
 import numpy as np
+import pandas
 import torch
 from scipy import sparse, stats
 from stable_baselines3.common.callbacks import EvalCallback
@@ -35,6 +38,7 @@ args = parser.parse_args()
 SCALE, REPEATS = (0.02, 0) if args.quick else (1, 9)
 STEPS, TRAINING_STEPS = (2000, 64) if args.quick else (20_000, 8192)
 LAKE_POLICY = [int(action) for action in "0333000031000210"]
+POLE_POLICIES = {500: lambda x: int(x[2] + x[3] / 2 > 0), 40: lambda x: int(x[2] > 0), 9: lambda x: 0}  # By length.
 torch.set_num_threads(1)
 warnings.simplefilter("ignore", sn.EvaluationWarning)
 
@@ -87,8 +91,8 @@ def against_sb3(name):
     return [name, *ratios, f"{against_baseline(name):.2f}" if args.baseline else "-"]
 
 
-def hand_written(policy):
-    env, returns = gym.make("CartPole-v1"), [0.0]
+def hand_written(policy, wrap=lambda env: env):
+    env, returns = wrap(gym.make("CartPole-v1")), [0.0]
     observation = env.reset(seed=0)[0]
     for _ in range(STEPS):
         observation, reward, terminated, truncated, _ = env.step(policy(observation))
@@ -96,11 +100,11 @@ def hand_written(policy):
         if terminated or truncated:
             observation = env.reset()[0]
             returns.append(0.0)
+    return env
 
 
 def functions():
-    policies = {500: lambda x: int(x[2] + x[3] / 2 > 0), 40: lambda x: int(x[2] > 0), 9: lambda x: 0}
-    for length, policy in policies.items():
+    for length, policy in POLE_POLICIES.items():
         ours = functools.partial(sn.evaluate_value, "CartPole-v1", policy, gamma=0.99, n_steps=STEPS, seed=0)
         alone = functools.partial(ours, contrasts={"return": sn.EpisodeReturn()})
         theirs, *times = seconds(
@@ -113,6 +117,67 @@ def functions():
         )
         for work, each in zip(works, times, strict=True):
             yield work, "a hand-written loop", f"{each / theirs:.2f} of its time"
+
+
+def watched():
+    for length, policy in POLE_POLICIES.items():
+        theirs, ours = seconds(lambda p=policy: hand_written(p), lambda p=policy: hand_written(p, sn.watch).result())
+        yield (
+            f"a watched CartPole, episodes of {length} steps",
+            "the same unwatched",
+            f"{ours / theirs:.2f} of its time",
+        )
+
+
+def many_lanes():
+    lanes, rows = 1024, int(1000 * SCALE)
+    env = gym.make_vec("CartPole-v1", lanes)
+
+    def bare(policy, note=lambda *step: None):
+        observations = env.reset(seed=0)[0]
+        for _ in range(rows):
+            observations, *step, _ = env.step(actions := policy(observations))
+            note(actions, *step)
+
+    def measure(policy):
+        steps = []
+        bare(policy, lambda *step: steps.append(step))
+        valid = [np.ones(lanes, bool), *(~(terminated | truncated) for _, _, terminated, truncated in steps[:-1])]
+
+        def replay():
+            env.reset(seed=0)
+            for actions, *_ in steps:
+                env.step(actions)
+
+        def add():
+            evaluator = sn.Evaluator(lanes)
+            for (_, *step), counts in zip(steps, valid, strict=True):
+                evaluator.add(*step, valid=counts)
+
+        options = {"n_steps": lanes * rows, "contrasts": {"return": sn.EpisodeReturn()}, "seed": 0}
+        whole = seconds(lambda: sn.evaluate_value(env, sn.BatchPolicy(policy), **options), lambda: bare(policy))
+        return np.divide(*seconds(add, replay)), np.divide(*whole)
+
+    for length, lead in ((500, 0.5), (40, 0.0)):
+        adding, whole = measure(lambda x, lead=lead: (x[:, 2] + lead * x[:, 3] > 0).astype(int))
+        work = f"`Evaluator.add` at 1,024 lanes, episodes of {length} steps"
+        yield work, "a step of Gymnasium's native vector CartPole", f"{adding:.2f} of its time"
+        yield "`evaluate_value` on that env, 1,000 steps a lane", "the bare vector loop", f"{whole:.2f} of its time"
+
+
+def spreadsheets():
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, f"{n}.csv") for n in (int(10**6 * SCALE), int(10**5 * SCALE))]
+        for path in paths:
+            n = int(path.stem)
+            columns = {"Trial": np.arange(n), "Success": rng.random(n) < 0.7, "Return": rng.normal(100, 20, n).round(3)}
+            pandas.DataFrame(columns).to_csv(path, index=False)
+        theirs, ours, tenth = seconds(
+            lambda: pandas.read_csv(paths[0]), *(functools.partial(sn.evaluate_episodes, path) for path in paths)
+        )
+    yield "`evaluate_episodes`, a CSV of 1e6 rows", "`pandas.read_csv`", f"{ours / theirs:.2f} of its time"
+    yield "the same", "the same at 1e5", f"{ours / tenth:.1f} times the time"
 
 
 def steps_saved():
@@ -260,7 +325,20 @@ def scaling():
     def evaluate(k):
         sn.evaluate_value("FrozenLake-v1", LAKE_POLICY, gamma=0.99, n_steps=int(k * 10**5 * SCALE), seed=0)
 
+    def add(k):
+        evaluator, rng = sn.Evaluator(256, gamma=0.99), np.random.default_rng(0)
+        for _ in range(int(k * 4000 * SCALE)):
+            evaluator.add(rng.random(256), rng.random(256) < 0.05, np.zeros(256, bool))
+        evaluator.result()
+
+    def watch(k):
+        env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), LAKE_POLICY, gamma=0.99)
+        collections.deque(env.stream(int(k * 40_000 * SCALE)), maxlen=0)
+        env.result()
+
     for name, base, run in (
+        ("`Evaluator` with `start` on 256 lanes, 1e7", "1e6", add),
+        ("`PolicyEvaluationWrapper.result`, 4e5", "4e4", watch),
         ("`RRTD`, 1e7", "1e6", lambda k: feed(stream, 10 * k)),
         ("`evaluate_value`, 1e6", "1e5", evaluate),
     ):
@@ -289,7 +367,8 @@ def first_interval():
 
 names = agents.names(args.agents)[: 1 if args.quick else None] if args.only in "rollouts" else []
 speeds, rows = [against_sb3(name) for name in names], []
-for measure in (functions, steps_saved, processes, callbacks, kernels, wrapper, scaling, first_interval):
+measures = functions, watched, many_lanes, spreadsheets, steps_saved, processes, callbacks, kernels, wrapper, scaling
+for measure in (*measures, first_interval):
     rows += measure() if args.only in measure.__name__ else ()
 header = ["Agent", "`n_envs=1`", "`n_envs=20`", "and beside 20 envs", "`n_envs=20` beside the baseline"]
 report = markdown(header, speeds) + "\n" + markdown(["Work", "Beside", "Measured"], rows)

@@ -18,18 +18,22 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?)"
 # For each example, a figure in its output and the range that the figure must lie in.
 OUTPUTS = {
+    "batched_simulator": (rf"reached +{NUMBER}", 0.7, 0.9),
     "benchmark": (rf"`n_jobs=1` \| {NUMBER} times faster, with the same result", 0.001, 2.5),
     "calibration": (rf"Over all cells, \d+ intervals were ok, and {NUMBER}", 0.85, 1),
     "cleanrl_agent": (rf"episode 20: return {NUMBER} \[\d+, \d+\] \(ok\)", 12, 120),
+    "cleanrl_loop": (rf"episode_return +{NUMBER}", 36, 48),
     "frozen_lake": (rf"defaults +{NUMBER}", 0.51, 0.57),
     "make_band_table": (rf"One lane's band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
     "monitoring": (rf"\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}", 3.14, 3.16),
     "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{4}}\| {NUMBER}", 2, 20),
     "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),
     "reproduce_paper": (rf"Reduction of the shift \| about 36 \| {NUMBER}", 10, 500),
+    "robot_tally": (rf"old:\n.*\nsuccess_rate +{NUMBER}", 0.33, 0.33),
     "savings": (rf"\| FrozenLake 4x4 \| {NUMBER}", 1, 1),
     "time_limits": (rf"CartPole, 100 steps \| 20,000 \| {NUMBER}", 1, 1),
     "train_cartpole": (rf"Eval num_timesteps=4096: start {NUMBER} \[", 15, 50),
+    "ways_in": (rf"4,096 lanes \| 60 to 300 steps a lane \| `episode_return` \| {NUMBER}", 1, 1),
 }
 pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")
 
