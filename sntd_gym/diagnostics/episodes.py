@@ -32,13 +32,15 @@ def spoiled_steps(reading: Reading) -> Problem | None:
 
 
 def final_observation_lost(reading: Reading) -> Problem | None:
-    bootstraps = reading.boundary.truncation == "bootstrap" or reading.boundary.terminal == "keep"
+    boundary, was_cut = reading.boundary, reading.estimation.log.truncated > 0
+    bootstraps = (was_cut and boundary.truncation == "bootstrap") or boundary.terminal == "keep"
     if not (reading.lost_final_observation and bootstraps) or isinstance(reading.estimator, EpisodeMean):
         return None
     return Problem(
         interval.FINAL_OBSERVATION_LOST,
         "The vector env reports no final observation, or always the next episode's first one, so the value past a "
-        "time limit may be wrong. Make the env return a new array each step, or pass a function that makes one env.",
+        "time limit may be wrong. Make the env report it in a new array (in Isaac Lab, set compute_final_obs), or "
+        "evaluate one env at a time.",
     )
 
 

@@ -104,4 +104,6 @@ def test_dependent_episodes(correlation, dependent):
 def test_an_obstacle_outranks_the_series_and_any_policy_can_raise_it():
     sound, lost = reading(NOISE[:10]), reading(NOISE[:10], lost_final_observation=True)
     assert verdict.judge([sound])[0].status == "too few steps"
+    assert verdict.judge([sound, lost])[0].status == "too few steps"  # It matters only at a time limit.
+    lost.estimation.log.truncated = 1
     assert verdict.judge([sound, lost])[0].status == "final observation lost"

@@ -102,7 +102,7 @@ def test_bounds_are_kept_or_named():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: sn.EpisodeMetric(3), "key must be"),
+        (lambda: sn.EpisodeMetric(3), "key must name"),
         (lambda: sn.EpisodeMetric("cost", reduce="median"), "reduce must be one of 'sum'"),
         (lambda: sn.EpisodeMetric("cost", bounds=(1, 0)), "bounds must be"),
         (lambda: sn.SuccessRate(when="first"), "when must be one of 'last', 'any'"),

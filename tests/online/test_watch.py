@@ -53,7 +53,7 @@ def test_a_plain_loop_gets_its_own_returns():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_it_passes_gymnasiums_checker():
     check_env(env := sn.watch(gym.make("CartPole-v1")), skip_render_check=True)
-    assert env.result().n_steps > 0
+    assert quietly(env.result).n_steps > 0
 
 
 def test_the_envs_own_attributes_show_through():
