@@ -1,14 +1,16 @@
 """How often do intervals from a few episodes cover the mean of a real agent, and the mean over real training seeds?
 
 It takes a folder with one CSV file an agent, of each episode's return `r` and length `l`, as SB3's Monitor writes
-them, and a file with one final score a training seed. Without them it makes up agents that fail now and then.
+them, and files with one final score a training seed. Without them it makes up agents that fail now and then.
 """
 
 import argparse
+import itertools
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas
 from scipy import stats
 from studies.tables import markdown, number
 
@@ -37,6 +39,7 @@ def t_half_width(sample):
 
 def study(returns, n, runs, seed):
     """The share ok, their coverage, a t interval's, the median ratio of the widths, and the share of wrong stops."""
+    warnings.simplefilter("ignore", sn.EvaluationWarning)
     rng, truth, rows = np.random.default_rng([seed, n]), returns.mean(), []
     risks, threshold = [0.05 * error_share(k + 1) for k in range(EVALUATIONS)], truth + 0.01 * abs(truth)
     for drawn in rng.integers(len(returns), size=(runs, n)):
@@ -89,24 +92,41 @@ def episodes_table(agents, sizes, runs, jobs):
     return markdown([*header, "Width over t's: median", "upper quartile", "Wrong stops"], table)
 
 
-def seeds_table(scores, sizes, runs):
-    rng, table = np.random.default_rng(0), []
-    for n in sizes:
-        rows = []
-        for a, b in rng.choice(scores, (runs, 2, n)):
-            found, half = sn.across_seeds(a)["score"], t_half_width(a)
-            gap = sn.across_seeds(a, baseline=b)["score"]
+def read_scores(file):
+    """Each task's scores, one a training seed: from a list of numbers, or from a table with a column of tasks."""
+    if file.suffix != ".csv":
+        return [np.loadtxt(file)]
+    table = pandas.read_csv(file).rename(columns={"game": "task", "GameScoreAverage": "score"})
+    return [group.score.to_numpy() for _, group in table.groupby("task")]
+
+
+def seeds_study(scores, n, runs, seed):
+    """For each draw that is ok: whether we cover, whether t does, the ratio of the widths, and a false difference."""
+    warnings.simplefilter("ignore", sn.EvaluationWarning)
+    rows = []
+    for a, b in np.random.default_rng([seed, n]).choice(scores, (runs, 2, n)):
+        if (found := sn.across_seeds(a)["score"]).status == "ok":
+            gap, half = sn.across_seeds(a, baseline=b)["score"], t_half_width(a)
             covered = found.contains(scores.mean()), abs(a.mean() - scores.mean()) <= half
-            rows.append([*covered, found.half_width, half, gap.low > 0 or gap.high < 0])
-        ours, by_t, width, t_width, different = np.nanmean(rows, axis=0)
-        table.append([n, number(ours), number(by_t), number(width / t_width, ".2f"), number(different)])
-    return markdown(["Seeds", "Coverage", "t: coverage", "Width over t's", "Called different from itself"], table)
+            rows.append([*covered, found.half_width / half, not gap.contains(0)])
+    return rows
+
+
+def seeds_table(sets, sizes, runs, jobs):
+    table = []
+    for (name, tasks), n in itertools.product(sets.items(), sizes):
+        work = [(scores, n, -(-runs // len(tasks)), i) for i, scores in enumerate(tasks)]
+        ours, by_t, width, different = np.vstack([rows for rows in replicate(seeds_study, work, n_jobs=jobs) if rows]).T
+        widths = [number(each, ".2f") for each in np.percentile(width, [50, 75])]
+        table.append([name, n, number(ours.mean()), number(by_t.mean()), *widths, number(different.mean())])
+    widths = ["Width over t's: median", "upper quartile"]
+    return markdown(["Scores", "Seeds", "Coverage", "t: coverage", *widths, "Called different from itself"], table)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?", help="of per-episode logs")
-    parser.add_argument("--seeds", type=Path, help="a file of final scores")
+    parser.add_argument("--seeds", type=Path, nargs="*", default=[], help="files of final scores")
     parser.add_argument("--quick", action="store_true", help="a few runs")
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--output", type=Path, default=Path("runs"))
@@ -115,13 +135,11 @@ def main():
     agents = (
         [read(file) for file in sorted(args.folder.glob("*.csv"))] if args.folder else [made_up(rng) for _ in range(4)]
     )
-    scores = np.loadtxt(args.seeds) if args.seeds else made_up(rng)[0]
+    sets = {file.stem: read_scores(file) for file in args.seeds} or {"made up": [made_up(rng)[0]]}
     runs, sizes = (15, [5, 20]) if args.quick else (args.runs, [5, 10, 20, 50, 100])
-    report = (
-        episodes_table(agents, sizes, runs, 1 if args.quick else -1)
-        + "\n"
-        + seeds_table(scores, [3, 5, 10, 20], 10 * runs)
-    )
+    jobs = 1 if args.quick else -1
+    draws = runs * (2 if args.quick else 20)
+    report = episodes_table(agents, sizes, runs, jobs) + "\n" + seeds_table(sets, [3, 5, 10, 20], draws, jobs)
     args.output.mkdir(parents=True, exist_ok=True)
     (args.output / "real_returns.md").write_text(report)
     print("\n" + report)

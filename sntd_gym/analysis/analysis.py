@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sntd_gym.analysis.allowance import own_stakes, within_possible_lengths
 from sntd_gym.analysis.arithmetic import arithmetic
 from sntd_gym.analysis.pairing import Pairing
 from sntd_gym.analysis.side import Side
@@ -18,7 +19,7 @@ from sntd_gym.estimators.estimation import Series
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.results.result import Episodes, Result, RunDesign
 from sntd_gym.stats import interval
-from sntd_gym.stats.evidence import stakes, stakes_of_difference
+from sntd_gym.stats.evidence import Sample, stakes_of_difference
 from sntd_gym.stats.tally import Range, Tally
 
 
@@ -35,21 +36,6 @@ def _tally(name: str, sides: Sequence[Side], share: float) -> Tally:
         known = Range(known.low - known.high, known.high - known.low)
     rounds = sides[0].rounds
     return Tally.for_episodes(known, None if rounds is None else rounds.shares)
-
-
-def _own_stakes(name: str, side: Side) -> tuple[float, float]:
-    """The unseen outcome is a failure or, for an agent that usually falls, an episode that lasts."""
-    estimation, contrast = side.estimation, side.question.contrasts[name]
-    if (raw := estimation.raw.get(name)) is None or not raw.count:
-        return 0.0, 0.0
-    gamma = estimation.gamma if contrast.needs_values else 1.0
-    # Lengths always build up with themselves, so the returns say whether lasting is what an episode tries.
-    outcome = RETURN if contrast.outcome == LENGTH else contrast.outcome
-    stretch = estimation.scores.stretch(outcome, side.provenance.time_limit, gamma)
-    mean = float(raw.mean[0])
-    lasting = mean * (1 + stretch * contrast.from_start)
-    highest = max(raw.high[0], lasting, mean + abs(mean) * contrast.may_fail_upward)
-    return stakes(raw.count, mean, min(raw.low[0], lasting), highest)
 
 
 @dataclass
@@ -131,7 +117,7 @@ class Analysis:
     def _stakes(self, name: str) -> tuple[float, float]:
         if not self.sides[0].question.unseen_failure:
             return 0.0, 0.0
-        return stakes_of_difference(*(_own_stakes(name, side) for side in self.sides))
+        return stakes_of_difference(*(own_stakes(name, side) for side in self.sides))
 
     def _judged(self, name: str, tally: Tally, judgements: list[dependence.Dependence]) -> interval.ConfidenceSet:
         question = self.sides[0].question
@@ -142,6 +128,8 @@ class Analysis:
         errors, variances = np.nan_to_num(np.swapaxes(allowances, 0, 1))
         error = errors[0] - errors[1:].sum(axis=0)
         found = tally.report(question.confidence_level, target, self.band_from, resolution, self._stakes(name))
+        if isinstance(found._evidence, Sample) and question.contrasts[name].outcome == LENGTH:
+            found = interval.revised(found, within_possible_lengths(found._evidence, self.sides))
         repeats = max(each.repeats for each in judgements)
         if repeats > 1 and found._evidence is not None:
             found = interval.revised(found, found._evidence.thinned(repeats))

@@ -12,7 +12,7 @@ from sntd_gym._support import checks, files
 from sntd_gym.results.result import Result
 from sntd_gym.stats.interval import Interval, warn
 
-_KIND, _VERSION = "sntd-gym-history", 2
+_KIND, _VERSION = "sntd-gym-history", 3
 _FILE_NAME = "evaluations.jsonl"
 
 

@@ -50,7 +50,8 @@ def _pool_samples(found: list[Sample], estimates: np.ndarray) -> Sample:
         allowed * float((each * (counts + 1) + sign * shifts).max()) / (n + 1)
         for each, sign in ((falls, -1), (rises, 1))
     )
-    return Sample(n, second / n / (n - 1), n - 1.0, float(third / (second or 1) ** 1.5), float(fall), float(rise))
+    pooled = Sample(n, second / n / (n - 1), n - 1.0, float(third / (second or 1) ** 1.5), float(fall), float(rise))
+    return replace(pooled, least=min(each.least for each in found), most=max(each.most for each in found))
 
 
 def _pool_bounded(found: list[Bounded]) -> Bounded:

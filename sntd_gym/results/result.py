@@ -188,7 +188,9 @@ def _design_of_format_1(design: Mapping[str, Any]) -> dict[str, Any]:
 def _plain(value: Any) -> Any:
     if isinstance(value, Evidence):
         kind = next(name for name, cls in KINDS.items() if isinstance(value, cls))
-        return {"kind": kind, **{key: _plain(each) for key, each in vars(value).items()}}
+        fields = {each: getattr(value, each.name) for each in dataclasses.fields(value)}
+        kept = {each.name: own for each, own in fields.items() if not (each.metadata and own == each.default)}
+        return {"kind": kind, **{name: _plain(own) for name, own in kept.items()}}
     if isinstance(value, np.ndarray | tuple):
         return [_plain(each) for each in value]
     if isinstance(value, float):

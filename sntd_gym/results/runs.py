@@ -1,16 +1,19 @@
 """The evaluations of training runs, from whatever holds them."""
 
+import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.readers.logs import SB3_FILE, SB3_NAMES, read_sb3
 from sntd_gym.results.history import file_of, load_history
 from sntd_gym.results.result import Result
-from sntd_gym.stats.interval import UNBIASED, Interval, Target, warn
+from sntd_gym.stats.interval import UNBIASED, Interval, Target, possible_range, warn
 
 
 @dataclass
@@ -21,6 +24,11 @@ class Evaluation:
     scores: dict[str, float]
     targets: dict[str, Target]
     doubts: dict[str, tuple[str, str]]
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def range_of(self, name: str) -> tuple[float, float]:
+        """What the score of this name can be at all."""
+        return self.ranges.get(name, (-math.inf, math.inf))
 
 
 @dataclass
@@ -40,6 +48,7 @@ def _of_result(result: Result) -> Evaluation:
         {name: each.estimate for name, each in found.items()},
         {name: each.target for name, each in found.items()},
         {name: (each.status, each.reason) for name, each in found.items() if each.status not in UNBIASED},
+        {name: possible_range(each._evidence) for name, each in found.items()},
     )
 
 
@@ -55,7 +64,11 @@ def _of_results(label: str, results: list[Result], file: Path | None = None) -> 
 def _of_sb3(file: Path) -> TrainingRun:
     timesteps, tables = read_sb3(file)
     rows = [{name: float(each[i].mean()) for name, each in tables.items()} for i in range(len(timesteps))]
-    evaluations = [Evaluation(t, row, dict.fromkeys(row, "value"), {}) for t, row in zip(timesteps, rows, strict=True)]
+    # A subclass of SB3's callback may log any number as a success.
+    are_flags = np.isin(tables.get("success_rate", 0), (0, 1)).all()
+    ranges = {"episode_length": (1.0, math.inf)} | ({"success_rate": (0.0, 1.0)} if are_flags else {})
+    pairs = zip(timesteps, rows, strict=True)
+    evaluations = [Evaluation(t, row, dict.fromkeys(row, "value"), {}, ranges) for t, row in pairs]
     return TrainingRun(str(file), evaluations, {}, file)
 
 
@@ -87,6 +100,7 @@ def _add_history(run: TrainingRun, ours: TrainingRun) -> None:
         extra = extras[each.timesteps]
         each.doubts = {name: doubt for name, doubt in extra.doubts.items() if name not in each.scores}
         each.scores, each.targets = extra.scores | each.scores, extra.targets | each.targets
+        each.ranges = extra.ranges | each.ranges
 
 
 def _read(label: str, run: Any) -> TrainingRun:

@@ -16,9 +16,8 @@ from sntd_gym.stats import interval
 from sntd_gym.stats.difference import welch
 from sntd_gym.stats.evidence import Sample
 from sntd_gym.stats.interval import Interval, Problem, warn
-from sntd_gym.stats.moments import Moments
+from sntd_gym.stats.seeds import sample_of_seeds
 
-_LOSS = 0.8  # A failed run has still learned something, so it forfeits less of the mean than a failed episode.
 _FEWEST_SEEDS = 3  # The allowance for a failed run is calibrated from here on.
 
 
@@ -72,15 +71,14 @@ class SeedSummary(Mapping[str, Interval]):
         return {**vars(self), "intervals": intervals, "n_seeds": self.n_seeds}
 
 
-def _sample(scores: Iterable[float]) -> tuple[float, Sample]:
-    moments = Moments.empty(1)
-    moments.add(np.array(list(scores))[:, None])
-    fall, rise = moments.stakes()
-    return float(moments.mean[0]), dataclasses.replace(moments.sample(), fall=_LOSS * fall, rise=_LOSS * rise)
+def _sample(name: str, runs: Iterable[Evaluation]) -> tuple[float, Sample]:
+    scores, lows, highs = np.array([(each.scores[name], *each.range_of(name)) for each in runs]).T
+    mean, sample = sample_of_seeds(scores)
+    return mean, dataclasses.replace(sample, least=float(lows.min()), most=float(highs.max()))
 
 
 def _interval(name: str, groups: list[dict[str, Evaluation]], level: float) -> Interval:
-    (mean, sample), *others = (_sample(each.scores[name] for each in group.values()) for group in groups)
+    (mean, sample), *others = (_sample(name, group.values()) for group in groups)
     runs = {label: each for group in groups for label, each in group.items()}
     target, fewest = interval.weakest(each.targets[name] for each in runs.values()), min(map(len, groups))
     too_few = Problem(interval.TOO_FEW_SEEDS, f"Only {fewest} of the {_FEWEST_SEEDS} seeds needed have it. Train more.")
@@ -125,7 +123,7 @@ def _warn_of_gaps(lacking: Mapping[str, set[str]]) -> None:
 def across_seeds(
     runs: Iterable[Any], *, baseline: Iterable[Any] | None = None, confidence_level: float = 0.95
 ) -> SeedSummary:
-    """The mean over training seeds, with an interval that allows for a failed run which is not among them.
+    """The mean over training seeds, with an interval that allows for a failed or a lucky run that is not among them.
 
     Args:
         runs: One for each seed: a `Result`, a history or a log folder (its last evaluation), or a number, which is

@@ -16,7 +16,9 @@ def welch(a: Sample, b: Sample) -> Sample:
     freedom = 1 / sum((each.variance / variance) ** 2 / each.freedom for each in (a, b)) if variance else 1.0
     skew = (a.skew * a.variance**1.5 - b.skew * b.variance**1.5) / (variance or 1) ** 1.5
     stakes = stakes_of_difference((a.fall, a.rise), (b.fall, b.rise))
-    return Sample(min(a.count, b.count), variance, freedom, skew, *stakes)
+    drop, lift = stakes_of_difference((a.drop, a.lift), (b.drop, b.lift))
+    ends = a.least - b.most, a.most - b.least
+    return Sample(min(a.count, b.count), variance, freedom, skew, *stakes, None, drop, lift, *ends)
 
 
 def unpaired_difference(first: Interval, second: Interval) -> Any:

@@ -4,7 +4,7 @@ Each has `arms(estimate, risk)`: how far the bounds lie below and above the esti
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from sntd_gym.stats import critical
 _BETS = 0.95 * 0.5 ** np.arange(20)
 _BETTORS = 1 / ((np.arange(20) + 1) * (np.arange(20) + 2))  # Their starting wealth, which sums to less than 1.
 _TINY = 1e-15  # Of the range.
+_ADDED = {"added": True}  # Such a field is stored only where it is not its default, as older files lack it.
 
 
 class NullTest(NamedTuple):
@@ -90,6 +91,8 @@ class Sample:
         variance: Of the estimate, with `freedom` degrees of freedom.
         skew: Its skewness.
         fall, rise: How far one more outcome, of a kind not yet seen, could move the estimate down and up.
+        drop, lift: A further allowance of that kind, which adds to the arms as a second error would.
+        least, most: What the mean can be at all.
     """
 
     count: int
@@ -99,16 +102,23 @@ class Sample:
     fall: float = 0.0
     rise: float = 0.0
     band_from: float | None = None
+    drop: float = field(default=0.0, metadata=_ADDED)
+    lift: float = field(default=0.0, metadata=_ADDED)
+    least: float = field(default=-math.inf, metadata=_ADDED)
+    most: float = field(default=math.inf, metadata=_ADDED)
 
     def arms(self, estimate: float, risk: float) -> tuple[float, float]:
         risk = critical.tail_per_look(risk, 1, checks.MAX_LANES, self.band_from)
         error, t, z = math.sqrt(self.variance), -special.stdtrit(self.freedom, risk / 2), special.ndtri(risk / 2)
         # Half of Johnson's (1978) shift, on the long side alone: a small sample's own skewness is a poor guide.
         shift = self.skew * min((2 * z * z + 1) / 12, t)
-        # A sample rules out log(1 / risk) unseen outcomes. Half as many are what real agents need: see method.md.
-        unseen = -math.log(risk) / 2
-        down, up = error * (t + max(-shift, 0)), error * (t + max(shift, 0))
-        return float(max(down, unseen * self.fall)), float(max(up, unseen * self.rise))
+        unseen = unseen_outcomes(risk)
+        down = math.hypot(max(error * (t + max(-shift, 0)), unseen * self.fall), unseen * self.drop)
+        up = math.hypot(max(error * (t + max(shift, 0)), unseen * self.rise), unseen * self.lift)
+        return min(down, max(estimate - self.least, 0.0)), min(up, max(self.most - estimate, 0.0))
+
+    def without_allowance(self) -> "Sample":
+        return replace(self, fall=0.0, rise=0.0, drop=0.0, lift=0.0)
 
     def test(self, estimate: float, null: float) -> NullTest:
         return _inverted(self, estimate, null, self.variance)
@@ -119,6 +129,11 @@ class Sample:
     def thinned(self, repeats: float) -> "Sample":
         scaled = {name: getattr(self, name) * repeats for name in ("variance", "fall", "rise")}
         return replace(self, count=round(self.count / repeats), freedom=max(self.count / repeats - 1, 1), **scaled)
+
+
+def unseen_outcomes(risk: float) -> float:
+    """A sample rules out log(1 / risk) of them. Half as many are what real agents need: see docs/method.md."""
+    return -math.log(risk) / 2
 
 
 def stakes(count: int, mean: float, low: float, high: float) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.stats.evidence import Bounded, BoundedDifference, Evidence, Normalized, NullTest
+from sntd_gym.stats.evidence import Bounded, BoundedDifference, Evidence, Normalized, NullTest, Sample
 
 OK = "ok"
 NO_VARIATION = "no variation"
@@ -136,11 +136,20 @@ class Interval:
         return replace(self, **_bounds(self.estimate, self._evidence, confidence_level))
 
 
+def possible_range(evidence: Evidence | None) -> tuple[float, float]:
+    """What the estimated quantity can be at all, as far as that is known."""
+    if isinstance(evidence, Sample):
+        return evidence.least, evidence.most
+    if isinstance(evidence, BoundedDifference):
+        return evidence.first.low - evidence.second.high, evidence.first.high - evidence.second.low
+    return (evidence.low, evidence.high) if isinstance(evidence, Bounded) else (-math.inf, math.inf)
+
+
 def _bounds(estimate: float, evidence: Evidence, confidence_level: float) -> dict[str, Any]:
     down, up = evidence.arms(estimate, 1 - confidence_level)
     low, high = estimate - down, estimate + up
-    if isinstance(evidence, Bounded):  # Against rounding.
-        low, high = max(low, evidence.low), min(high, evidence.high)
+    least, most = possible_range(evidence)
+    low, high = max(low, least), min(high, most)  # Against rounding.
     return {"low": low, "high": high, "confidence_level": confidence_level}
 
 

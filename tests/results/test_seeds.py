@@ -28,13 +28,48 @@ def test_runs_that_now_and_then_fail_are_covered(n):
     assert_covers([sn.across_seeds(a, baseline=b)["score"].contains(0) for a, b in samples])
 
 
-def test_spread_out_scores_get_students_and_welchs_intervals():
+def by_hand(scores):
+    """The arms of a symmetric sample, as docs/method.md gives them, and their allowance upward."""
+    n, mean, deviation = len(scores), np.mean(scores), np.std(scores, ddof=1)
+    student = stats.t.ppf(0.975, n - 1) * deviation / n**0.5
+    failure = 0.8 * np.log(20) / 2 * max(abs(mean), mean - min(scores)) / (n + 1)
+    luck = ((min(mean, 12 * deviation) if mean > 0 else -mean) + 3 * deviation) / (n + 1)
+    return max(student, failure), np.hypot(student, luck), luck
+
+
+@pytest.mark.parametrize("scores", [[-10, -5, 0, 5, 10], [80, 100, 120], [499, 500, 501], [-201, -200, -199]])
+def test_the_arms_by_hand(scores):
+    found = sn.across_seeds(scores)["score"]
+    assert (found.estimate - found.low, found.high - found.estimate) == pytest.approx(by_hand(scores)[:2])
+
+
+def test_a_difference_is_welchs_with_the_luck_of_each_side():
     a, b = [-10, -5, 0, 5, 10], [-20, 1, 22]
-    for found, test in (
-        (sn.across_seeds(a), stats.ttest_1samp(a, 0)),
-        (sn.across_seeds(a, baseline=b), stats.ttest_ind(a, b, equal_var=False)),
-    ):
-        assert (found["score"].low, found["score"].high) == pytest.approx(test.confidence_interval())
+    found = sn.across_seeds(a, baseline=b)["score"]
+    arm = stats.ttest_ind(a, b, equal_var=False).confidence_interval().high + 1
+    assert (found.low, found.high) == pytest.approx(
+        (-1 - np.hypot(arm, by_hand(b)[2]), -1 + np.hypot(arm, by_hand(a)[2]))
+    )
+
+
+def test_a_rate_and_a_length_stay_within_what_they_can_be(tmp_path):
+    wins = [10, 9, 6]
+    for seed, won in enumerate(wins):
+        (folder := tmp_path / str(seed)).mkdir()
+        flags = [np.arange(10) < won]
+        np.savez(
+            folder / "evaluations.npz", timesteps=[1], results=flags, ep_lengths=[[1 + 30 * seed] * 10], successes=flags
+        )
+    folders, results = sorted(tmp_path.iterdir()), [sn.evaluate_episodes(np.arange(10) < won) for won in wins]
+    for summary in (sn.across_seeds(folders), sn.learning_curve(folders)[0], sn.across_seeds(results)):
+        found = summary["success_rate"]
+        assert found.high == 1 and found.low == pytest.approx(0.2, abs=0.1) and found.at_level(0.999).low == 0
+    assert sn.across_seeds(folders)["episode_length"].low == 1
+    difference = sn.across_seeds(results, baseline=[sn.evaluate_episodes(np.arange(9) < k) for k in (0, 1, 5)])
+    assert difference["success_rate"].high == 1
+
+
+def test_too_few_seeds_and_no_variation():
     assert [quietly(sn.across_seeds, each)["score"].status for each in ([1], [1, 2], [5, 5, 5])] == [
         "too few seeds"
     ] * 2 + ["no variation"]

@@ -240,3 +240,9 @@ def test_short_runs_that_agree_by_chance_are_pooled():
     runs = [by_episodes(Toss(0.9), 5, seed=seed) for seed in range(40)]
     assert len({tuple(run.episodes.returns) for run in runs}) < 15
     assert near(sn.merge_results(runs)["success_rate"], 0.9)
+
+
+def test_a_mean_length_stays_between_one_step_and_the_limit():
+    env = gym.make("CartPole-v1", max_episode_steps=45)
+    found = by_episodes(env, 6, lambda x: int(x[2] > 0), contrasts={"x": sn.EpisodeLength()})["x"].at_level(0.9999)
+    assert (found.low, found.high) == (pytest.approx(13, abs=10), 45) and found.at_level(1 - 1e-12).low == 1

@@ -1,0 +1,40 @@
+"""How far an interval of episodes must reach for what they have not shown, and how far it can reach at all."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sntd_gym.analysis.side import Side
+from sntd_gym.data import logs
+from sntd_gym.data.columns import LENGTH, RETURN
+from sntd_gym.stats.evidence import Sample, stakes
+
+
+def own_stakes(name: str, side: Side) -> tuple[float, float]:
+    """The unseen outcome is a failure or, for an agent that usually falls, an episode that lasts."""
+    estimation, contrast = side.estimation, side.question.contrasts[name]
+    if (raw := estimation.raw.get(name)) is None or not raw.count:
+        return 0.0, 0.0
+    gamma = estimation.gamma if contrast.needs_values else 1.0
+    # Lengths always build up with themselves, so the returns say whether lasting is what an episode tries.
+    outcome = RETURN if contrast.outcome == LENGTH else contrast.outcome
+    stretch = estimation.scores.stretch(outcome, side.provenance.time_limit, gamma)
+    mean = float(raw.mean[0])
+    lasting = mean * (1 + stretch * contrast.from_start)
+    highest = max(raw.high[0], lasting, mean + abs(mean) * contrast.may_fail_upward)
+    return stakes(raw.count, mean, min(raw.low[0], lasting), highest)
+
+
+def within_possible_lengths(evidence: Sample, sides: Sequence[Side]) -> Sample:
+    """A time limit bounds the lengths only if they are counted in its own steps, which a monitor's need not be."""
+    longest = []
+    for side in sides:
+        scores, log = side.estimation.scores, side.estimation.log
+        are_its_steps = np.isclose(scores.summary.mean[scores.names.index(LENGTH)], log.summary.mean[logs.LENGTH])
+        limit = side.provenance.time_limit
+        longest.append(limit if limit and are_its_steps and log.summary.high[logs.LENGTH] <= limit else math.inf)
+    if len(sides) == 1:
+        return replace(evidence, least=1.0, most=float(longest[0]))
+    return replace(evidence, least=1.0 - longest[1], most=longest[0] - 1.0)
