@@ -9,22 +9,33 @@ import numpy as np
 from sntd_gym.analysis.side import Side
 from sntd_gym.data import logs
 from sntd_gym.data.columns import LENGTH, RETURN
-from sntd_gym.stats.evidence import Sample, stakes
+from sntd_gym.stats.evidence import Sample
 
 
-def own_stakes(name: str, side: Side) -> tuple[float, float]:
-    """The unseen outcome is a failure or, for an agent that usually falls, an episode that lasts."""
+def is_more_than_a_replay(name: str, side: Side) -> bool:
+    """Whoever says what a failure is worth says that there can be one."""
+    return side.episodes_differ or side.question.contrasts[name].failure is not None
+
+
+def own_stakes(name: str, side: Side, is_solved: bool) -> tuple[float, float]:
+    """The unseen outcome is a failure or, for an agent that usually falls, an episode that lasts.
+
+    Unless the user says what a failure is worth, it forfeits the size of the mean.
+    """
     estimation, contrast = side.estimation, side.question.contrasts[name]
     if (raw := estimation.raw.get(name)) is None or not raw.count:
         return 0.0, 0.0
+    mean, zero = float(raw.mean[0]), contrast.failure or 0.0
     gamma = estimation.gamma if contrast.needs_values else 1.0
     # Lengths always build up with themselves, so the returns say whether lasting is what an episode tries.
     outcome = RETURN if contrast.outcome == LENGTH else contrast.outcome
-    stretch = estimation.scores.stretch(outcome, side.provenance.time_limit, gamma)
-    mean = float(raw.mean[0])
-    lasting = mean * (1 + stretch * contrast.from_start)
-    highest = max(raw.high[0], lasting, mean + abs(mean) * contrast.may_fail_upward)
-    return stakes(raw.count, mean, min(raw.low[0], lasting), highest)
+    stretch = estimation.scores.stretch(outcome, side.provenance.time_limit, gamma, zero) * contrast.from_start
+    possible = [raw.low[0], raw.high[0], mean + stretch * (mean - zero)]
+    possible.append(mean - abs(mean) if contrast.failure is None else contrast.failure)
+    # An agent that pays the same cost each time may never have reached its goal, and then can only do better.
+    if contrast.may_fail_upward or (is_solved and mean < 0 and contrast.failure is None):
+        possible.append(mean + abs(mean))
+    return (mean - min(possible)) / (raw.count + 1), (max(possible) - mean) / (raw.count + 1)
 
 
 def within_possible_lengths(evidence: Sample, sides: Sequence[Side]) -> Sample:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sntd_gym.analysis.allowance import own_stakes, within_possible_lengths
+from sntd_gym.analysis.allowance import is_more_than_a_replay, own_stakes, within_possible_lengths
 from sntd_gym.analysis.arithmetic import arithmetic
 from sntd_gym.analysis.pairing import Pairing
 from sntd_gym.analysis.side import Side
@@ -114,10 +114,10 @@ class Analysis:
         flags = [column.name for column in logs[0].columns if column.is_flag and column.name in logs[0].reported]
         return Episodes(count, returns, lengths, first[flags[-1]] if flags and not others else None)
 
-    def _stakes(self, name: str) -> tuple[float, float]:
+    def _stakes(self, name: str, is_solved: bool) -> tuple[float, float]:
         if not self.sides[0].question.unseen_failure:
             return 0.0, 0.0
-        return stakes_of_difference(*(own_stakes(name, side) for side in self.sides))
+        return stakes_of_difference(*(own_stakes(name, side, is_solved) for side in self.sides))
 
     def _judged(self, name: str, tally: Tally, judgements: list[dependence.Dependence]) -> interval.ConfidenceSet:
         question = self.sides[0].question
@@ -127,7 +127,10 @@ class Analysis:
         allowances = [estimator.allowance(records) for estimator, records in parts]
         errors, variances = np.nan_to_num(np.swapaxes(allowances, 0, 1))
         error = errors[0] - errors[1:].sum(axis=0)
-        found = tally.report(question.confidence_level, target, self.band_from, resolution, self._stakes(name))
+        is_constant = all(side.estimation.is_deterministic(name) for side in self.sides)
+        is_solved = is_constant and any(is_more_than_a_replay(name, side) for side in self.sides)
+        stakes = self._stakes(name, is_solved)
+        found = tally.report(question.confidence_level, target, self.band_from, resolution, stakes, is_solved)
         if isinstance(found._evidence, Sample) and question.contrasts[name].outcome == LENGTH:
             found = interval.revised(found, within_possible_lengths(found._evidence, self.sides))
         repeats = max(each.repeats for each in judgements)
@@ -144,7 +147,7 @@ class Analysis:
                 steps=self.steps,
                 budget=side.horizon,
                 error=np.abs(error).max(),
-                deterministic=all(each.estimation.is_deterministic(name) for each in self.sides),
+                deterministic=is_constant and not (is_solved and sum(stakes) > resolution),
                 lost_final_observation=side.spent.lost_final_observation,
                 tail_is_measured=name in side.estimation.tails and not side.estimation.tails[name].failed,
                 problem=interval.Problem(*side.spent.problem) if side.spent.problem else None,

@@ -14,6 +14,7 @@ from sntd_gym.data.logs import EpisodeLog
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.episode_mean import EpisodeContrast, EpisodeReturn
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.results.result import Result
@@ -29,10 +30,16 @@ def analyse_pilot(*sides: Side) -> Analysis:
     return analysis
 
 
-def analyse_steps(question: Question, provenance: Provenance, *policies: Transitions) -> Result:
-    """The steps of one policy, or of two whose episodes are paired. Each episode counts, in the order of its start."""
+def analyse_steps(
+    question: Question, provenance: Provenance, *policies: Transitions, variety: Variety | None = None
+) -> Result:
+    """The steps of one policy, or of two whose episodes are paired. Each episode counts, in the order of its start.
+
+    `variety` has seen observations that the steps of one policy do not hold.
+    """
     sides = [Side(question, provenance, None) for _ in policies]
     for side, steps in zip(sides, policies, strict=True):
+        side.variety = variety or side.variety
         side.encode(steps, for_pilot=True)
     return analyse_pilot(*sides).result()
 

@@ -18,6 +18,7 @@ from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.scores import game_ends
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.contrast import FixedContrast
 from sntd_gym.estimators.corrected import CorrectedTD
@@ -39,7 +40,10 @@ _PILOTS_A_RUN = 4  # Where no budget is known, the stepsize is that of a run who
 _NOWHERE = spaces.Box(0, 0, (1,))  # Stands for the observations where there are none.
 
 
-@stored("spent", "steps pilot_steps can_end lost_final_observation games tail_steps idle problem cuts_episodes")
+@stored(
+    "spent",
+    "steps pilot_steps can_end lost_final_observation games tail_steps idle problem cuts_episodes saw_variety",
+)
 @dataclass
 class Spent:
     """What a side has seen so far.
@@ -50,6 +54,7 @@ class Spent:
         idle: The steps since the last of them.
         problem: The status and the reason of one that spoils all steps.
         cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
+        saw_variety: Whether the observations have shown that episodes differ.
     """
 
     steps: int = 0
@@ -61,6 +66,7 @@ class Spent:
     idle: int = 0
     problem: list[str] | None = None
     cuts_episodes: bool = False
+    saw_variety: bool = False
 
 
 class Side:
@@ -88,6 +94,7 @@ class Side:
         self.may_control = False
         self.featurizer = self._featurizer()
         self.judge = Judge(provenance)
+        self.variety = Variety()
         self.pilot: list[Batch] = []
         self.unended = np.ones(self.lanes, bool)
         if self.featurizer.map.n_features:  # A function's length shows only at the first observation.
@@ -129,6 +136,12 @@ class Side:
             return spent.steps * question.n_episodes // max(spent.games, 1)
         return question.n_steps or _PILOTS_A_RUN * spent.steps
 
+    @property
+    def episodes_differ(self) -> bool:
+        """Whether anything shows that its episodes are not replays of one."""
+        summary = self.estimation.scores.summary
+        return self.spent.saw_variety or (summary.count > 1 and not all(map(summary.constant, range(len(summary.low)))))
+
     def rows(self, seen: Any) -> Matrix | None:
         """Observations that have no features cost a control variate, and only a value function the whole run."""
         try:
@@ -144,7 +157,9 @@ class Side:
         batch = Batch.of(steps, discounts=self.question.boundary.discounts(steps.terminated, steps.truncated))
         if batch.size and (self.needs_features or self.may_control or for_pilot):
             self._add_features(batch, steps.observations, for_pilot)
+        self.variety.note_steps(steps)
         spent = self.spent
+        spent.saw_variety |= self.variety.is_seen
         spent.steps += batch.size + batch.tail_steps
         spent.tail_steps += batch.tail_steps
         ended = int(np.count_nonzero(game_ends(batch)))

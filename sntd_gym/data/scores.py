@@ -141,9 +141,9 @@ class ScoreLog:
         oldest = self.sums.rows(range(self.clock.counted, self.clock.counted + 1))
         return oldest[0, [self.names.index(name)]] if name in sums else None
 
-    def stretch(self, name: str, time_limit: int | None, gamma: float) -> float:
+    def stretch(self, name: str, time_limit: int | None, gamma: float, zero: float = 0.0) -> float:
         """The share of a column's mean that a game would add by lasting to the limit, if it builds up with length."""
-        values, lengths = self.table[name], self.table[LENGTH]
+        values, lengths = self.table[name] - zero, self.table[LENGTH]
         if not time_limit or len(values) < _FEWEST_TO_CORRELATE or not (np.ptp(values) and np.ptp(lengths)):
             return 0.0
         if np.corrcoef(values, lengths)[0, 1] * np.sign(values.mean()) < _PROPORTIONAL:

@@ -21,11 +21,13 @@ class Contrast(ABC):
         needs_values: Whether it depends on gamma, features and a value function.
         from_start: Whether it is the mean of what an episode yields from its start.
         may_fail_upward: Whether a failure may raise it, as it does a cost.
+        failure: What an episode would yield if it failed, where the user has said so.
     """
 
     needs_values: ClassVar[bool] = True
     from_start: ClassVar[bool] = False
     may_fail_upward: ClassVar[bool] = False
+    failure: float | None = None
 
     @property
     def known_range(self) -> Range | None:

@@ -89,11 +89,18 @@ class EpisodeReturn(EpisodeContrast):
 
     Args:
         bounds: The lowest and the highest return possible. The interval is then guaranteed at any number of episodes.
+        failure: What an episode would be worth if it failed. The allowance for a failure that has not happened then
+            reaches toward this, and not toward a guess that depends on where the rewards' zero is.
     """
 
     bounds: tuple[float, float] | None = field(default=None, metadata={"added": True})
+    failure: float | None = field(default=None, metadata={"added": True})
 
     def __post_init__(self) -> None:
+        if self.failure is not None:
+            object.__setattr__(self, "failure", checks.real("failure", self.failure))
+        if self.failure is not None and self.bounds is not None:
+            raise ValueError(f"bounds allow for any failure, so failure={self.failure:g} has no use. Pass one of them.")
         object.__setattr__(self, "bounds", _checked_bounds(self.bounds))
 
     @property

@@ -77,7 +77,8 @@ class Evaluator:
         Args:
             rewards, terminated, truncated: As a vector env's `step` returns them.
             info: A mapping of keys to such arrays, as Gymnasium's and Isaac Lab's, or a list of dicts, as SB3's.
-            observations: Those from which the step left. Only contrasts that need a value function read them.
+            observations: Those from which the step left. A value function needs them, and they tell a solved
+                task from a replay of one episode.
             next_observations: Those that it reached: where an episode has ended, its last, and not the reset's.
             valid: False for an env that spent this step on a reset, as Gymnasium's do after each episode by default.
 
@@ -103,6 +104,8 @@ class Evaluator:
                 buffer = StepRows(n, current)
             else:
                 buffer.begin(current, np.flatnonzero(self._starting))
+        if not (variety := stream.side.variety).is_seen and observations is not None:
+            variety.note_lanes("given", observations, ended.nonzero()[0])
         buffer.add_row(reached, rewards, found, valid=valid, terminated=terminated, truncated=truncated)
         if buffer.rows >= stream.rows_wanted:
             self._buffer = StepRows(n, None)  # Should the first step fail, the Evaluator is as new.

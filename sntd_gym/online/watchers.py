@@ -103,6 +103,7 @@ class EnvWatcher(Watcher):
             if self._maybe_life is not None:  # It was a lost life, unless this reset has restarted the monitor.
                 self._maybe_life.info[GAME_GOES_ON] = self._has_lives = monitors.is_mid_game(self._env)
                 self._maybe_life = None
+            self._stream.side.variety.note("reset", observation)
             self._origin = None if self._space is None else _copy(observation)
             self._is_running, self._has_stepped = True, False
         except Exception as error:
@@ -118,7 +119,7 @@ class EnvWatcher(Watcher):
             if not (isinstance(reward, _NUMBERS) and math.isfinite(reward)):
                 reward = as_reward(reward, self._stream.side.spent.steps + self._buffer.size + len(rewards) + 1)
             if terminated or truncated or self._reader.every_step:
-                self._report(terminated, truncated, info)
+                self._report(observation, terminated, truncated, info)
             if self._space is not None:
                 self._reached.append(_copy(observation))
             rewards.append(reward)
@@ -134,11 +135,12 @@ class EnvWatcher(Watcher):
         elif self._stream.failure is None:
             self._say_once("Steps between an episode's end and the watched env's next reset() are not counted.")
 
-    def _report(self, terminated: Any, truncated: Any, info: Any) -> None:
+    def _report(self, observation: Any, terminated: Any, truncated: Any, info: Any) -> None:
         report = Report.of(0, terminated, truncated, self._reader.read(info, terminated or truncated))
         self._buffer.reports[self._buffer.size + len(self._rewards)] = report
         if report.has_ended:
             self._is_running, self._has_stepped = False, True
+            self._stream.side.variety.note("end", observation)
         if report.terminated and self._reader.report_key is not None and MONITOR_LENGTH not in report.info:
             report.info[GAME_GOES_ON] = self._has_lives
             self._maybe_life = report
@@ -189,6 +191,7 @@ class VectorWatcher(Watcher):
             if self._has_begun:
                 self._recorder.reset(batch, which)
             elif which is None or which.all():
+                self._stream.side.variety.note_lanes("reset", batch, range(self._stream.side.lanes))
                 self._recorder.restart(batch)
                 self._has_begun = True
         except Exception as error:
@@ -200,6 +203,8 @@ class VectorWatcher(Watcher):
         elif self._stream.failure is None:
             try:
                 self._recorder.step(batch, rewards, terminated, truncated, infos)
+                if not (variety := self._stream.side.variety).is_seen:
+                    variety.note_lanes("reset", batch, self._recorder.starts.nonzero()[0])
                 if self._recorder.rows >= self._stream.rows_wanted:
                     self._flush()
             except Exception as error:

@@ -76,7 +76,9 @@ def _merge_sets(parts: Sequence[ConfidenceSet]) -> ConfidenceSet:
     if len(found) < len(parts):
         return interval.unavailable(estimates.mean(axis=0), level, target, problems[0])
     evidence, counts = _pool(found, estimates), np.array([each.count for each in found])
-    merged = interval.confidence_set(np.average(estimates, axis=0, weights=counts), evidence, level, target)
+    merged = interval.confidence_set(
+        np.average(estimates, axis=0, weights=counts), evidence, level, target, is_solved=not problems
+    )
     cured = {
         interval.NO_VARIATION: any(part.status == interval.OK for part in parts),
         interval.RARE_EVENTS: isinstance(evidence, Normalized) and 0 < evidence.skew <= MOST_SKEW,

@@ -134,10 +134,17 @@ class Result(Mapping[str, Interval]):
         return isinstance(other, Result) and self.to_dict() == other.to_dict()
 
     def __repr__(self) -> str:
-        return table.as_text(self.intervals, self._caption())
+        return table.as_text(self.intervals, self._caption(), self._allowances())
 
     def _repr_html_(self) -> str:
-        return table.as_html(self.intervals, self._caption())
+        return table.as_html(self.intervals, self._caption(), self._allowances())
+
+    def _allowances(self) -> list[str]:
+        def remedy(name: str) -> str:
+            is_return = self.design.methods.get(name, "").startswith("undiscounted return")
+            return f"More episodes narrow it{', and EpisodeReturn(failure=) may' * is_return}."
+
+        return table.allowances(self.intervals, "a kind of episode that has not been seen", remedy)
 
     def _caption(self) -> str:
         notes = {

@@ -59,11 +59,14 @@ class SeedSummary(Mapping[str, Interval]):
             "" if self.timesteps is None else f" at {self.timesteps:,} timesteps"
         )
 
+    def _allowances(self) -> list[str]:
+        return table.allowances(self.intervals, "a failed or a lucky seed", lambda name: "More seeds narrow it.")
+
     def __repr__(self) -> str:
-        return table.as_text(self.intervals, self._caption())
+        return table.as_text(self.intervals, self._caption(), self._allowances())
 
     def _repr_html_(self) -> str:
-        return table.as_html(self.intervals, self._caption())
+        return table.as_html(self.intervals, self._caption(), self._allowances())
 
     def to_dict(self) -> dict[str, Any]:
         """As data that JSON can hold. NaN becomes None."""

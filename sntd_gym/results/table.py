@@ -3,9 +3,11 @@
 import html
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-from sntd_gym.stats.interval import OK, ConfidenceSet, Interval
+from sntd_gym.stats.evidence import Sample
+from sntd_gym.stats.interval import OK, ConfidenceSet, Interval, revised
 
 
 def printable(text: str) -> str:
@@ -21,9 +23,16 @@ def numbers(found: ConfidenceSet) -> tuple[str, str]:
         ) + ")", "-" if found._evidence is None else "joint region"
     if not 0 < found.half_width < math.inf:
         return "-" if math.isnan(found.estimate) else f"{found.estimate:.6g}", "-"
-    digits = 1 - math.floor(math.log10(found.half_width))
-    style = f".{max(digits, 0)}f" if -9 < digits < 12 else ".6g"
-    return f"{found.estimate:{style}}", f"[{found.low:{style}}, {found.high:{style}}]"
+    return f"{found.estimate:{_style(found.half_width)}}", _bounds(found, found.half_width)
+
+
+def _style(half_width: float) -> str:
+    digits = 1 - math.floor(math.log10(half_width))
+    return f".{max(digits, 0)}f" if -9 < digits < 12 else ".6g"
+
+
+def _bounds(found: Interval, half_width: float) -> str:
+    return f"[{found.low:{_style(half_width)}}, {found.high:{_style(half_width)}}]"
 
 
 def summary(name: str, found: ConfidenceSet) -> str:
@@ -47,15 +56,29 @@ def reasons(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
     return [f"{', '.join(each)} {problem}" for problem, each in names.items()]
 
 
-def as_text(intervals: Mapping[str, ConfidenceSet], caption: str) -> str:
+def allowances(intervals: Mapping[str, ConfidenceSet], unseen: str, remedy: Callable[[str], str]) -> list[str]:
+    """One line for each interval that is wider than its data alone make it, in the digits that are shown."""
+    lines = []
+    for name, found in intervals.items():
+        if found.status == OK and isinstance(found, Interval) and isinstance(found._evidence, Sample):
+            if not 0 < found.half_width < math.inf:
+                continue
+            plain: Any = revised(found, found._evidence.without_allowance())
+            if _bounds(plain, found.half_width) != _bounds(found, found.half_width):
+                bounds = _bounds(plain, plain.half_width or found.half_width)
+                lines.append(f"{printable(name)} allows for {unseen}, and is {bounds} without. {remedy(name)}")
+    return lines
+
+
+def as_text(intervals: Mapping[str, ConfidenceSet], caption: str, remarks: Sequence[str] = ()) -> str:
     cells = _cells(intervals)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, "<>><<", widths, strict=True)).rstrip() for row in cells]
-    notes = [textwrap.fill(reason, 100, subsequent_indent="  ") for reason in reasons(intervals)]
+    notes = [textwrap.fill(reason, 100, subsequent_indent="  ") for reason in [*reasons(intervals), *remarks]]
     return "\n".join([*lines, caption, *notes])
 
 
-def as_html(intervals: Mapping[str, ConfidenceSet], caption: str) -> str:
+def as_html(intervals: Mapping[str, ConfidenceSet], caption: str, remarks: Sequence[str] = ()) -> str:
     def row(cells: list[str], tag: str) -> str:
         return (
             "<tr>"
@@ -65,6 +88,7 @@ def as_html(intervals: Mapping[str, ConfidenceSet], caption: str) -> str:
 
     head, *body = _cells(intervals)
     notes = "".join(
-        f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(line)}</p>' for line in [caption, *reasons(intervals)]
+        f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(line)}</p>'
+        for line in [caption, *reasons(intervals), *remarks]
     )
     return f"<table><thead>{row(head, 'th')}</thead><tbody>{''.join(row(c, 'td') for c in body)}</tbody></table>{notes}"

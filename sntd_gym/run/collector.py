@@ -102,6 +102,7 @@ class Collector:
         gamma = settings.boundary.gamma if self._follows else None
         schedule = Schedule(self.budget - side.spent.steps, games, self._drains, gamma, self._cut)
         self.starts = source.start(seed, paired=self.paired, schedule=schedule)
+        side.variety.note_lanes("start", self.starts, range(source.n_lanes))
         example = side.rows(self.starts)
         example = np.zeros((1, 1)) if example is None else example
         self._pilot_cap = pilot_cap(example)
@@ -152,7 +153,7 @@ class Collector:
         """Step every lane `rows` times. This is where the time goes."""
         source, side = self.source, self.side
         source.schedule.critic = self.wants_critic or side.may_control
-        is_read = for_pilot or side.needs_features or self.watch is not None
+        is_read = for_pilot or side.needs_features or self.watch is not None or not side.spent.saw_variety
         source.schedule.observations = is_read or source.schedule.critic
         steps = source.collect(rows)
         if self.watch is not None:

@@ -14,10 +14,11 @@ from sntd_gym._support import checks, files
 from sntd_gym.estimators.episode_mean import EpisodeReturn
 from sntd_gym.results.result import Result
 from sntd_gym.stats import interval
+from sntd_gym.stats.evidence import Sample
 
 
 class Ranking:
-    """Scores results by a lower bound, or by the estimate where there is no variation."""
+    """Scores results by a lower bound, or by the estimate where every episode gave the same."""
 
     def __init__(self, contrasts: Mapping[str, Any], best_by: str | None, are_defaults: bool) -> None:
         self._was_chosen = best_by is not None or not are_defaults
@@ -41,7 +42,8 @@ class Ranking:
         if self._name not in (None, name):  # Episodes have begun to end.
             self.best = -math.inf
         self._name, self.last = name, found.estimate
-        score = found.estimate if found.status == interval.NO_VARIATION else found.low
+        is_solved = isinstance(found._evidence, Sample) and found._evidence.variance == 0
+        score = found.estimate if is_solved or found.status == interval.NO_VARIATION else found.low
         if found.status not in interval.UNBIASED or not score > self.best:  # Ranking claims no confidence.
             return False
         self.best = score

@@ -88,7 +88,7 @@ class _Intervals(Reporting):
         )
         settings = self._settings(callback, self._possible_contrasts(callback, player), episodes)
         with quiet():
-            return analyse_steps(settings, provenance, steps)
+            return analyse_steps(settings, provenance, steps, variety=player.variety)
 
     def report(self, callback: "EvalCallback", player: Player, episodes: int) -> None:
         self.model, self.num_timesteps = callback.model, callback.num_timesteps

@@ -14,6 +14,7 @@ from sntd_gym.data.buffers import Report, StepList
 from sntd_gym.data.columns import GAME_GOES_ON, MONITOR_LENGTH, MONITOR_RETURN, SUCCESS, Column
 from sntd_gym.data.infos import InfoReader
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.data.variety import Variety
 from sntd_gym.sb3 import direct
 from sntd_gym.sb3.actor import takes_masks
 from sntd_gym.sb3.lanes import has_masks, outer_normalizer
@@ -41,10 +42,13 @@ class Player:
         self._buffer = StepList(None)
         self._error: ValueError | None = None
         self.n_ends = 0
+        self.variety = Variety()
         self.has_raw_rewards = True
         self._successes: dict[int, Any] = {}  # What the hook has logged in each lane's present episode.
 
     def predict(self, batch: Any, **arguments: Any) -> tuple[np.ndarray, Any]:
+        if not self.variety.is_seen:
+            self.variety.note_lanes("start", batch, arguments["episode_start"].nonzero()[0])
         with torch.no_grad():
             if self._act is None:
                 self._act = direct.through_layers(self._model, self._model.policy, True, batch) or False
@@ -85,6 +89,7 @@ class Player:
         if not local["done"]:
             return Report(lane, False, False, found)
         self.n_ends += 1
+        self.variety.note_lanes("before the end", local["observations"], [lane])
         found.pop(SUCCESS, None)
         if (success := self._successes.pop(lane, None)) is not None:
             found[SUCCESS] = bool(np.all(success))

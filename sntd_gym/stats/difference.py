@@ -35,7 +35,7 @@ def unpaired_difference(first: Interval, second: Interval) -> Any:
     if a is None or b is None:
         return interval.unavailable(estimate, level, target, problems[0])
     evidence = BoundedDifference(a, b) if isinstance(a, Bounded) else welch(a, b)
-    found = interval.confidence_set(estimate, evidence, level, target)
+    found = interval.confidence_set(estimate, evidence, level, target, is_solved=len(problems) < 2)
     problem = next((each for each in problems if each.status != interval.NO_VARIATION), None)
     return interval.flagged(found, problem)
 

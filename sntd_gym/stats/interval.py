@@ -230,9 +230,18 @@ def unavailable(mean: np.ndarray, confidence_level: float, target: Target, probl
 
 
 def confidence_set(
-    mean: np.ndarray, evidence: Evidence, confidence_level: float, target: Target, *, resolution: float = 0.0
+    mean: np.ndarray,
+    evidence: Evidence,
+    confidence_level: float,
+    target: Target,
+    *,
+    resolution: float = 0.0,
+    is_solved: bool = False,
 ) -> ConfidenceSet:
-    """An interval for one number, or a region for several. Variation below `resolution` is rounding error."""
+    """An interval for one number, or a region for several. Variation below `resolution` is rounding error.
+
+    `is_solved` says that episodes which really differ gave equal outcomes. Their allowance is then an interval.
+    """
     if isinstance(evidence, Bounded | BoundedDifference):
         return interval_from(float(mean[0]), evidence, confidence_level, target)
     matrix = np.array(evidence.matrix if isinstance(evidence, Normalized) else [[evidence.variance * evidence.count]])
@@ -241,7 +250,7 @@ def confidence_set(
         return unavailable(mean, confidence_level, target, problem)
     scale = np.sqrt(np.maximum(np.diag(matrix), 0))
     flat = scale <= np.maximum(resolution, 4 * np.finfo(float).eps * np.abs(mean))
-    if flat.all():
+    if flat.all() and not (is_solved and isinstance(evidence, Sample) and evidence.fall + evidence.rise > resolution):
         found = unavailable(mean, confidence_level, target, no_variation())
         return replace(found, _evidence=evidence) if isinstance(found, Interval) else found
     if len(mean) == 1 or not isinstance(evidence, Normalized):
@@ -255,8 +264,8 @@ def confidence_set(
 def no_variation() -> Problem:
     return Problem(
         NO_VARIATION,
-        "Every outcome was the same, so the data give no error bar. If the task is deterministic, use the "
-        "estimate as it is; if other outcomes are only rare, run more steps.",
+        "Every outcome was the same, so the data give no error bar. If the task is deterministic, use the estimate as "
+        "it is. If other outcomes are only rare, run more steps, or state them with EpisodeReturn(bounds=).",
     )
 
 

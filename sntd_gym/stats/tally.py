@@ -126,7 +126,13 @@ class Tally:
         return max(map(self.moments.squared_skew, range(len(self.moments.origin))))
 
     def report(
-        self, level: float, target: Target, band_from: float | None, resolution: float, stakes: tuple = (0.0, 0.0)
+        self,
+        level: float,
+        target: Target,
+        band_from: float | None,
+        resolution: float,
+        stakes: tuple = (0.0, 0.0),
+        is_solved: bool = False,
     ) -> ConfidenceSet:
         """The set that the series gives, before any check. It may lack bounds for want of terms."""
         moments, bridges = self.moments, self.bridges
@@ -152,4 +158,4 @@ class Tally:
         else:
             skew = self.squared_skew if self.refined and len(mean) == 1 else 0.0
             evidence = bridges.evidence(unbiased=self.refined, skew=skew, band_from=band_from)
-        return interval.confidence_set(mean, evidence, level, target, resolution=resolution)
+        return interval.confidence_set(mean, evidence, level, target, resolution=resolution, is_solved=is_solved)

@@ -49,7 +49,7 @@ def test_deterministic_tasks_keep_their_estimate(make, values, design):
 
 def test_a_constant_reward_has_its_exact_value_on_a_continuous_task():
     found = evaluate("MountainCar-v0", lambda x: 1, gamma=0.99, n_steps=5000)["start"]
-    assert (found.estimate, found.status) == (pytest.approx(-100, abs=1e-8), "no variation")
+    assert (found.estimate, found.status) == (pytest.approx(-100, abs=1e-8), "ok")  # Its starts differ.
 
 
 def test_keep_is_the_papers_convention():
