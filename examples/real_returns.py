@@ -16,7 +16,7 @@ from studies.tables import markdown, number
 
 import sntd_gym as sn
 from sntd_gym.finite.replication import replicate
-from sntd_gym.sb3.stop import error_share
+from sntd_gym.sb3.reporting import error_share
 
 LONG = 690  # Steps. The callback's default budget then holds under 30 episodes.
 EVALUATIONS = 20  # In a training run that the stop callback watches.

@@ -5,7 +5,7 @@ import warnings
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from scipy import stats
+from scipy import optimize, stats
 
 import sntd_gym as sn
 
@@ -178,7 +178,37 @@ def near(found, truth):
     return found.status == "ok" and found.at_level(0.9999).contains(truth)
 
 
+def betting_bound(outcomes, risk):
+    """The lower bound of docs/method.md on the mean of outcomes from 0 up, by the plain formula."""
+
+    def wealth(mean):
+        return sum(np.prod(1 + 0.95 / 2**j * (outcomes / mean - 1)) / ((j + 1) * (j + 2)) for j in range(20))
+
+    return optimize.brentq(lambda mean: np.log(wealth(mean) * risk), outcomes.mean() / 10, outcomes.mean())
+
+
+def assert_calibrated(intervals, truth):
+    """A few runs cannot measure a coverage, but they show a bias, and errors that are too large for the intervals.
+
+    Right 95% intervals fail each part with probability 0.001.
+    """
+    assert len(intervals) >= 30
+    errors = np.array([each.estimate - truth for each in intervals])
+    assert abs(errors.mean()) < stats.t.isf(0.0005, len(errors) - 1) * stats.sem(errors)
+    arms = np.array([each.estimate - (each.low if each.estimate > truth else each.high) for each in intervals])
+    assert ((1.96 * errors / arms) ** 2).sum() < stats.chi2.isf(0.001, len(errors))
+
+
+def assert_band_holds(paths, name, truth):
+    """Every run has looks that are ok, with a band's critical value, and few runs ever miss."""
+    looks = [[look[name] for look in path if look[name].status == "ok"] for path in paths]
+    assert all(looks) and all(0 < each._evidence.band_from < 1 for path in looks for each in path)
+    assert sum(not all(each.contains(truth) for each in path) for path in looks) <= stats.binom.isf(
+        0.02, len(looks), 0.05
+    )
+
+
 def assert_covers(hits, level=0.95):
-    """A true coverage of `level` fails this with probability 0.001."""
-    assert len(hits) >= 30
+    """A true coverage of `level` fails this with probability 0.001. Fewer runs would let 0.9 pass."""
+    assert len(hits) >= 300
     assert sum(hits) >= stats.binom.ppf(0.001, len(hits), level), f"{sum(hits)} of {len(hits)}"

@@ -112,7 +112,18 @@ class Analysis:
         returns, lengths = (first[name] - sum(other[name] for other in others) for name in (RETURN, LENGTH))
         # The successes that the user asked about, or else SB3's.
         flags = [column.name for column in logs[0].columns if column.is_flag and column.name in logs[0].reported]
-        return Episodes(count, returns, lengths, first[flags[-1]] if flags and not others else None)
+        successes = first[flags[-1]] if flags and not others else None
+        return Episodes(count, returns, lengths, successes, {} if others else self._outcomes())
+
+    def _outcomes(self) -> dict[str, np.ndarray]:
+        question, estimation = self.sides[0].question, self.sides[0].estimation
+        table, found = estimation.scores.table, {}
+        for name, contrast in question.contrasts.items():
+            if contrast.from_start and not contrast.needs_values:
+                found[name] = np.column_stack([table[contrast.outcome], np.zeros(len(table))])
+            elif contrast.from_start and question.boundary.terminal == "zero":
+                found[name] = estimation.log.kept
+        return found
 
     def _stakes(self, name: str, is_solved: bool) -> tuple[float, float]:
         if not self.sides[0].question.unseen_failure:

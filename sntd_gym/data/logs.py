@@ -1,16 +1,16 @@
 """Episodes as the agent sees them, whatever is estimated from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.episodes import EpisodeClock, Rounds, Timeline
+from sntd_gym.data.episodes import MOST_KEPT, EpisodeClock, Rounds, Timeline
 from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.stats.moments import Moments
 
-DISCOUNTED, LENGTH, _LANE = range(3)  # The columns of an EpisodeLog.
+DISCOUNTED, LENGTH, _LANE, _CARRY = range(4)  # The columns of an EpisodeLog.
 # A running episode of this many mean lengths is evidence that the finished ones are too short to be typical.
 _OVERDUE = 2
 _FEWEST_FOR_MEAN_LENGTH = 20
@@ -28,7 +28,7 @@ def is_overdue(clock: EpisodeClock, summary: Moments) -> bool:
 
 @stored(
     "episode-log",
-    "clock sums summary latest pairs steps ended truncated restarted oldest_dropped largest_reward carried",
+    "clock sums summary latest pairs steps ended truncated restarted oldest_dropped largest_reward carried kept",
 )
 @dataclass
 class EpisodeLog:
@@ -41,6 +41,7 @@ class EpisodeLog:
         restarted: Whether we have cut episodes that would never have ended.
         oldest_dropped: The greatest age at which an episode was given up.
         carried: The sum over episodes of the weight that lay beyond their cut.
+        kept: The discounted return of each of the first episodes, and that weight.
     """
 
     clock: EpisodeClock
@@ -55,11 +56,12 @@ class EpisodeLog:
     oldest_dropped: int = 0
     largest_reward: float = 0.0
     carried: float = 0.0
+    kept: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
     @classmethod
     def start(cls, lanes: int, rounds: Rounds | None = None) -> "EpisodeLog":
         nothing = np.full(lanes, np.nan)
-        return cls(EpisodeClock.start(lanes, rounds), EpisodeSums.start(3), Moments.empty(2), nothing, Moments.empty(3))
+        return cls(EpisodeClock.start(lanes, rounds), EpisodeSums.start(4), Moments.empty(2), nothing, Moments.empty(3))
 
     def count(self, steps: Transitions) -> None:
         ended = int(np.count_nonzero(steps.ends))
@@ -68,16 +70,20 @@ class EpisodeLog:
         self.truncated += ended - int(np.count_nonzero(steps.terminated))
         self.largest_reward = float(max(self.largest_reward, steps.rewards.max(), -steps.rewards.min()))
 
-    def add(self, steps: Transitions, timeline: Timeline, discounted: np.ndarray) -> None:
-        """`discounted` is each step's share of its episode's discounted return."""
+    def add(self, steps: Transitions, timeline: Timeline, discounted: np.ndarray, carry: np.ndarray) -> None:
+        """Takes each step's share of its episode's discounted return, and each end's weight beyond it."""
+        self.carried += float(carry.sum())
         ends = timeline.ends
         self.sums.make_room(timeline)
         self.sums.fold(timeline, DISCOUNTED, discounted)
         self.sums.put(timeline.episode[ends], LENGTH, timeline.age[ends] + 1)
         self.sums.put(timeline.episode[ends], _LANE, steps.lane[ends])
+        self.sums.put(timeline.episode[ends], _CARRY, carry)
         if timeline.complete:
             rows = self.sums.rows(timeline.complete)
             self.summary.add(rows[:, :_LANE])
+            if (room := MOST_KEPT - len(self.kept)) > 0:
+                self.kept = np.vstack([self.kept, rows[:room, [DISCOUNTED, _CARRY]]])
             self._add_pairs(rows[:, DISCOUNTED], rows[:, _LANE])
 
     def _add_pairs(self, returns: np.ndarray, lanes: np.ndarray) -> None:

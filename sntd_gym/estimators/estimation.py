@@ -70,8 +70,7 @@ class Estimation(Records):
             self.log.restarted = True
         timeline = self.log.clock.tick(batch.lane, batch.ends, batch.resets)
         block = Block(batch, timeline, self.gamma, self.scores.add(batch, timeline, self.log.clock), fitted)
-        self.log.add(batch, timeline, block.discounted)
-        self.log.carried += float(block.carry_at_ends.sum())
+        self.log.add(batch, timeline, block.discounted, block.carry_at_ends)
         if batch.rows is None:
             self.control = None
         if self.control is not None:

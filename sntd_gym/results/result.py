@@ -82,6 +82,9 @@ class Episodes:
     returns: np.ndarray
     lengths: np.ndarray
     successes: np.ndarray | None = None
+    # For each contrast that is a mean over episodes: their plain outcomes, and the weight of the value that lies beyond
+    # each. They are not stored.
+    _outcomes: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "returns", np.array(self.returns, float))
@@ -89,7 +92,8 @@ class Episodes:
         object.__setattr__(self, "successes", None if self.successes is None else np.array(self.successes, bool))
 
     def to_dict(self) -> dict[str, Any]:
-        return {key: each.tolist() if isinstance(each, np.ndarray) else each for key, each in vars(self).items()}
+        fields = {name: getattr(self, name) for name in ("count", "returns", "lengths", "successes")}
+        return {name: each.tolist() if isinstance(each, np.ndarray) else each for name, each in fields.items()}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Episodes) and self.to_dict() == other.to_dict()

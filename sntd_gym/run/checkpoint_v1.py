@@ -153,7 +153,8 @@ def _track(old: Record) -> Any:
     else:
         learner = None
     log["clock"].gave_up = log["sums"]["abandoned"]
-    episodes = {"sums": _sums(log, [*seen, _LANE]), "summary": _summary(log, seen)}
+    running_episodes = EpisodeSums(np.pad(_sums(log, [*seen, _LANE]).totals, [(0, 0), (0, 1)]))
+    episodes = {"sums": running_episodes, "summary": _summary(log, seen)}
     state = {
         "gamma": old["gamma"],
         "estimators": estimators,

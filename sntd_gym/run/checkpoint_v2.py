@@ -23,6 +23,8 @@ def _build(kind: str, state: dict[str, Any]) -> Any:
         return sums
     if kind in ("episode-log", "game-log"):
         state["clock"].gave_up = state["sums"].was_abandoned
+    if kind == "episode-log":  # A column for the weight beyond the end, which no running episode has yet.
+        state["sums"] = EpisodeSums(np.pad(state["sums"].totals, [(0, 0), (0, 1)]))
     if kind == "game-log":
         state["sums"] = EpisodeSums(state["sums"].totals[:, :_SCORE_COLUMNS].copy())
         state["reported"] = [SUCCESS] * state.pop("reports_success")

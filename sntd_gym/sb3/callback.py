@@ -23,7 +23,7 @@ from sntd_gym.run.loop import Progress, evaluate
 from sntd_gym.run.progress import headline, progress_bar
 from sntd_gym.run.settings import FEWEST_STEPS, Settings, Unset, make_settings
 from sntd_gym.sb3 import best, critic, logs, setup
-from sntd_gym.sb3.reporting import Reporting
+from sntd_gym.sb3.reporting import Reporting, after_selection
 from sntd_gym.stats import interval
 from sntd_gym.stats.interval import warn
 
@@ -53,6 +53,7 @@ class SNInferenceCallback(Reporting):
     Attributes:
         history: This callback's results.
         n_evaluations: Their number, plus those that `log_path` already held.
+        best_result: The best model's, with intervals that allow for its selection. None until there is one.
     """
 
     def __init__(
@@ -221,11 +222,14 @@ class SNInferenceCallback(Reporting):
     def _resume(self, earlier: list[Result], settings: Settings) -> None:
         self.n_evaluations = len(earlier)
         task = vars(settings.boundary).items()
-        earlier = [result for result in earlier if task <= vars(result.design).items()]
+        numbered = [(k, result) for k, result in enumerate(earlier, 1) if task <= vars(result.design).items()]
         if self.best_model_save_path is not None:  # A kill may have come between logging a best model and saving it.
             saved = best.saved_timesteps(Path(self.best_model_save_path))
-            earlier = [result for result in earlier if result.timesteps == saved]
-        if sum(map(self._ranking.add, earlier)) and not (self.model.num_timesteps or self.model._n_updates):
+            numbered = [(k, result) for k, result in numbered if result.timesteps == saved]
+        for k, result in numbered:
+            if self._ranking.add(result):
+                self.best_result = after_selection(result, k)
+        if self.best_result is not None and not (self.model.num_timesteps or self.model._n_updates):
             warn(
                 f"log_path={str(self.log_path)!r} holds an earlier run, whose score of {self.best_mean_reward:.6g} "
                 "this new model must beat to be saved. For a separate experiment, use another folder."
@@ -305,9 +309,9 @@ class SNInferenceCallback(Reporting):
             self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
 
     def _report(self, result: Result, is_best: bool) -> None:
+        ending = f". New best!\n{self._select_latest()}" if is_best else ""
         if self.verbose >= 1:
             name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
-            ending = ". New best!" if is_best else ""
             print(f"Eval num_timesteps={self.num_timesteps}{name}: {self._summary(result)}{ending}")
         budget = "n_eval_steps" if self.n_eval_episodes is None else "n_eval_episodes"
         for name, found in result.items():

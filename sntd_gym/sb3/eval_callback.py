@@ -24,6 +24,8 @@ from sntd_gym.sb3.reporting import Reporting
 from sntd_gym.sb3.visits import visit
 from sntd_gym.stats.interval import quiet
 
+_ADDED = ("history", "n_evaluations", "best_result", "contrasts")  # The attributes that SB3's callback lacks.
+
 
 class _Intervals(Reporting):
     """All that we add to SB3's callback. It stands apart, so that a subclass can use any name for itself."""
@@ -115,6 +117,7 @@ class EvalCallback(callbacks.EvalCallback):
             `unseen_failure`, and `contrasts` that need no features. Set them before `learn`.
         history: Its results, unless a subclass has its own use for the name.
         n_evaluations: Their number, likewise.
+        best_result: The best model's, with intervals that allow for its selection, likewise.
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
@@ -125,12 +128,12 @@ class EvalCallback(callbacks.EvalCallback):
     __init__.__wrapped__ = callbacks.EvalCallback.__init__  # type: ignore[attr-defined]  # For its signature.
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("history", "n_evaluations", "contrasts") and "_sntd_gym" in vars(self):
+        if name in _ADDED and "_sntd_gym" in vars(self):
             return getattr(self._sntd_gym, name)
         return super().__getattribute__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        is_ours = type(self) is EvalCallback and name in ("history", "n_evaluations", "contrasts")
+        is_ours = type(self) is EvalCallback and name in _ADDED
         object.__setattr__(self._sntd_gym if is_ours else self, name, value)
 
     def init_callback(self, model: Any) -> None:
@@ -158,6 +161,8 @@ class EvalCallback(callbacks.EvalCallback):
         going_on = True
         if mean > self.best_mean_reward:
             _say(self, "New best mean reward!")
+            if line := self._sntd_gym._select_latest():
+                _say(self, line)
             if self.best_model_save_path is not None:
                 self.model.save(os.path.join(self.best_model_save_path, "best_model"))
             self.best_mean_reward = mean

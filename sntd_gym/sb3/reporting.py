@@ -10,7 +10,25 @@ from stable_baselines3.common.callbacks import EventCallback
 from sntd_gym.results import history, table
 from sntd_gym.results.result import Result
 from sntd_gym.sb3 import logs
-from sntd_gym.stats.interval import EvaluationWarning, warn
+from sntd_gym.stats.interval import EvaluationWarning, Interval, warn
+
+_PATIENCE = 10
+
+
+def error_share(evaluation: int) -> float:
+    """The part of an error rate that the k-th evaluation may spend. The parts of an endless run sum to one."""
+    return _PATIENCE / ((evaluation + _PATIENCE - 1) * (evaluation + _PATIENCE))
+
+
+def after_selection(result: Result, evaluation: int) -> Result:
+    """The k-th evaluation, with intervals that hold however it was picked from all of them."""
+    intervals: dict[str, Any] = {}
+    for name, found in result.items():
+        level = 1 - (1 - found.confidence_level) * error_share(evaluation)
+        intervals[name] = (
+            found.at_level(level) if isinstance(found, Interval) else replace(found, confidence_level=level)
+        )
+    return replace(result, intervals=intervals, path=[])
 
 
 class Reporting(EventCallback):
@@ -19,6 +37,7 @@ class Reporting(EventCallback):
     Attributes:
         history: This callback's results.
         n_evaluations: Their number, plus those of an earlier run that it goes on with.
+        best_result: The best model's, with intervals that allow for its selection. None until there is one.
     """
 
     contrasts: dict[str, Any]
@@ -28,6 +47,7 @@ class Reporting(EventCallback):
     def _start_reporting(self) -> None:
         self.history: list[Result] = []
         self.n_evaluations = 0
+        self.best_result: Result | None = None
         self._latest: Result | None = None
         self._warned: set[str] = set()
 
@@ -38,6 +58,11 @@ class Reporting(EventCallback):
         if self._history_path is not None:
             history.append(self._history_path, result)
         return result
+
+    def _select_latest(self) -> str:
+        """Make the latest evaluation the best, and return a line that says what it shows."""
+        self.best_result = self._latest and after_selection(self._latest, self.n_evaluations)
+        return f"Allowing for its selection: {self._summary(self.best_result)}" if self.best_result else ""
 
     def _claim_history(self, log_path: Path) -> Path:
         """The file for this callback's results, which no other callback of this training has."""

@@ -1,33 +1,35 @@
-"""A stop callback with a controlled error rate."""
+"""A stop callback that asks for a confident value."""
 
+import math
+
+import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sntd_gym._support import checks
-from sntd_gym.sb3.reporting import Reporting
+from sntd_gym.results.result import Result
+from sntd_gym.sb3.reporting import Reporting, error_share
 from sntd_gym.stats import interval
+from sntd_gym.stats.evidence import least_plausible_mean
 
-_PATIENCE = 10
-
-
-def error_share(evaluation: int) -> float:
-    """The part of the error rate that the k-th evaluation may spend. The parts of an endless run sum to one."""
-    return _PATIENCE / ((evaluation + _PATIENCE - 1) * (evaluation + _PATIENCE))
+# With these statuses the episodes themselves are sound, which is all that the guaranteed bound needs.
+_SOUND_EPISODES = (*interval.UNBIASED, interval.SHORT_TIME_LIMIT)
+_ROUNDING = 1e-6  # Rewards often have single precision.
 
 
 class StopTrainingOnValueThreshold(BaseCallback):
     """Stop once a value is confidently above `threshold`. It is either callback's `callback_after_eval`.
 
-    Over all evaluations together, it stops on a policy whose value is not above the threshold with probability
-    at most `error_rate`.
+    With `worst_case`, it stops on a policy whose value is not above the threshold with a chance of `error_rate` at
+    most, over all evaluations together, provided that episodes are independent. Without it, that rate is only a
+    target: a disaster too rare for an evaluation to see can make it stop wrongly almost always.
 
     Args:
         threshold: The value to clear.
         contrast: The contrast to watch. Default: the first, which is the discounted "start" for
             `SNInferenceCallback` and "episode_return" for `EvalCallback`.
         error_rate: The chance of a wrong stop over the whole training run.
-        worst_case: The lowest return that an episode can have. Episodes that are all alike say nothing about
-            how bad a rare failure is, so without this or `EpisodeReturn(bounds=)` a task with no variation never stops
-            training.
+        worst_case: The lowest outcome that an episode can have. For "start" it is the lowest discounted return, from
+            the start and from wherever a time limit cuts an episode off.
         verbose: 1 says why training stopped.
     """
 
@@ -44,7 +46,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
         self.threshold, self.contrast = checks.real("threshold", threshold), contrast
         self.error_rate = checks.real("error_rate", error_rate, 0, 1)
         self.worst_case = None if worst_case is None else checks.real("worst_case", worst_case)
-        self._hinted = False
+        self._is_worst_case_wrong = False
 
     def _init_callback(self) -> None:
         if self.parent is not None:  # A `CallbackList` passes its own on only after this.
@@ -72,22 +74,47 @@ class StopTrainingOnValueThreshold(BaseCallback):
         found, risk = result.get(self._name), self.error_rate * error_share(parent.n_evaluations)
         if not isinstance(found, interval.Interval):
             return True
-        if found.status == interval.OK:
-            # The two-sided bound: with skewed returns, nearly all misses can fall on one side.
-            bound = found.at_level(1 - risk).low
-        elif found.status != interval.NO_VARIATION or found.estimate <= self.threshold:
-            return True
-        elif self.worst_case is None or found._evidence is None or result.design.units[self._name] != "episode":
-            if not self._hinted:
-                self._hinted = True
-                interval.warn(
-                    f"{self._name} is above {self.threshold:g} in every episode, but that gives no confidence bound. "
-                    "Pass worst_case=, the lowest possible return, to stop in this case too."
-                )
-            return True
-        else:  # The exact binomial bound on the chance of an outcome that n episodes did not show.
-            unseen = 1 - risk ** (1 / found._evidence.count)
-            bound = found.estimate - unseen * max(0.0, found.estimate - self.worst_case)
+        outcomes = result.episodes._outcomes.get(self._name) if result.episodes else None
+        if self.worst_case is not None and outcomes is not None:
+            bound = self._guaranteed_bound(parent, result, outcomes, self.worst_case, risk)
+        else:
+            bound = self._usual_bound(parent, found, risk)
         if bound > self.threshold and self.verbose >= 1:
             print(f"Stopping training: {self._name} is at least {bound:.6g}, above the threshold {self.threshold:g}.")
         return not bound > self.threshold
+
+    def _usual_bound(self, parent: Reporting, found: interval.Interval, risk: float) -> float:
+        if self.worst_case is not None:
+            parent._warn_once("no mean", f"{self._name} is no mean over episodes, so worst_case gives it no guarantee.")
+        elif found.status == interval.NO_VARIATION and found.estimate > self.threshold:
+            parent._warn_once(
+                "no bound",
+                f"{self._name} is above {self.threshold:g} in every episode, but that gives no confidence bound. Pass "
+                "worst_case=, the lowest possible return, to stop in this case too.",
+            )
+        # The two-sided bound: with skewed returns, nearly all misses can fall on one side.
+        return found.at_level(1 - risk).low if found.status == interval.OK else -math.inf
+
+    def _guaranteed_bound(
+        self, parent: Reporting, result: Result, outcomes: np.ndarray, worst: float, risk: float
+    ) -> float:
+        """What lies beyond a time limit is taken at its worst."""
+        found, (seen, beyond) = result[self._name], outcomes.T
+        if (whole := seen[beyond == 0]).size and whole.min() < worst - _ROUNDING * abs(worst):
+            self._is_worst_case_wrong = True
+            parent._warn_once(
+                "worst case",
+                f"An episode's {self._name} was {whole.min():g}, below worst_case={worst:g}, so training will not be "
+                "stopped. Pass a lower worst_case.",
+            )
+        if self._is_worst_case_wrong or found.status not in _SOUND_EPISODES or not len(seen):
+            return -math.inf
+        weights = np.full(len(seen), _share_that_is_independent(result, self._name))
+        return worst + least_plausible_mean(np.maximum(seen + beyond * worst - worst, 0), weights, risk)
+
+
+def _share_that_is_independent(result: Result, name: str) -> float:
+    """The interval has counted lanes that move together as one."""
+    evidence, count = result[name]._evidence, result.episodes.count if result.episodes else 0
+    is_by_episode = evidence is not None and count and result.design.units[name] == "episode"
+    return min(1.0, evidence.count / count) if evidence and is_by_episode else 1.0

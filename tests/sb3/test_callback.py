@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
 
 import sntd_gym as sn
-from sntd_gym.sb3.stop import error_share
+from sntd_gym.sb3.reporting import error_share
 
 pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")
 
