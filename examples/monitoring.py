@@ -21,7 +21,7 @@ def watched(task, seed, typical):
         task.env, task.policy, **OPTIONS, **tasks.lanes(task.env, N_STEPS), band=True, seed=seed
     ).path
     held = [look["start"].contains(task.truth) for look in path if look["start"].status == "ok"]
-    row = [all(held), len(held) / len(path)]
+    row = [bool(held) and all(held), len(held) / len(path)]
     # A threshold close to the truth is the hardest case: only a lucky or a wrong interval clears it.
     for rule in (sn.until_half_width(2.4 * typical), sn.until_clear_of(task.truth - typical)):
         last = next((look for look in path if rule(look)), path[-1])

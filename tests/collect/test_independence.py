@@ -6,7 +6,19 @@ import threading
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import BOX, Chain, Toss, as_vector, assert_covers, evaluate, idle, idle_batch, near, plain_loop, quietly
+from helpers import (
+    BOX,
+    Chain,
+    Toss,
+    as_vector,
+    assert_calibrated,
+    evaluate,
+    idle,
+    idle_batch,
+    near,
+    plain_loop,
+    quietly,
+)
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
 import sntd_gym as sn
@@ -260,7 +272,8 @@ class ForSB3(VecEnvWrapper):
 @pytest.mark.parametrize("wrap", [lambda env: env, ForSB3])
 def test_agents_of_one_game_count_as_one(wrap):
     found = [evaluate(wrap(Games()), seed=seed)["episode_return"] for seed in range(60)]
-    assert_covers([each.status == "ok" and each.contains(5) for each in found])
+    assert all(each.status == "ok" for each in found)
+    assert_calibrated(found, 5)
     assert np.mean([each.half_width for each in found]) == pytest.approx(2 * (2.5 / 50) ** 0.5, rel=0.15)
 
 

@@ -3,11 +3,12 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Chain, Counting, assert_covers, evaluate, near
+from helpers import Chain, Counting, assert_band_holds, assert_calibrated, evaluate, near
 from scipy import stats
 from studies import tasks
 
 import sntd_gym as sn
+from sntd_gym.estimators.control import Control
 
 
 class Goal(Chain):
@@ -39,9 +40,36 @@ def t_half_width(result):
 
 def test_random_goals_need_a_fraction_of_the_steps_and_stay_covered():
     results = [evaluate(Goal, n_envs=4, seed=seed) for seed in range(60)]
-    assert_covers([result["episode_return"].contains(20 / 3) for result in results])
-    assert_covers([result["start"].contains(2 / 3 * (1 - 0.9**10) / 0.1) for result in results])
+    assert_calibrated([result["episode_return"] for result in results], 20 / 3)
+    assert_calibrated([result["start"] for result in results], 2 / 3 * (1 - 0.9**10) / 0.1)
     assert np.mean([result["episode_return"].half_width / t_half_width(result) for result in results]) < 0.45
+
+
+def test_an_episodes_own_rewards_have_no_part_in_its_adjustment(monkeypatch):
+    """That is what keeps the estimate unbiased."""
+    fit, offsets = Control.fit, []
+
+    def noting(self, *arguments):
+        adjusted = fit(self, *arguments)
+        offsets.append(self.offsets[:100, 0].copy())
+        return adjusted
+
+    class Bonus(Goal):
+        """It pays more in the one episode that has this goal."""
+
+        def step(self, action):
+            seen, reward, *rest = super().step(action)
+            goals.append(self.goal[0])
+            return seen, reward + 0.05 * (self.goal[0] == lucky), *rest
+
+    monkeypatch.setattr(Control, "fit", noting)
+    goals, lucky = [], None
+    evaluate(Bonus, n_envs=2, contrasts={"x": sn.EpisodeReturn()})
+    lucky = goals[-500]
+    evaluate(Bonus, n_envs=2, contrasts={"x": sn.EpisodeReturn()})
+    # Only the lucky episode's own fold is fitted without it.
+    same = np.flatnonzero(np.isclose(*offsets, rtol=0, atol=1e-12))
+    assert len(same) == 10 and set(np.diff(same)) == {10}
 
 
 def test_a_critic_that_is_wrong_does_no_harm(monkeypatch):
@@ -73,7 +101,7 @@ def test_a_table_with_many_starts_gains_past_the_fit_and_across_a_checkpoint(tmp
 
 def test_a_band_keeps_one_series():
     paths = [evaluate(Goal, n_envs=2, n_steps=4000, band=True, seed=seed).path for seed in range(30)]
-    assert_covers([all(look["episode_return"].contains(20 / 3) for look in path) for path in paths])
+    assert_band_holds(paths, "episode_return", 20 / 3)
     assert all(path[0].design.extra_resets > 0 for path in paths)
 
 

@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import NOISY_LAKE_POLICY, Chain, assert_covers, by_episodes, evaluate, lake, quietly
+from helpers import NOISY_LAKE_POLICY, Chain, assert_band_holds, assert_calibrated, by_episodes, evaluate, lake, quietly
 from studies import controllers, tasks
 
 import sntd_gym as sn
@@ -14,8 +14,8 @@ RUNS = 80
 def check(env, policy, truth, contrast, runs=RUNS, **options):
     found = [evaluate(env, policy, contrasts={"x": contrast}, seed=seed, **options)["x"] for seed in range(runs)]
     ok = [each for each in found if each.status == "ok"]
-    assert_covers([each.status == "ok" for each in found])
-    assert_covers([each.contains(truth) for each in ok])
+    assert len(ok) >= 0.95 * runs
+    assert_calibrated(ok, truth)
     # Coverage must not come from width: a standard deviation from this many runs is good to about 20%.
     assert np.mean([each.half_width for each in ok]) < 1.5 * 1.96 * np.std([each.estimate for each in ok])
 
@@ -43,12 +43,7 @@ def test_a_short_time_limit_with_poor_features():
 
 def test_a_limit_that_comes_while_ever_more_episodes_reach_the_goal():
     task = tasks.cut_lake()
-    case = sn.Case(
-        task.env, task.policy, {"start": task.truth}, {"gamma": 0.99, "n_steps": 20_000, "features": task.features}
-    )
-    found = sn.coverage_study(case, RUNS, n_jobs=1)["start"]
-    trusted = round(found.ok_share * RUNS)
-    assert_covers([i < round(found.coverage * trusted) for i in range(trusted)])
+    check(task.env, task.policy, task.truth, sn.StartValue(), gamma=0.99, n_steps=20_000, features=task.features)
 
 
 def test_very_unequal_episodes_on_many_lanes():
@@ -59,14 +54,11 @@ def test_very_unequal_episodes_on_many_lanes():
 
 def test_bands_hold_at_every_look_and_where_a_rule_stops():
     mdp = lake()
-    truth, held, stopped = sn.exact_targets(mdp, NOISY_LAKE_POLICY, gamma=0.9).start_value, [], []
+    truth = sn.exact_targets(mdp, NOISY_LAKE_POLICY, gamma=0.9).start_value
     rule = sn.until_clear_of(0.8 * truth)
-    for seed in range(50):
-        result = evaluate(mdp, NOISY_LAKE_POLICY, n_steps=40_000, until=rule, seed=seed)
-        held.append(all(look["start"].contains(truth) for look in result.path if look["start"].status == "ok"))
-        stopped.append(result.stopped_early)
-    assert_covers(held)
-    assert sum(stopped) > 12
+    results = [evaluate(mdp, NOISY_LAKE_POLICY, n_steps=40_000, until=rule, seed=seed) for seed in range(50)]
+    assert_band_holds([result.path for result in results], "start", truth)
+    assert sum(result.stopped_early for result in results) > 12
 
 
 def test_a_known_difference_is_covered():
@@ -76,7 +68,7 @@ def test_a_known_difference_is_covered():
         quietly(sn.compare_policies, mdp, NOISY_LAKE_POLICY, other, gamma=0.9, n_steps=20_000, seed=s)
         for s in range(RUNS)
     ]
-    assert_covers([result["start"].contains(a - b) for result in results])
+    assert_calibrated([result["start"] for result in results], a - b)
 
 
 def test_an_agent_that_nearly_always_falls_but_now_and_then_lasts():
@@ -89,4 +81,4 @@ def test_an_agent_that_nearly_always_falls_but_now_and_then_lasts():
 
     env = gym.wrappers.TimeLimit(Hopping(), 30)
     found = [by_episodes(env, 60, contrasts={"x": sn.EpisodeReturn()}, seed=seed)["x"] for seed in range(100)]
-    assert_covers([each.contains(0.98 * 10 + 0.02 * 30) for each in found])
+    assert_calibrated(found, 0.98 * 10 + 0.02 * 30)

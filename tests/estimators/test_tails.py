@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import BOX, Chain, Counting, as_vector, assert_covers, by_episodes, evaluate, idle_batch, near
+from helpers import BOX, Chain, Counting, as_vector, assert_calibrated, by_episodes, evaluate, idle_batch, near
 from stable_baselines3.common.monitor import Monitor, load_results
 
 import sntd_gym as sn
@@ -34,7 +34,7 @@ def limited(kind=Raise, *arguments):
 @pytest.mark.parametrize("space", [(), (BOX, as_vector)])
 def test_a_change_after_the_limit_is_measured(space):
     results = [evaluate(lambda: limited(Raise, *space), seed=seed) for seed in range(40)]
-    assert_covers([result["start"].contains(TRUTH) for result in results])
+    assert_calibrated([result["start"] for result in results], TRUTH)
     assert all(result["start"].target == "value" for result in results)
     assert np.mean([result["start"].half_width for result in results]) < 1.5 * 1.96 * np.std(
         [result["start"].estimate for result in results]
@@ -162,7 +162,8 @@ def test_a_limit_that_comes_just_as_episodes_begin_to_end():
 
     env, truth = gym.wrappers.TimeLimit(Late(BOX, as_vector), 100), np.mean(0.99 ** np.arange(97, 197) - 1) / 0.01
     found = [evaluate(env, idle_batch, gamma=0.99, n_steps=10_000, n_envs=10, seed=seed)["start"] for seed in range(30)]
-    assert_covers([each.status == "ok" and each.target == "value" and each.contains(truth) for each in found])
+    assert all(each.status == "ok" and each.target == "value" for each in found)
+    assert_calibrated(found, truth)
 
 
 def test_long_episodes_are_cut_where_only_the_discounted_value_is_asked_for():
@@ -204,7 +205,7 @@ def test_episodes_are_cut_only_where_they_would_last(lengths, most):
         ]
 
     alone, whole = ([run(seed, each) for seed in range(30)] for each in ({"start": sn.StartValue()}, None))
-    assert_covers([each.contains(np.mean(1 - 0.9 ** np.array(lengths)) / 0.1) for each in alone])
+    assert_calibrated(alone, np.mean(1 - 0.9 ** np.array(lengths)) / 0.1)
     assert np.median([each.half_width for each in alone]) < most * np.median([each.half_width for each in whole])
 
 

@@ -3,7 +3,7 @@ import joblib
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import LAKE_POLICY, LAKE_VALUES, NOISY_LAKE_POLICY, assert_covers, lake, near
+from helpers import LAKE_POLICY, LAKE_VALUES, NOISY_LAKE_POLICY, lake, near
 from scipy import stats
 
 import sntd_gym as sn
@@ -168,7 +168,7 @@ def test_a_study_reports_coverage_and_resumes(tmp_path, monkeypatch):
         sn.coverage_study(cases(), 15, n_jobs=1, checkpoint=path)
     assert sn.coverage_study(cases(), 15, n_jobs=1, checkpoint=path) == expected and len(calls) == 61
     found = expected["start"]
-    assert_covers([i < round(found.coverage * 60) for i in range(60)])
+    assert found.coverage_interval[0] < 0.95 < found.coverage_interval[1]
     assert found.coverage_interval[0] < found.coverage <= found.coverage_interval[1]
     with pytest.raises(ValueError, match="other arguments"):
         sn.coverage_study(cases(), 15, seed=1, checkpoint=path)

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import LAKE_POLICY, LAKE_VALUES, assert_covers, near, quietly
+from helpers import LAKE_POLICY, LAKE_VALUES, assert_calibrated, near, quietly
 
 import sntd_gym as sn
 
@@ -46,7 +46,7 @@ def test_4096_lanes_cover_wherever_the_loop_stops():
         rewards, ends = geometric(4096, np.random.default_rng(seed).integers(30, 60), seed, chance=0.4)
         found.append(fed(rewards, ends).result()["episode_return"])
     assert all(each.status == "ok" for each in found)
-    assert_covers([each.contains(2.5) for each in found])
+    assert_calibrated(found, 2.5)
     # All the episodes that have finished would be too short by ten times this.
     assert abs(np.mean([each.estimate for each in found]) - 2.5) < 0.008
 

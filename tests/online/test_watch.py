@@ -16,7 +16,7 @@ from helpers import (
     Autoregression,
     Chain,
     Hazards,
-    assert_covers,
+    assert_calibrated,
     idle,
     near,
     plain_loop,
@@ -265,7 +265,7 @@ def test_a_value_function_needs_the_last_observation(reports):
 def test_many_lanes_cover_wherever_the_loop_stops():
     found = [batched_loop(sn.watch(simulators.IsaacStyle(4096)), 6 + seed % 17, seed) for seed in range(60)]
     assert sum(each["episode_return"].status == "ok" for each in found) >= 58
-    assert_covers([each["episode_return"].contains(simulators.MEAN_LENGTH) for each in found])
+    assert_calibrated([each["episode_return"] for each in found], simulators.MEAN_LENGTH)
 
 
 def test_our_own_loop_names_watch_for_a_batched_simulator():

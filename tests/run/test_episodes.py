@@ -9,7 +9,7 @@ from helpers import (
     Chain,
     Counting,
     Toss,
-    assert_covers,
+    assert_band_holds,
     by_episodes,
     drift,
     evaluate,
@@ -144,12 +144,7 @@ def test_bounds_give_a_solved_task_a_lower_bound_and_are_checked():
 
 def test_a_band_over_episodes_holds_at_every_look():
     paths = [by_episodes(lake(), 80, LAKE_POLICY, band=True, seed=seed).path for seed in range(30)]
-    assert_covers(
-        [
-            all(look["episode_return"].contains(0.74016) for look in path if look["episode_return"].status == "ok")
-            for path in paths
-        ]
-    )
+    assert_band_holds(paths, "episode_return", 0.74016)
     assert min(map(len, paths)) > 10
 
 

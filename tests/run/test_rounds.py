@@ -5,7 +5,7 @@ import functools
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Chain, assert_covers, by_episodes, evaluate, idle, near, quietly
+from helpers import Chain, assert_calibrated, by_episodes, evaluate, idle, near, quietly
 from scipy import stats
 from stable_baselines3.common.vec_env import DummyVecEnv
 
@@ -88,7 +88,7 @@ def test_few_episodes_on_many_lanes_do_not_favour_the_short():
     found = [evaluate(env, [0, 0], n_steps=1600, seed=seed)["episode_return"] for seed in range(100)]
     estimates = [each.estimate for each in found]
     assert abs(np.mean(estimates) - 10) < 3.3 * stats.sem(estimates) < 0.5
-    assert_covers([each.contains(10) for each in found])
+    assert_calibrated(found, 10)
 
 
 def test_memory_within_each_lane_is_still_noticed():

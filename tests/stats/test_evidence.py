@@ -45,7 +45,7 @@ def test_successes_get_clopper_and_pearsons_interval(hits, n):
 
 @pytest.mark.parametrize("chance", [0.02, 0.5, 0.97])
 def test_bounds_hold_at_every_number_of_episodes_at_once(chance):
-    samples = 7.0 + 3 * (np.random.default_rng(0).random((100, 200)) < chance)
+    samples = 7.0 + 3 * (np.random.default_rng(0).random((300, 200)) < chance)
     assert_covers(
         [all(report(each[:n], Range(7, 10)).contains(7 + 3 * chance) for n in (1, 5, 30, 200)) for each in samples]
     )
