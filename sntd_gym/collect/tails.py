@@ -61,7 +61,7 @@ class Hazard:
     """Whether it pays to cut long episodes off ourselves, at the age `cut`.
 
     Where they soon end anyway, a cut saves few steps and adds much noise, because what follows it is hard to guess. The
-    choice rests only on what has happened, so the estimate is unbiased either way.
+    choice rests only on what has happened, so it adds no bias.
 
     Attributes:
         steps, terminations: Those so far, in the last quarter before the cut and beyond it.

@@ -15,7 +15,7 @@ LANE_RESET, FULL_RESET = 1, 2  # The values of `Transitions.resets`.
 @stored("tail", "lane paid steps terminated failed")
 @dataclass
 class Tail:
-    """A run past a time limit, of a length that makes `paid` an unbiased estimate of the discounted value there."""
+    """A run past a time limit. Unless the budget cuts it short, the mean of `paid` is the discounted value there."""
 
     lane: int
     paid: float = 0.0

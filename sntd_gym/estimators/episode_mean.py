@@ -88,7 +88,8 @@ class EpisodeReturn(EpisodeContrast):
     It is the `Monitor`'s return of a whole game, where the env has one.
 
     Args:
-        bounds: The lowest and the highest return possible. The interval is then guaranteed at any number of episodes.
+        bounds: The lowest and the highest return possible. The interval is then guaranteed at any number of
+            independent episodes.
         failure: What an episode would be worth if it failed. The allowance for a failure that has not happened then
             reaches toward this, and not toward a guess that depends on where the rewards' zero is.
     """
@@ -119,7 +120,10 @@ class EpisodeLength(EpisodeContrast):
 
 @dataclass(frozen=True)
 class SuccessRate(EpisodeContrast):
-    """The chance that an episode succeeds, with an exact binomial interval.
+    """The chance that an episode succeeds, with the binomial interval of Clopper and Pearson.
+
+    That is exact for a fixed number of independent episodes. Under a budget in steps their number is random, and the
+    interval is approximate.
 
     Args:
         key: The entry of `info`, or the column of a table, that is true on success. Its absence is a failure.
@@ -149,7 +153,8 @@ class EpisodeMetric(EpisodeContrast):
     Args:
         key: The entry of `info`, or the column of a table. Every step must have it, or with "last" every last step.
         reduce: How the steps of an episode become one number: "sum", "mean", "last", "max" or "min".
-        bounds: The lowest and the highest such number possible. The interval is then guaranteed.
+        bounds: The lowest and the highest such number possible. The interval is then guaranteed, if episodes are
+            independent.
     """
 
     key: str
