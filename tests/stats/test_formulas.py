@@ -136,3 +136,45 @@ def test_seeds_allow_for_a_failed_run_and_a_lucky_one(x, level):
     down, up = np.maximum(plain_arms(x, risk), allowance)
     luck = math.log(1 / risk) / math.log(20) * ((-m if m < 0 else min(m, 12 * d)) + 3 * d) / (n + 1)
     assert arms(sn.across_seeds(x, confidence_level=level)["score"]) == pytest.approx((down, math.hypot(up, luck)))
+
+
+def test_an_unseen_outcome_is_at_least_as_extreme_as_those_seen():
+    evidence = report([-30, 0, 10, 10, 60], allow=True)._evidence
+    assert (evidence.fall, evidence.rise) == pytest.approx((40 / 6, 50 / 6))
+
+
+def test_arms_end_where_the_mean_cannot_go_and_skew_at_most_doubles_them():
+    assert Sample(5, 1.0, 4.0, least=0.0, most=1.0).arms(0.3, 0.05) == pytest.approx((0.3, 0.7))
+    t = stats.t.isf(0.5e-12, 999)
+    assert Sample(1000, 1.0, 999.0, skew=1.0).arms(0.0, 1e-12) == pytest.approx((t, 2 * t))
+
+
+@pytest.mark.parametrize("band_from", [None, 0.1])
+def test_short_lanes_of_steps_are_pooled_with_their_allowances(band_from):
+    rng = np.random.default_rng(0)
+    lanes = [rng.exponential(size=n) for n in [3, 4, 5, 9] * 5]
+    steps, sizes = np.concatenate(lanes), np.array([len(each) for each in lanes])
+    tally = Tally.for_steps(1, len(lanes), refined=True)
+    tally.add(Terms(steps[:, None], np.repeat(np.arange(len(lanes)), sizes)))
+    found = tally.report(0.95, "value", band_from, 0)
+
+    normalizer = np.mean([(np.cumsum(x - x.mean()) ** 2).sum() / (len(x) ** 2 - 1) for x in lanes])
+    freedom = round(((sizes**2 - 1) / (sizes**2 + 3.5)).sum())
+    assert found.estimate == pytest.approx(steps.mean())
+    assert found._evidence == Normalized(
+        len(steps),
+        freedom,
+        ((pytest.approx(normalizer),),),
+        pytest.approx(stats.skew(steps) ** 2 / len(steps)),
+        band_from,
+    )
+    thinned = found._evidence.thinned(5)
+    assert (thinned.count, thinned.lanes) == (len(steps) / 5, round(freedom / 5))
+
+
+@pytest.mark.parametrize(("band_from", "level"), [(1e-8, 0.95), (0.01, 1 - 1e-8)])
+def test_a_band_beyond_the_table_keeps_close_to_that_formula(band_from, level):
+    x = np.tile([-1.0, 1.0], 5000)
+    c = report(x, level, band_from=band_from).half_width / stats.sem(x)
+    crossing = stats.norm.pdf(c) * ((c - 1 / c) * math.log(1 / band_from) + 4 / c)
+    assert crossing / (1 - level) == pytest.approx(1, rel=0.3)
