@@ -10,7 +10,8 @@ demo: .venv/.demo
 	$(BIN)/python examples/train_cartpole.py
 	$(BIN)/python examples/frozen_lake.py
 
-test: lint wheel
+test: .venv/.dev
+	$(MAKE) --jobs 2 lint wheel
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.dev
