@@ -5,7 +5,7 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import Chain, betting_bound
+from helpers import Chain, Toss, betting_bound
 from models import tiny
 from scipy import stats
 from stable_baselines3 import PPO
@@ -17,12 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")
 RETURN = {"return": sn.EpisodeReturn()}
 
 
-class Gamble(Chain):
+class Gamble(Toss):
     """One step that pays about 100, or -10,000 with the given chance."""
-
-    def __init__(self, chance=0.01):
-        super().__init__()
-        self.chance = chance
 
     def step(self, action):
         is_disaster = self.np_random.random() < self.chance
