@@ -1,6 +1,5 @@
 """Speed and memory, each as a ratio to a peer that is measured in the same run."""
 
-import argparse
 import collections
 import functools
 import subprocess
@@ -22,16 +21,13 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.monitor import Monitor
-from studies import agents
+from studies import agents, command
 from studies.tables import markdown
 from studies.timer import timer
 
 import sntd_gym as sn
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="tiny sizes, which check that it runs and no more")
-parser.add_argument("--only", default="", help="run the measurements whose function name contains this")
-parser.add_argument("--output", type=Path, default=Path("runs"))
+parser = command.parser(__doc__, only="measurements")
 parser.add_argument("--baseline", type=Path, help="another checkout of this package, to time beside this one")
 agents.add_argument(parser)
 args = parser.parse_args()
@@ -372,6 +368,4 @@ for measure in (*measures, first_interval):
     rows += measure() if args.only in measure.__name__ else ()
 header = ["Agent", "`n_envs=1`", "`n_envs=20`", "and beside 20 envs", "`n_envs=20` beside the baseline"]
 report = markdown(header, speeds) + "\n" + markdown(["Work", "Beside", "Measured"], rows)
-args.output.mkdir(parents=True, exist_ok=True)
-(args.output / "benchmark.md").write_text(report)
-print(report)
+command.publish(args, "benchmark", report)

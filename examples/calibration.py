@@ -1,15 +1,13 @@
 """The calibration study: how often do the default intervals cover the true value, and how wide are they?"""
 
-import argparse
 import contextlib
 import warnings
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
-from studies import controllers, replay, tasks
-from studies.tables import markdown, number
+from studies import command, controllers, replay, tasks
+from studies.tables import markdown, number, quartiles
 
 import sntd_gym as sn
 from sntd_gym.collect.opening import Request, open_source
@@ -88,20 +86,15 @@ def replayed_t(task, n_steps, runs):
 
 
 def score(bounds, truth, oracle):
-    """Coverage, in which a missing interval is a miss, and the mean half-width over the oracle's."""
+    """Coverage, in which a missing interval is a miss, and the quartiles of the half-width over the oracle's."""
     low, high = np.array(bounds, float).reshape(-1, 2).T
-    if np.isnan(low).all():
-        return np.nan, np.nan
-    return np.mean((low <= truth) & (truth <= high)), np.nanmean(high - low) / 2 / oracle
+    widths = (high - low) / 2 / oracle
+    coverage = np.nan if np.isnan(low).all() else np.mean((low <= truth) & (truth <= high))
+    return [number(coverage), *quartiles(widths[np.isfinite(widths)])]
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
-    parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--only", default="", help="run the tasks whose name contains this")
-    parser.add_argument("--output", type=Path, default=Path("runs"))
-    args = parser.parse_args()
+    args = command.parser(__doc__, runs=400, only="tasks").parse_args()
     runs, budgets = (3, [20_000]) if args.quick else (args.runs, [20_000, 100_000])
 
     sampled = tasks.finite_tasks() + tasks.recorded_tasks(args.output / "recordings", 0 if args.quick else 1)
@@ -128,9 +121,7 @@ def main():
             if isinstance(task.env, replay.Recording)
             else [row["t"] for row in rows if "t" in row]
         )
-        for bounds in (ok, peer):
-            coverage, width = score(bounds, task.truth, oracle)
-            line += [number(coverage), number(width, ".2f")]
+        line += score(ok, task.truth, oracle) + score(peer, task.truth, oracle)[:2]
         table.append(line)
         print(
             *line,
@@ -140,21 +131,13 @@ def main():
             flush=True,
         )
 
-    header = [
-        "Task",
-        "Steps",
-        "Share ok",
-        "Coverage",
-        "Width",
-        "t: coverage",
-        "t: width",
-    ]
+    widths = ["Width: median", "upper quartile"]
+    header = ["Task", "Steps", "Share ok", "Coverage", *widths, "t: coverage", "t: median width"]
     report = (
         markdown(header, table)
         + f"\nOver all cells, {len(pooled):,} intervals were ok, and {np.mean(pooled):.4f} of them covered.\n"
     )
-    (args.output / "calibration.md").write_text(report)
-    print("\n" + report)
+    command.publish(args, "calibration", report)
 
 
 if __name__ == "__main__":

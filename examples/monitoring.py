@@ -1,12 +1,10 @@
 """How often do bands, stopping rules, comparisons and the stop callback go wrong?"""
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
-from studies import tasks
-from studies.tables import markdown, number
+from studies import command, tasks
+from studies.tables import markdown, number, quartiles
 
 import sntd_gym as sn
 from sntd_gym.finite.replication import replicate
@@ -61,11 +59,7 @@ def quietly(function, jobs):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--output", type=Path, default=Path("runs"))
-    args = parser.parse_args()
+    args = command.parser(__doc__, runs=100).parse_args()
     seeds = range(2 if args.quick else args.runs)
 
     def study(function, jobs):
@@ -104,18 +98,8 @@ def main():
         ):
             some = seeds[:100] if label == "itself" else seeds  # With shared draws, every difference is zero.
             ok, wrong, half = study(compared, [(env, task.policy, b, truth, seed) for seed in some]).T
-            width = half[ok > 0].mean() if ok.any() else np.nan
-            comparisons.append(
-                [
-                    task.name,
-                    label,
-                    len(some),
-                    number(truth),
-                    number(ok.mean()),
-                    number(wrong.mean()),
-                    number(width, ".2g"),
-                ]
-            )
+            figures = map(number, (truth, ok.mean(), wrong.mean()))
+            comparisons.append([task.name, label, len(some), *figures, *quartiles(half[ok > 0], ".2g")])
             print(*comparisons[-1], flush=True)
 
     stops = []
@@ -123,29 +107,15 @@ def main():
         rows = study(stopped, [(lake, lake.truth + margin, seed, 20) for seed in some])
         stops.append([f"{margin:+g}", len(some), number(rows.mean())])
 
-    report = "\n".join(
-        [
-            markdown(
-                [
-                    "Task",
-                    "Band held at all looks",
-                    "Looks ok",
-                    "Width rule: covered",
-                    "stopped",
-                    "Threshold rule: covered",
-                    "stopped",
-                ],
-                bands,
-            ),
-            markdown(
-                ["Task", "Against", "Runs", "True difference", "Share ok", "Excluded the truth", "Half-width"],
-                comparisons,
-            ),
-            markdown(["Threshold minus value", "Runs", "Training stopped"], stops),
-        ]
-    )
-    (args.output / "monitoring.md").write_text(report)
-    print("\n" + report)
+    rules = ["Width rule: covered", "stopped", "Threshold rule: covered", "stopped"]
+    outcomes = ["Share ok", "Excluded the truth", "Half-width: median", "upper quartile"]
+    tables = [
+        markdown(["Task", "Band held at all looks", "Looks ok", *rules], bands),
+        markdown(["Task", "Against", "Runs", "True difference", *outcomes], comparisons),
+        markdown(["Threshold minus value", "Runs", "Training stopped"], stops),
+    ]
+    report = "\n".join(tables)
+    command.publish(args, "monitoring", report)
 
 
 if __name__ == "__main__":

@@ -3,14 +3,12 @@
 The truth is the mean of many recorded episodes. Tasks whose envs are slow are replayed from that recording.
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
-from studies import agents, replay, tasks, trained
-from studies.tables import markdown, number
+from studies import agents, command, replay, tasks, trained
+from studies.tables import markdown, number, quartiles
 
 import sntd_gym as sn
 from sntd_gym.finite.replication import replicate
@@ -38,12 +36,8 @@ def t_half_width(returns, n):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command.parser(__doc__, runs=200, only="agents")
     agents.add_argument(parser)
-    parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--only", default="", help="run the agents whose name contains this")
-    parser.add_argument("--output", type=Path, default=Path("runs"))
     args = parser.parse_args()
     runs, args.n_steps = (2, 5000) if args.quick else (args.runs, 20_000)
     names, table = trained.names(args), []
@@ -67,20 +61,15 @@ def main():
             for contrast in rows[0]:
                 low, high, ok = np.array([row[contrast] for row in rows]).T
                 low, high, truth = low[ok > 0], high[ok > 0], truths[contrast]
-                half, peer = (
-                    np.mean(high - low) / 2,
-                    t_half_width(outcomes[contrast], int(args.n_steps / pool.mean_length())),
-                )
-                figures = number(ok.mean()), number(np.mean((low <= truth) & (truth <= high))), number(half, ".3g")
-                table.append(
-                    [name, f"`{contrast}`{note}", number(truth, ".5g"), *figures, number((peer / half) ** 2, ".2g")]
-                )
+                halves = (high - low) / 2
+                peer = t_half_width(outcomes[contrast], int(args.n_steps / pool.mean_length()))
+                coverage = np.mean((low <= truth) & (truth <= high))
+                figures = number(truth, ".5g"), number(ok.mean()), number(coverage), *quartiles(halves, ".3g")
+                table.append([name, f"`{contrast}`{note}", *figures, number((peer / halves.mean()) ** 2, ".2g")])
                 print(*table[-1], sep="  ", flush=True)
-    report = markdown(
-        ["Agent", "Interval", "Truth", "Share ok", "Coverage", "Half-width", "Steps saved against t"], table
-    )
-    (args.output / "real_agents.md").write_text(report)
-    print("\n" + report)
+    widths = ["Half-width: median", "upper quartile"]
+    report = markdown(["Agent", "Interval", "Truth", "Share ok", "Coverage", *widths, "Steps saved against t"], table)
+    command.publish(args, "real_agents", report)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ It takes a folder with one CSV file an agent, of each episode's return `r` and l
 them, and files with one final score a training seed. Without them it makes up agents that fail now and then.
 """
 
-import argparse
 import itertools
 import warnings
 from pathlib import Path
@@ -12,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas
 from scipy import stats
-from studies.tables import markdown, number
+from studies import command
+from studies.tables import markdown, number, quartiles
 
 import sntd_gym as sn
 from sntd_gym.finite.replication import replicate
@@ -117,19 +117,16 @@ def seeds_table(sets, sizes, runs, jobs):
     for (name, tasks), n in itertools.product(sets.items(), sizes):
         work = [(scores, n, -(-runs // len(tasks)), i) for i, scores in enumerate(tasks)]
         ours, by_t, width, different = np.vstack([rows for rows in replicate(seeds_study, work, n_jobs=jobs) if rows]).T
-        widths = [number(each, ".2f") for each in np.percentile(width, [50, 75])]
+        widths = quartiles(width)
         table.append([name, n, number(ours.mean()), number(by_t.mean()), *widths, number(different.mean())])
     widths = ["Width over t's: median", "upper quartile"]
     return markdown(["Scores", "Seeds", "Coverage", "t: coverage", *widths, "Called different from itself"], table)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command.parser(__doc__, runs=300)
     parser.add_argument("folder", type=Path, nargs="?", help="of per-episode logs")
     parser.add_argument("--seeds", type=Path, nargs="*", default=[], help="files of final scores")
-    parser.add_argument("--quick", action="store_true", help="a few runs")
-    parser.add_argument("--runs", type=int, default=300)
-    parser.add_argument("--output", type=Path, default=Path("runs"))
     args, rng = parser.parse_args(), np.random.default_rng(0)
     warnings.simplefilter("ignore", sn.EvaluationWarning)
     agents = (
@@ -140,9 +137,7 @@ def main():
     jobs = 1 if args.quick else -1
     draws = runs * (2 if args.quick else 20)
     report = episodes_table(agents, sizes, runs, jobs) + "\n" + seeds_table(sets, [3, 5, 10, 20], draws, jobs)
-    args.output.mkdir(parents=True, exist_ok=True)
-    (args.output / "real_returns.md").write_text(report)
-    print("\n" + report)
+    command.publish(args, "real_returns", report)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
 """Do the control variate and the cutting of episodes ever cost steps? Each run is repeated without them."""
 
-import argparse
 import warnings
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from studies import agents, replay, tasks, trained
+from studies import agents, command, replay, tasks, trained
 from studies.tables import markdown, number
 
 import sntd_gym as sn
@@ -50,12 +48,8 @@ def every_task(args):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = command.parser(__doc__, runs=200, only="tasks")
     agents.add_argument(parser)
-    parser.add_argument("--quick", action="store_true", help="a few runs of one task")
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--only", default="", help="run the tasks whose name contains this")
-    parser.add_argument("--output", type=Path, default=Path("runs"))
     args = parser.parse_args()
     runs, table = 3 if args.quick else args.runs, []
     for task, gamma in (each for each in every_task(args) if args.only in each[0].name):
@@ -67,9 +61,7 @@ def main():
         )
         print(*table[-1], sep="  ", flush=True)
     report = markdown(["Task", "`episode_return`", "`start`", "`start` alone", "its coverage"], table)
-    args.output.mkdir(parents=True, exist_ok=True)
-    (args.output / "savings.md").write_text(report)
-    print("\n" + report)
+    command.publish(args, "savings", report)
 
 
 if __name__ == "__main__":

@@ -1,18 +1,11 @@
 """Are intervals right where a time limit cuts episodes off before they have settled?"""
 
-import argparse
-from pathlib import Path
-
-from studies import tasks
+from studies import command, tasks
 from studies.tables import markdown, number
 
 import sntd_gym as sn
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="a few runs on small recordings")
-parser.add_argument("--runs", type=int, default=800)
-parser.add_argument("--output", type=Path, default=Path("runs"))
-args = parser.parse_args()
+args = command.parser(__doc__, runs=800).parse_args()
 runs, budgets, jobs = (2, [20_000], 1) if args.quick else (args.runs, [20_000, 100_000], -1)
 
 table = []
@@ -27,5 +20,4 @@ for task in tasks.cut_tasks(args.output / "recordings", 0 if args.quick else 1):
         print(*table[-1], sep="  ", flush=True)
 
 report = markdown(["Task and limit", "Steps", "Share ok", "Coverage", "Ok and wrong"], table)
-(args.output / "time_limits.md").write_text(report)
-print("\n" + report)
+command.publish(args, "time_limits", report)

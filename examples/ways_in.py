@@ -3,12 +3,11 @@
 Each loop stops at a step that is drawn anew for each run.
 """
 
-import argparse
 import warnings
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from studies import command
 from studies.tables import markdown, number
 
 import sntd_gym as sn
@@ -112,12 +111,7 @@ def study(way, sizes, truths, seeds):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a few runs of the smaller cases")
-    parser.add_argument("--runs", type=int, default=400)
-    parser.add_argument("--only", default="", help="run the cases whose name contains this")
-    parser.add_argument("--output", type=Path, default=Path("runs"))
-    args = parser.parse_args()
+    args = command.parser(__doc__, runs=400, only="cases").parse_args()
     lake, endless = lake_truths(), {"state": 1 / 0.28, "mean": 0.0}
     cases = [
         ("`evaluate_episodes`, survival", logged, (20, 200), "episodes", SURVIVAL),
@@ -139,9 +133,7 @@ def main():
                 [name, stop, f"`{contrast}`", number(ok.mean()), number(covers[ok].mean() if ok.any() else np.nan)]
             )
     report = markdown(["Way in", "Stopped after", "Contrast", "ok", "Coverage"], table)
-    args.output.mkdir(parents=True, exist_ok=True)
-    (args.output / "ways_in.md").write_text(report)
-    print(report)
+    command.publish(args, "ways_in", report)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ OUTPUTS = {
     "frozen_lake": (rf"defaults +{NUMBER}", 0.51, 0.57),
     "make_band_table": (rf"One lane's band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
     "monitoring": (rf"\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}", 3.14, 3.16),
-    "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{4}}\| {NUMBER}", 2, 20),
+    "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{5}}\| {NUMBER}", 2, 20),
     "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),
     "reproduce_paper": (rf"Reduction of the shift \| about 36 \| {NUMBER}", 10, 500),
     "robot_tally": (rf"old:\n.*\nsuccess_rate +{NUMBER}", 0.33, 0.33),
