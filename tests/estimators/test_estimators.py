@@ -1,5 +1,7 @@
 """Each estimator's terms, against sums written out by hand."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,9 @@ from sntd_gym.estimators.corrected import FixedTD, MeanTD, StartTD, Support, Tab
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.estimators.paper import PaperMean, PaperTD
+from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn, Extrapolation
+from sntd_gym.estimators.start import restart_every
+from sntd_gym.stats.moments import Moments
 
 GAMMA, THETA, W = 0.5, np.array([4.0, 8.0]), np.array([[2.0], [-1.0]])
 # Two lanes take turns. Lane 0 is cut off after two steps, and lane 1 terminates after each of its steps.
@@ -62,3 +67,44 @@ def test_the_papers_series_leave_out_the_burn_in():
     kept = np.array([False, False, True, True])
     assert terms_of(PaperTD("stationary", None, np.eye(1, 2), 0), kept) == [4, 6]
     assert terms_of(PaperMean("stationary", None, np.eye(1, 2)), kept) == [8, 4]
+
+
+def test_a_constant_stands_in_for_what_follows_a_cut():
+    assert terms_of(DiscountedReturn("value", EpisodeSums.start(1), 40.0)) == [1 + 0.5 * 3 + 0.25 * 40, 2, 5]
+
+
+def test_an_extrapolated_tail_is_the_clipped_value_plus_the_late_td_errors():
+    tail = Extrapolation(6.0, 5.0, 7.0, np.array([[1, 9], [1, 9]]), np.array([0.5, 0.25]))
+    estimator = ExtrapolatedReturn("value", EpisodeSums.start(2), tail, Moments.empty(1), 0, False)
+    by_values = 0.25 * 5 + 0.5 * (3 + 0.5 * 5 - 7)  # The values 4 and 8 are clipped to 5 and 7.
+    assert terms_of(estimator) == [1 + 0.5 * 3 + by_values, 2, 5]
+    by_rewards = 0.25 * 6 + 0.25 * (3 - 0.5 * 6)
+    assert estimator.check.mean[0] == pytest.approx((by_values - by_rewards) / 3)
+
+
+def test_two_tails_that_disagree_beyond_their_noise_widen_the_interval():
+    gaps, check = np.array([1.0, 2.0, 6.0]), Moments.empty(1)
+    check.add(gaps[:, None])
+    found = ExtrapolatedReturn("value", None, None, check, 0, False).allowance(None)
+    assert found.variance[0] == pytest.approx(3**2 - gaps.var(ddof=1) / 3)
+
+
+def pilot_of_cut_episodes(gamma):
+    """Three episodes of eight steps, in which the reward is the age."""
+    age = np.tile(np.arange(8), 3)
+    batch = SimpleNamespace(ends=age == 7, discounts=np.full(24, gamma), rewards=age.astype(float))
+    solution = SimpleNamespace(n=24, whole=np.ones(24, bool), fit=SimpleNamespace(rank=1, whitening=np.eye(1)))
+    common = {"featurizer": SimpleNamespace(tabular=False), "boundary": SimpleNamespace(gamma=gamma)}
+    return SimpleNamespace(batch=batch, age=age, solution=solution, episodic=False, may_restart=True, **common)
+
+
+@pytest.mark.parametrize("every", [0, 8])
+def test_a_steady_td_error_in_either_window_adds_up_to_the_whole_tail(every):
+    tail = Extrapolation.fit(pilot_of_cut_episodes(0.9), every)
+    whole_tail = sum(0.9**age for age in range(8, 1000))
+    assert tail.windows[:, 0].tolist() == [4, 6] and tail.weights * [4, 2] == pytest.approx([whole_tail] * 2)
+    assert (tail.constant, tail.low, tail.high) == pytest.approx((6.5 / 0.1, 0, 7 / 0.1))
+
+
+def test_an_endless_task_restarts_once_its_tail_weighs_a_fiftieth():
+    assert restart_every(pilot_of_cut_episodes(0.9)) == next(age for age in range(99) if 0.9**age <= 0.02)
