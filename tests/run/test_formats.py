@@ -91,3 +91,12 @@ def test_a_history_of_format_2_opens_whole():
     assert [{"format": "sntd-gym-history", "version": 2, **result.to_dict()} for result in history] == records
     for found in history[0].values():
         assert found.at_level(0.95).low == pytest.approx(found.low) and found.low < found.estimate
+
+
+def test_a_history_of_format_3_opens_whole():
+    records = [json.loads(line) for line in (DATA / "history-3.jsonl").read_text().splitlines()]
+    history = sn.load_history(DATA / "history-3.jsonl")
+    assert [{"format": "sntd-gym-history", "version": 3, **result.to_dict()} for result in history] == records
+    for found in (found for result in history for found in result.values()):
+        again = found.at_level(0.95)
+        assert (again.low, again.high) == pytest.approx((found.low, found.high)) and found.low < found.high
