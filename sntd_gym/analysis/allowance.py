@@ -9,7 +9,7 @@ import numpy as np
 from sntd_gym.analysis.side import Side
 from sntd_gym.data import logs
 from sntd_gym.data.columns import LENGTH, RETURN
-from sntd_gym.stats.evidence import Sample
+from sntd_gym.stats.evidence import Sample, stakes
 
 
 def is_more_than_a_replay(name: str, side: Side) -> bool:
@@ -31,11 +31,10 @@ def own_stakes(name: str, side: Side, is_solved: bool) -> tuple[float, float]:
     outcome = RETURN if contrast.outcome == LENGTH else contrast.outcome
     stretch = estimation.scores.stretch(outcome, side.provenance.time_limit, gamma, zero) * contrast.from_start
     possible = [raw.low[0], raw.high[0], mean + stretch * (mean - zero)]
-    possible.append(mean - abs(mean) if contrast.failure is None else contrast.failure)
     # An agent that pays the same cost each time may never have reached its goal, and then can only do better.
     if contrast.may_fail_upward or (is_solved and mean < 0 and contrast.failure is None):
         possible.append(mean + abs(mean))
-    return (mean - min(possible)) / (raw.count + 1), (max(possible) - mean) / (raw.count + 1)
+    return stakes(raw.count, mean, min(possible), max(possible), contrast.failure)
 
 
 def within_possible_lengths(evidence: Sample, sides: Sequence[Side]) -> Sample:

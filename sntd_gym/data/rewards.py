@@ -7,6 +7,8 @@ import numpy as np
 
 from sntd_gym._support import checks
 
+REWARD_ROUNDING = 1e-6  # Relative. Rewards often have single precision.
+
 
 def as_reward(reward: Any, step: int) -> float:
     """Accept any number, one-element array or one-element tensor that is finite."""

@@ -8,6 +8,7 @@ import numpy as np
 from sntd_gym._support import checks
 from sntd_gym._support.state import stored
 from sntd_gym.data.columns import IS_SUCCESS, LENGTH, REDUCTIONS, RETURN, SUCCESS, Column, EpisodeTable
+from sntd_gym.data.rewards import REWARD_ROUNDING
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.contrast import Contrast
@@ -15,7 +16,6 @@ from sntd_gym.estimators.records import Records
 from sntd_gym.stats.tally import Range, Terms
 
 _METHODS = {RETURN: "undiscounted return", LENGTH: "episode length", SUCCESS: "success rate"}
-_ROUNDING = 1e-6  # Of the bounds' size: rewards often have single precision.
 
 
 @stored("episode-mean", "target sums outcome bounds")
@@ -41,7 +41,7 @@ class EpisodeMean(Estimator):
     def terms_of(self, episodes: EpisodeTable) -> Terms:
         values = episodes[self.outcome]
         if self.bounds is not None:
-            (low, high), slack = self.bounds, _ROUNDING * np.abs(self.bounds).max()
+            (low, high), slack = self.bounds, REWARD_ROUNDING * np.abs(self.bounds).max()
             for odd in values[(values < low - slack) | (values > high + slack)][:1]:
                 what = "return" if self.outcome == RETURN else self.outcome
                 raise ValueError(f"An episode's {what} was {odd:g}, outside bounds=({low:g}, {high:g}). Widen them.")

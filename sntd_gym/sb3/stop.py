@@ -6,6 +6,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sntd_gym._support import checks
+from sntd_gym.data.rewards import REWARD_ROUNDING
 from sntd_gym.results.result import Result
 from sntd_gym.sb3.reporting import Reporting, error_share
 from sntd_gym.stats import interval
@@ -13,7 +14,6 @@ from sntd_gym.stats.evidence import least_plausible_mean
 
 # With these statuses the episodes themselves are sound, which is all that the guaranteed bound needs.
 _SOUND_EPISODES = (*interval.UNBIASED, interval.SHORT_TIME_LIMIT)
-_ROUNDING = 1e-6  # Rewards often have single precision.
 
 
 class StopTrainingOnValueThreshold(BaseCallback):
@@ -100,7 +100,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
     ) -> float:
         """What lies beyond a time limit is taken at its worst."""
         found, (seen, beyond) = result[self._name], outcomes.T
-        if (whole := seen[beyond == 0]).size and whole.min() < worst - _ROUNDING * abs(worst):
+        if (whole := seen[beyond == 0]).size and whole.min() < worst - REWARD_ROUNDING * abs(worst):
             self._is_worst_case_wrong = True
             parent._warn_once(
                 "worst case",

@@ -136,9 +136,10 @@ def unseen_outcomes(risk: float) -> float:
     return -math.log(risk) / 2
 
 
-def stakes(count: int, mean: float, low: float, high: float) -> tuple[float, float]:
-    """A `Sample`'s fall and rise. A failure forfeits the whole mean, or is as bad as the worst outcome so far."""
-    return max(abs(mean), mean - low) / (count + 1), max(high - mean, 0.0) / (count + 1)
+def stakes(count: int, mean: float, low: float, high: float, failure: float | None = None) -> tuple[float, float]:
+    """A `Sample`'s fall and rise. A failure is as bad as the worst outcome so far, and by default forfeits the mean."""
+    failure = mean - abs(mean) if failure is None else failure
+    return (mean - min(failure, low)) / (count + 1), max(high - mean, 0.0) / (count + 1)
 
 
 def stakes_of_difference(first: tuple[float, float], second: tuple[float, float] = (0.0, 0.0)) -> tuple[float, float]:
