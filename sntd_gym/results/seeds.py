@@ -16,9 +16,14 @@ from sntd_gym.stats import interval
 from sntd_gym.stats.difference import welch
 from sntd_gym.stats.evidence import Sample
 from sntd_gym.stats.interval import Interval, Problem, warn
-from sntd_gym.stats.seeds import sample_of_seeds
+from sntd_gym.stats.seeds import lacks_scale, sample_of_seeds
 
 _FEWEST_SEEDS = 3  # The allowance for a failed run is calibrated from here on.
+_MANY_ZEROS = Problem(
+    interval.RARE_EVENTS,
+    "A third of the seeds or more scored exactly 0, so the mean rests on the few that scored. Another seed may lie "
+    "far outside their range. Train more seeds, or report the share of them that scored.",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,8 +81,7 @@ class SeedSummary(Mapping[str, Interval]):
 
 def _sample(name: str, runs: Iterable[Evaluation]) -> tuple[float, Sample]:
     scores, lows, highs = np.array([(each.scores[name], *each.range_of(name)) for each in runs]).T
-    mean, sample = sample_of_seeds(scores)
-    return mean, dataclasses.replace(sample, least=float(lows.min()), most=float(highs.max()))
+    return sample_of_seeds(scores, float(lows.min()), float(highs.max()))
 
 
 def _interval(name: str, groups: list[dict[str, Evaluation]], level: float) -> Interval:
@@ -97,7 +101,11 @@ def _interval(name: str, groups: list[dict[str, Evaluation]], level: float) -> I
         for label, each in runs.items()
         if name in each.doubts
     )
-    return interval.flagged(found, next(doubts, too_few if fewest < _FEWEST_SEEDS else None))
+    problem = too_few if fewest < _FEWEST_SEEDS else None
+    scores = (np.array([each.scores[name] for each in group.values()]) for group in groups)
+    if problem is None and math.isinf(sample.most) and all(map(lacks_scale, scores)):
+        problem = _MANY_ZEROS
+    return interval.flagged(found, next(doubts, problem))
 
 
 def _summary(

@@ -3,6 +3,7 @@
 The constants were chosen on published results, which docs/measurements.md names.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +16,16 @@ _LOSS = 0.8  # A failed run has still learned something, so it forfeits less of 
 _LUCKY_DEVIATIONS = 3
 _MOST_DEVIATIONS = 12  # In that size, for a positive mean. Seeds that agree so closely have reached the task's ceiling.
 _RISK_OF_CALIBRATION = 0.05
+_SHARE_OF_ZEROS = 1 / 3  # From here on, Atari's intervals covered 0.6 to 0.9.
 
 
-def sample_of_seeds(scores: np.ndarray) -> tuple[float, Sample]:
-    """Their mean, and its evidence."""
+def lacks_scale(scores: np.ndarray) -> bool:
+    """Whether so many seeds scored nothing that the sample does not show what a seed can score."""
+    return bool(np.mean(scores == 0) >= _SHARE_OF_ZEROS)
+
+
+def sample_of_seeds(scores: np.ndarray, least: float = -math.inf, most: float = math.inf) -> tuple[float, Sample]:
+    """Their mean, and its evidence. No score can lie outside `least` and `most`."""
     moments = Moments.empty(1)
     moments.add(scores[:, None])
     sample, (fall, rise), mean = moments.sample(), moments.stakes(), float(moments.mean[0])
@@ -26,4 +33,6 @@ def sample_of_seeds(scores: np.ndarray) -> tuple[float, Sample]:
     size = -mean if mean < 0 else min(mean, _MOST_DEVIATIONS * deviation)
     luck = (size + _LUCKY_DEVIATIONS * deviation) / (sample.count + 1)
     lift = luck / unseen_outcomes(_RISK_OF_CALIBRATION)
-    return mean, replace(sample, fall=_LOSS * fall, rise=_LOSS * rise, lift=lift)
+    if lacks_scale(scores) and math.isfinite(most):
+        rise = (most - mean) / (sample.count + 1)
+    return mean, replace(sample, fall=_LOSS * fall, rise=_LOSS * rise, lift=lift, least=least, most=most)

@@ -52,6 +52,16 @@ def test_a_difference_is_welchs_with_the_luck_of_each_side():
     )
 
 
+def test_seeds_that_scored_nothing_give_no_scale_unless_a_baseline_or_a_range_does():
+    with pytest.warns(sn.EvaluationWarning, match="scored exactly 0"):
+        assert sn.across_seeds([0, 0, 2, 4, 3, 6])["score"].status == "rare events"
+    assert sn.across_seeds([0, 1, 2, 4, 3, 6])["score"].status == "ok"
+    assert sn.across_seeds([90, 100, 110], baseline=[0, 0, 2])["score"].status == "ok"
+    runs = [sn.evaluate_episodes(np.arange(100) < won) for won in (0, 0, 3)]
+    found = sn.across_seeds(runs)["success_rate"]
+    assert found.status == "ok" and found.high == pytest.approx(0.01 + 0.8 * np.log(20) / 2 * 0.99 / 4, rel=0.01)
+
+
 def test_a_rate_and_a_length_stay_within_what_they_can_be(tmp_path):
     wins = [10, 9, 6]
     for seed, won in enumerate(wins):
