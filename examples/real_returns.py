@@ -37,14 +37,25 @@ def t_half_width(sample):
     return stats.t.ppf(0.975, len(sample) - 1) * stats.sem(sample)
 
 
+def best_is_covered(intervals, truth, risks):
+    """For the highest estimate of a training run: with the correction of `best_result`, and without."""
+    k = int(np.argmax([each.estimate for each in intervals]))
+    return intervals[k].at_level(1 - risks[k]).contains(truth), intervals[k].contains(truth)
+
+
 def study(returns, n, runs, seed):
-    """The share ok, their coverage, a t interval's, the median ratio of the widths, and the share of wrong stops."""
+    """The share ok, their coverage, a t interval's, the median ratio of the widths, and the share of wrong stops.
+
+    Then the coverage of the best evaluation of a training run in which the policy never changes.
+    """
     warnings.simplefilter("ignore", sn.EvaluationWarning)
-    rng, truth, rows = np.random.default_rng([seed, n]), returns.mean(), []
+    rng, truth = np.random.default_rng([seed, n]), returns.mean()
+    rows, intervals = [], []
     risks, threshold = [0.05 * error_share(k + 1) for k in range(EVALUATIONS)], truth + 0.01 * abs(truth)
     for drawn in rng.integers(len(returns), size=(runs, n)):
         found, half = sn.evaluate_episodes(returns[drawn])["episode_return"], t_half_width(returns[drawn])
         is_ok = found.status == "ok"
+        intervals += [found] * is_ok
         stops = [is_ok and found.low > threshold and found.at_level(1 - risk).low > threshold for risk in risks]
         rows.append(
             [is_ok, found.contains(truth), abs(found.estimate - truth) <= half, found.half_width / (half or 1), *stops]
@@ -52,11 +63,15 @@ def study(returns, n, runs, seed):
     rows = np.array(rows)
     ok = rows[rows[:, 0] > 0]
     stopped = 1 - np.prod(1 - rows[:, 4:].mean(axis=0))  # The evaluations of a run are independent.
+    best = [
+        best_is_covered(intervals[i : i + EVALUATIONS], truth, risks) for i in range(0, len(intervals), EVALUATIONS)
+    ]
     return [
         len(ok) / runs,
         *(ok[:, 1:3].mean(axis=0) if len(ok) else [np.nan] * 2),
         np.median(ok[:, 3]) if len(ok) else np.nan,
         stopped,
+        *np.mean(best, axis=0),
     ]
 
 
@@ -64,7 +79,7 @@ def episodes_table(agents, sizes, runs, jobs):
     is_long, table = np.array([lengths.mean() >= LONG for _, lengths in agents]), []
     for n in sizes:
         rows = replicate(study, [(returns, n, runs, i) for i, (returns, _) in enumerate(agents)], n_jobs=jobs)
-        ok, covered, by_t, width, stopped = np.array(rows).T
+        ok, covered, by_t, width, stopped, *best = np.array(rows).T
         pooled = [
             np.average(np.nan_to_num(each[own]), weights=ok[own])
             for each, own in ((covered, ...), (covered, is_long), (by_t, ...))
@@ -77,7 +92,7 @@ def episodes_table(agents, sizes, runs, jobs):
                 *map(number, pooled),
                 f"{(covered < 0.85).sum()} of {len(agents)}",
                 *widths,
-                number(stopped.mean()),
+                *(number(each.mean()) for each in (stopped, *best)),
             ]
         )
         print(*table[-1], sep="  ", flush=True)
@@ -89,7 +104,8 @@ def episodes_table(agents, sizes, runs, jobs):
         "t: coverage",
         "Agents under 0.85",
     ]
-    return markdown([*header, "Width over t's: median", "upper quartile", "Wrong stops"], table)
+    widths = ["Width over t's: median", "upper quartile"]
+    return markdown([*header, *widths, "Wrong stops", f"Best of {EVALUATIONS}: coverage", "uncorrected"], table)
 
 
 def read_scores(file):
@@ -116,11 +132,14 @@ def seeds_table(sets, sizes, runs, jobs):
     table = []
     for (name, tasks), n in itertools.product(sets.items(), sizes):
         work = [(scores, n, -(-runs // len(tasks)), i) for i, scores in enumerate(tasks)]
-        ours, by_t, width, different = np.vstack([rows for rows in replicate(seeds_study, work, n_jobs=jobs) if rows]).T
+        rows = np.vstack([rows for rows in replicate(seeds_study, work, n_jobs=jobs) if rows])
+        ours, by_t, width, different = rows.T
+        share_ok = len(rows) / sum(job[2] for job in work)
         widths = quartiles(width)
-        table.append([name, n, number(ours.mean()), number(by_t.mean()), *widths, number(different.mean())])
+        table.append([name, n, *map(number, (share_ok, ours.mean(), by_t.mean())), *widths, number(different.mean())])
     widths = ["Width over t's: median", "upper quartile"]
-    return markdown(["Scores", "Seeds", "Coverage", "t: coverage", *widths, "Called different from itself"], table)
+    header = ["Scores", "Seeds", "Share ok", "Coverage", "t: coverage", *widths, "Called different from itself"]
+    return markdown(header, table)
 
 
 def main():

@@ -57,6 +57,7 @@ def test_the_mean_value_reads_every_state():
 def test_the_start_value_reads_first_states():
     estimator = corrected(StartTD, True)
     assert terms_of(estimator) == [4 + 2 + 3, 8 + 6, 4 + 2] and estimator.features_read.tolist() == [2, 1]
+    assert estimator.total.tolist() == [9 + 14 + 6]
 
 
 def test_a_return_bootstraps_only_at_a_cut():
