@@ -2,9 +2,13 @@
 
 from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text import FrozenLakeEnv
+from helpers import LAKE_POLICY
 
+import sntd_gym as sn
 from sntd_gym.data.logs import EpisodeLog
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.data.sums import EpisodeSums
@@ -109,3 +113,15 @@ def test_a_steady_td_error_in_either_window_adds_up_to_the_whole_tail(every):
 
 def test_an_endless_task_restarts_once_its_tail_weighs_a_fiftieth():
     assert restart_every(pilot_of_cut_episodes(0.9)) == next(age for age in range(99) if 0.9**age <= 0.02)
+
+
+class OwnLake(FrozenLakeEnv):
+    """It hides no state, but only its code could show that."""
+
+
+def test_td_replaces_the_returns_only_in_code_that_is_known_to_hide_no_state():
+    def method(env):
+        return sn.evaluate_value(env, LAKE_POLICY, gamma=0.9, n_steps=20_000, seed=0).design.methods["start"]
+
+    assert method("FrozenLake-v1").startswith("TD")
+    assert method(lambda: gym.wrappers.TimeLimit(OwnLake(), 100)).startswith("start coordinate")
