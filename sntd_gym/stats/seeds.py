@@ -14,7 +14,7 @@ from sntd_gym.stats.moments import Moments
 _LOSS = 0.8  # A failed run has still learned something, so it forfeits less of the mean than a failed episode.
 # On a hard task, one seed in twenty scores far above the rest: by the size of the mean, and these deviations more.
 _LUCKY_DEVIATIONS = 3
-_MOST_DEVIATIONS = 12  # In that size, for a positive mean. Seeds that agree so closely have reached the task's ceiling.
+_MOST_DEVIATIONS = 20  # In that size, for a positive mean. Seeds that agree so closely have reached the task's ceiling.
 _RISK_OF_CALIBRATION = 0.05
 _SHARE_OF_ZEROS = 1 / 3  # From here on, Atari's intervals covered 0.6 to 0.9.
 

@@ -33,7 +33,7 @@ def by_hand(scores):
     n, mean, deviation = len(scores), np.mean(scores), np.std(scores, ddof=1)
     student = stats.t.ppf(0.975, n - 1) * deviation / n**0.5
     failure = 0.8 * np.log(20) / 2 * max(abs(mean), mean - min(scores)) / (n + 1)
-    luck = ((min(mean, 12 * deviation) if mean > 0 else -mean) + 3 * deviation) / (n + 1)
+    luck = ((min(mean, 20 * deviation) if mean > 0 else -mean) + 3 * deviation) / (n + 1)
     return max(student, failure), np.hypot(student, luck), luck
 
 

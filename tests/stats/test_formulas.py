@@ -134,7 +134,7 @@ def test_seeds_allow_for_a_failed_run_and_a_lucky_one(x, level):
     m, d, n, risk = x.mean(), x.std(ddof=1), len(x), 1 - level
     allowance = 0.8 * math.log(1 / risk) / 2 * np.array([max(abs(m), m - x.min()), x.max() - m]) / (n + 1)
     down, up = np.maximum(plain_arms(x, risk), allowance)
-    luck = math.log(1 / risk) / math.log(20) * ((-m if m < 0 else min(m, 12 * d)) + 3 * d) / (n + 1)
+    luck = math.log(1 / risk) / math.log(20) * ((-m if m < 0 else min(m, 20 * d)) + 3 * d) / (n + 1)
     assert arms(sn.across_seeds(x, confidence_level=level)["score"]) == pytest.approx((down, math.hypot(up, luck)))
 
 
