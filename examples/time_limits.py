@@ -15,9 +15,8 @@ for task in tasks.cut_tasks(args.output / "recordings", 0 if args.quick else 1):
         options |= tasks.lanes(task.env, n_steps)
         case = sn.Case(task.env, task.policy, {"start": task.truth}, options)
         found = sn.coverage_study(case, runs, seed=len(table), n_jobs=jobs)["start"]
-        wrong = found.ok_share and found.ok_share * (1 - found.coverage)
-        table.append([task.name, f"{n_steps:,}", *map(number, (found.ok_share, found.coverage, wrong))])
+        table.append([task.name, f"{n_steps:,}", *map(number, (found.ok_share, found.coverage))])
         print(*table[-1], sep="  ", flush=True)
 
-report = markdown(["Task and limit", "Steps", "Share ok", "Coverage", "Ok and wrong"], table)
+report = markdown(["Task and limit", "Steps", "Share ok", "Coverage"], table)
 command.publish(args, "time_limits", report)
