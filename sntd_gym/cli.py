@@ -24,6 +24,7 @@ from sntd_gym.run.settings import make_settings
 _UNTRUSTED = (
     "Loading a model, a VecNormalize file or a Zoo folder can run any code in it: use only files that you trust."
 )
+_METRIC = "the tag or column to read, where * stands for any text (default: the evaluations)"
 _MODEL = "a saved SB3 model (.zip), or the folder of an RL Zoo run"
 
 
@@ -109,7 +110,8 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--json", action="store_true", help="print the history as JSON")
     seeds = command("seeds", "give the mean over training seeds", "logs/sac/* --baseline logs/td3/* -o curves.png")
     add = seeds.add_argument
-    add("runs", type=Path, nargs="+", metavar="FOLDER", help="each seed's evaluations.npz or .jsonl, or its folder")
+    add("runs", type=Path, nargs="+", metavar="FOLDER", help="each seed's log folder or log file")
+    add("--metric", metavar="NAME", help=_METRIC)
     add("--baseline", type=Path, nargs="+", metavar="FOLDER", help="subtract the mean of these runs")
     add("--confidence-level", type=float, default=0.95, metavar="P", help="default: 0.95")
     add("-o", "--output", "--plot", type=Path, metavar="FILE", help="plot the learning curves to this image")
@@ -178,12 +180,12 @@ def _plot(args: argparse.Namespace) -> str:
 
 
 def _seeds(args: argparse.Namespace) -> SeedSummary:
-    level = {"confidence_level": args.confidence_level}
-    summary = sn.across_seeds(args.runs, baseline=args.baseline, **level)
+    options = {"metric": args.metric, "confidence_level": args.confidence_level}
+    summary = sn.across_seeds(args.runs, baseline=args.baseline, **options)
     if args.output:
         checks.require("matplotlib", "plot", "sntd-gym seeds --output").use("Agg")
-        baseline = args.baseline and sn.learning_curve(args.baseline, **level)
-        plot_curves(sn.learning_curve(args.runs, **level), baseline, args.names).savefig(args.output, dpi=150)
+        baseline = args.baseline and sn.learning_curve(args.baseline, **options)
+        plot_curves(sn.learning_curve(args.runs, **options), baseline, args.names).savefig(args.output, dpi=150)
     return summary
 
 

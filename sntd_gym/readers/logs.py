@@ -57,8 +57,14 @@ def read_monitors(folder: Path, paths: list[Path], is_wanted: Callable[[str], bo
     if len(envs := {header["env_id"] for header in headers if header.get("env_id")}) > 1:
         raise ValueError(f"The Monitor files in {folder} are of different envs, {sorted(envs)}. Pass one env's file.")
     sheets = [sheet for sheet, _ in read]
-    names = [name for name in sheets[0].names if is_wanted(name) and all(name in each.names for each in sheets)]
-    columns = [(name, np.concatenate([each.numbers(each.names.index(name)) for each in sheets])) for name in names]
+    names = [name for name in sheets[0].names if all(name in each.names for each in sheets)]
+
+    def column(sheet: Sheet, name: str) -> np.ndarray:
+        """A wanted one is converted now, while an error can still name its file."""
+        index = sheet.names.index(name)
+        return sheet.numbers(index) if is_wanted(name) else sheet.columns[index][1]
+
+    columns = [(name, np.concatenate([column(each, name) for each in sheets])) for name in names]
     times = [
         np.zeros(len(sheet)) if (t := sheet.find("t")) is None else sheet.numbers(t) + header.get("t_start", 0)
         for sheet, header in zip(sheets, headers, strict=True)

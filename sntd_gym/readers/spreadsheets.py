@@ -15,6 +15,7 @@ from sntd_gym.readers import cells
 from sntd_gym.readers.sheet import Sheet, plain
 from sntd_gym.stats.interval import warn
 
+SB3_STEPS = "time/total_timesteps"  # A column of SB3's progress.csv.
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"  # For a file of one column, whose commas are decimal.
 _BYTES_SAMPLED, _LINES_SAMPLED = 2**18, 100  # The header is among these.
@@ -32,7 +33,7 @@ def read_csv(path: Path, is_wanted: Callable[[str], bool]) -> tuple[Sheet, list[
     header, delimiter = _find_header(path, lines, is_wanted)
     names = [name.strip() for name in _fields(lines[header], delimiter)] if header >= 0 else [""]
     start = sum(len(line.encode()) + 1 for line in lines[: header + 1])
-    stop = _end_of_whole_lines(path, data, start, delimiter)
+    stop = _end_of_whole_lines(path, data, start, delimiter, SB3_STEPS in names)
     width = max(len(names), *(len(_fields(line, delimiter)) for line in lines[max(header, 0) :]))
     # Given a path, pandas reads with several threads.
     is_as_saved = data is saved and stop == path.stat().st_size and not data.count(b'"', 0, start) % 2
@@ -77,11 +78,11 @@ def _find_header(path: Path, lines: list[str], is_wanted: Callable[[str], bool])
     )
 
 
-def _end_of_whole_lines(path: Path, data: bytes, start: int, delimiter: str) -> int:
-    """A writer that is killed leaves a line with no end, and with fewer cells than the others."""
+def _end_of_whole_lines(path: Path, data: bytes, start: int, delimiter: str, is_sb3s: bool) -> int:
+    """A writer that is killed leaves a line with no end, and with fewer cells than the others. SB3 ends every line."""
     *whole, last = data[max(start, len(data) - _BYTES_SAMPLED) :].decode(errors="ignore").split("\n")[-_LINES_SAMPLED:]
     *widths, own = (len(_fields(line.rstrip(f"{delimiter}\r "), delimiter)) for line in [*whole, last])
-    if not (0 < own < min(filter(None, widths), default=0) or (whole and last.count('"') % 2)):
+    if not (0 < own < min(filter(None, widths), default=0) or (whole and last.count('"') % 2) or (is_sb3s and own)):
         return len(data)
     row = 1 + data.count(b"\n")
     warn(f"{path}, row {row}: left out {checks.show(last)}, which is cut short.")

@@ -27,6 +27,11 @@ def file_of(path: Path, name: str | None) -> Path:
     return path / f"evaluations-{urllib.parse.quote(name, safe='')}.jsonl"
 
 
+def is_history(file: Path) -> bool:
+    with file.open("rb") as handle:
+        return _KIND.encode() in handle.readline(100)
+
+
 def append(path: Path, result: Result) -> None:
     files.append_record(_file(path), _KIND, _VERSION, result.to_dict())
 
