@@ -5,7 +5,7 @@ Each has `arms(estimate, risk)`: how far the bounds lie below and above the esti
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg, special
@@ -121,7 +121,7 @@ class Sample:
         return replace(self, fall=0.0, rise=0.0, drop=0.0, lift=0.0)
 
     def test(self, estimate: float, null: float) -> NullTest:
-        return _inverted(self, estimate, null, self.variance)
+        return inverted_test(self, estimate, null, self.variance)
 
     def widened(self, covariance: np.ndarray) -> "Sample":
         return replace(self, variance=self.variance + covariance.item())
@@ -204,7 +204,7 @@ class Bounded:
         return float(np.average(deviations**2, weights=self.weights) / sum(self.weights))
 
     def test(self, estimate: float, null: float) -> NullTest:
-        return _inverted(self, estimate, null, self.variance)
+        return inverted_test(self, estimate, null, self.variance)
 
     def widened(self, covariance: np.ndarray) -> "Bounded":
         return self
@@ -237,7 +237,7 @@ class BoundedDifference:
 
     def test(self, estimate: float, null: float) -> NullTest:
         error = self._combined(self.first.variance**0.5, self.second.variance**0.5)
-        return _inverted(self, estimate, null, error**2)
+        return inverted_test(self, estimate, null, error**2)
 
     def widened(self, covariance: np.ndarray) -> "BoundedDifference":
         return self
@@ -246,9 +246,11 @@ class BoundedDifference:
         return replace(self, first=self.first.thinned(repeats), second=self.second.thinned(repeats))
 
 
-def _inverted(
-    evidence: Sample | Bounded | BoundedDifference, estimate: float, null: float, variance: float
-) -> NullTest:
+class _HasArms(Protocol):
+    def arms(self, estimate: float, risk: float) -> tuple[float, float]: ...
+
+
+def inverted_test(evidence: _HasArms, estimate: float, null: float, variance: float) -> NullTest:
     """The test that agrees with the bounds."""
     gap, side = abs(estimate - null), int(null > estimate)
     statistic = gap**2 / variance if variance else math.inf if gap else 0.0

@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeVar, get_args
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym.stats.aggregates import Aggregate
 from sntd_gym.stats.evidence import Bounded, BoundedDifference, Evidence, Normalized, NullTest, Sample
 
 OK = "ok"
@@ -110,7 +111,7 @@ class Interval:
     target: Target
     status: str = OK
     reason: str = ""
-    _evidence: Evidence | None = field(default=None, repr=False)
+    _evidence: Evidence | Aggregate | None = field(default=None, repr=False)
 
     @property
     def half_width(self) -> float:
@@ -136,7 +137,7 @@ class Interval:
         return replace(self, **_bounds(self.estimate, self._evidence, confidence_level))
 
 
-def possible_range(evidence: Evidence | None) -> tuple[float, float]:
+def possible_range(evidence: Evidence | Aggregate | None) -> tuple[float, float]:
     """What the estimated quantity can be at all, as far as that is known."""
     if isinstance(evidence, Sample):
         return evidence.least, evidence.most
@@ -145,7 +146,7 @@ def possible_range(evidence: Evidence | None) -> tuple[float, float]:
     return (evidence.low, evidence.high) if isinstance(evidence, Bounded) else (-math.inf, math.inf)
 
 
-def _bounds(estimate: float, evidence: Evidence, confidence_level: float) -> dict[str, Any]:
+def _bounds(estimate: float, evidence: Evidence | Aggregate, confidence_level: float) -> dict[str, Any]:
     down, up = evidence.arms(estimate, 1 - confidence_level)
     low, high = estimate - down, estimate + up
     least, most = possible_range(evidence)
@@ -153,7 +154,7 @@ def _bounds(estimate: float, evidence: Evidence, confidence_level: float) -> dic
     return {"low": low, "high": high, "confidence_level": confidence_level}
 
 
-def interval_from(estimate: float, evidence: Evidence, confidence_level: float, target: Target) -> Interval:
+def interval_from(estimate: float, evidence: Evidence | Aggregate, confidence_level: float, target: Target) -> Interval:
     return Interval(estimate, target=target, _evidence=evidence, **_bounds(estimate, evidence, confidence_level))
 
 
@@ -218,7 +219,7 @@ def revised(found: ConfidenceSet, evidence: Any) -> ConfidenceSet:
 
 def widened(found: ConfidenceSet, covariance: np.ndarray) -> ConfidenceSet:
     """Add to the estimate's covariance."""
-    if found._evidence is None or not covariance.any():
+    if not isinstance(found._evidence, Evidence) or not covariance.any():
         return found
     return revised(found, found._evidence.widened(covariance))
 

@@ -1,0 +1,128 @@
+"""Aggregates over fixed tasks, each with random seeds, as Agarwal et al. (2021) define them. Tasks weigh the same."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sntd_gym.stats.aggregates import Share
+from sntd_gym.stats.evidence import Sample
+from sntd_gym.stats.seeds import Unseen, unseen_seed, with_allowance
+
+OPTIMUM = 1.0  # The score from which the optimality gap is measured.
+_TRIM = 0.25  # The share that the interquartile mean leaves out at each end.
+
+
+class Strata:
+    """A few values for each task, in one flat array."""
+
+    def __init__(self, groups: Sequence[np.ndarray]) -> None:
+        self.values = np.concatenate(groups)
+        self.counts = np.array([len(group) for group in groups])
+        self._starts = np.cumsum(self.counts) - self.counts
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of each value. They sum to 1."""
+        return np.repeat(1 / (len(self.counts) * self.counts), self.counts)
+
+    def means(self, values: np.ndarray) -> np.ndarray:
+        """Of each task, where `values` has an entry for each of ours."""
+        first = values[self._starts]  # About it, equal values have exactly their own mean.
+        return first + np.add.reduceat(values - np.repeat(first, self.counts), self._starts) / self.counts
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        return values - np.repeat(self.means(values), self.counts)
+
+    def variances(self, values: np.ndarray) -> np.ndarray:
+        """Of each task's mean."""
+        return self.means(self._centred(values) ** 2) / np.maximum(self.counts - 1, 1)
+
+    def sample(self, values: np.ndarray) -> Sample:
+        """The evidence for the mean of the tasks' means, without an allowance."""
+        variances, centred = self.variances(values), self._centred(values)
+        total = float(variances.sum())
+        if not total:
+            return Sample(len(values), 0.0, 1.0)
+        scaled = centred / math.sqrt(total)
+        skew = np.sum(self.means(scaled**3) / (self.counts**0.5 * np.maximum(self.counts - 1, 1) ** 1.5))
+        return Sample(len(values), total / len(self.counts) ** 2, _freedom(variances, self.counts), float(skew))
+
+    def unseen(self) -> Unseen:
+        deviations = np.sqrt(self.variances(self.values) * self.counts)
+        low, high = (extreme.reduceat(self.values, self._starts) for extreme in (np.minimum, np.maximum))
+        return unseen_seed(self.means(self.values), deviations, low, high)
+
+
+def _freedom(variances: np.ndarray, counts: np.ndarray) -> float:
+    """Welch's degrees of freedom of a sum of variances."""
+    if not variances.any():
+        return float(np.maximum(counts - 1, 1).sum())
+    return float(1 / np.sum((variances / variances.sum()) ** 2 / np.maximum(counts - 1, 1)))
+
+
+def _clipped_mean(scores: Strata, low: float, high: float, scale: float = 1.0) -> tuple[float, Sample]:
+    """Of `scale` times the clipped scores, with the allowance for unseen seeds."""
+    values = scale * np.clip(scores.values, low, high)
+    unseen = Unseen(*(scale * np.clip(each, low, high) for each in scores.unseen()))
+    means = scores.means(values)
+    return float(means.mean()), with_allowance(scores.sample(values), means, scores.counts, unseen)
+
+
+def mean(scores: Strata) -> tuple[float, Sample]:
+    return _clipped_mean(scores, -math.inf, math.inf)
+
+
+def optimality_gap(scores: Strata) -> tuple[float, Sample]:
+    reached, sample = _clipped_mean(scores, -math.inf, OPTIMUM)
+    mirrored = replace(sample, skew=-sample.skew, fall=sample.rise, rise=sample.fall, drop=sample.lift, lift=0.0)
+    return OPTIMUM - reached, replace(mirrored, least=0.0)
+
+
+def _trimmed(scores: Strata, trim: float) -> tuple[float, float, float]:
+    """The mean of the pooled scores without this share at each end, and the least and the greatest that stay."""
+    order = np.argsort(scores.values)
+    edges = np.clip(np.r_[0, np.cumsum(scores.weights[order])], trim, 1 - trim)
+    weights = np.diff(edges).round(12)  # A score at the very edge is in or out, whatever the rounding.
+    kept = scores.values[order][weights > 0]
+    return float(np.average(kept, weights=np.diff(edges)[weights > 0])), float(kept[0]), float(kept[-1])
+
+
+def interquartile_mean(scores: Strata) -> tuple[float, Sample]:
+    """A trimmed mean varies as the mean of the winsorised scores does, over the share that is kept."""
+    count = len(scores.values)
+    estimate, low, high = _trimmed(scores, math.floor(_TRIM * count) / count)
+    _, sample = _clipped_mean(scores, low, high, scale=1 / (1 - 2 * _TRIM))
+    # The usual estimate drops whole runs, so less than a quarter where 4 does not divide their number.
+    bias = estimate - _trimmed(scores, _TRIM)[0]
+    return estimate, replace(sample, drop=max(bias, 0.0), lift=math.hypot(sample.lift, min(bias, 0.0)))
+
+
+def _share(variances: np.ndarray, counts: np.ndarray, fewest: np.ndarray) -> Share:
+    """From the variances of some means of `counts` values, and the fewest seeds that each task's chance rests on."""
+    tasks = len(fewest)
+    unseen = 1 / (fewest.min() + 1)  # One more seed may go the other way, where all so far agree.
+    variance = (variances.sum() + unseen**2) / tasks**2
+    return Share(float(variance), _freedom(variances, counts), float(tasks**2 / np.sum(1 / fewest)))
+
+
+def share_above(scores: Strata, threshold: float) -> tuple[float, Share]:
+    """A point of the performance profile."""
+    is_above = (scores.values > threshold).astype(float)
+    return float(scores.means(is_above).mean()), _share(scores.variances(is_above), scores.counts, scores.counts)
+
+
+def _placements(scores: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each score, the share of the others that it beats. A tie counts half."""
+    ordered = np.sort(others)
+    return (ordered.searchsorted(scores, "left") + ordered.searchsorted(scores, "right")) / (2 * len(others))
+
+
+def probability_of_improvement(scores: Sequence[np.ndarray], baseline: Sequence[np.ndarray]) -> tuple[float, Share]:
+    """The mean of the tasks' Mann-Whitney statistics. Each varies as the two means of its placements do."""
+    ours = Strata([_placements(a, b) for a, b in zip(scores, baseline, strict=True)])
+    theirs = Strata([_placements(b, a) for a, b in zip(scores, baseline, strict=True)])
+    variances = np.r_[ours.variances(ours.values), theirs.variances(theirs.values)]
+    share = _share(variances, np.r_[ours.counts, theirs.counts], np.minimum(ours.counts, theirs.counts))
+    return float(ours.means(ours.values).mean()), share
