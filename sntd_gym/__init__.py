@@ -22,7 +22,9 @@ from sntd_gym.results.history import export_csv, load_history
 from sntd_gym.results.merge import merge_results
 from sntd_gym.results.plots import plot_history, plot_path, plot_values
 from sntd_gym.results.result import Result
-from sntd_gym.results.seeds import across_seeds, learning_curve
+from sntd_gym.results.seeds import SeedSummary, across_seeds, learning_curve
+from sntd_gym.results.task_plots import plot_aggregates, plot_profile
+from sntd_gym.results.tasks import TaskSummary, across_tasks
 from sntd_gym.run.evaluate import compare_policies, evaluate_value
 from sntd_gym.run.stopping import until_clear_of, until_half_width
 from sntd_gym.stats.batch_means import BatchMeans
@@ -63,13 +65,16 @@ __all__ = [
     "RandomFourier",
     "Region",
     "Result",
+    "SeedSummary",
     "SelfNormalizer",
     "StartValue",
     "StateValue",
     "SuccessRate",
+    "TaskSummary",
     "TileCoding",
     "ValueDifference",
     "across_seeds",
+    "across_tasks",
     "compare_policies",
     "coverage_study",
     "critical_value",
@@ -82,8 +87,10 @@ __all__ = [
     "learning_curve",
     "load_history",
     "merge_results",
+    "plot_aggregates",
     "plot_history",
     "plot_path",
+    "plot_profile",
     "plot_values",
     "random_frozen_lake",
     "until_clear_of",

@@ -19,7 +19,7 @@ from sntd_gym.estimators.estimation import Series
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.results.result import Episodes, Result, RunDesign
 from sntd_gym.stats import interval
-from sntd_gym.stats.evidence import Sample, stakes_of_difference
+from sntd_gym.stats.evidence import Evidence, Sample, stakes_of_difference
 from sntd_gym.stats.tally import Range, Tally
 
 
@@ -145,7 +145,7 @@ class Analysis:
         if isinstance(found._evidence, Sample) and question.contrasts[name].outcome == LENGTH:
             found = interval.revised(found, within_possible_lengths(found._evidence, self.sides))
         repeats = max(each.repeats for each in judgements)
-        if repeats > 1 and found._evidence is not None:
+        if repeats > 1 and isinstance(found._evidence, Evidence):
             found = interval.revised(found, found._evidence.thinned(repeats))
         readings = [
             Reading(

@@ -7,7 +7,7 @@ from scipy import special
 
 from sntd_gym.diagnostics.reading import MARGIN, Reading, about
 from sntd_gym.stats import interval
-from sntd_gym.stats.evidence import Normalized
+from sntd_gym.stats.evidence import Evidence, Normalized
 from sntd_gym.stats.interval import Problem
 from sntd_gym.stats.tally import FEWEST_EPISODES, MOST_SKEW, Tally
 
@@ -32,7 +32,8 @@ def _fewest_terms(tally: Tally, q: int) -> int:
 
 def too_few_terms(reading: Reading) -> Problem | None:
     tally, evidence = reading.tally, reading.found._evidence
-    count, needed = tally.count if evidence is None else evidence.count, _fewest_terms(tally, reading.estimator.q)
+    count = evidence.count if isinstance(evidence, Evidence) else tally.count
+    needed = _fewest_terms(tally, reading.estimator.q)
     unmeasured = reading.found.status in (interval.TOO_FEW_EPISODES, interval.TOO_FEW_STEPS)
     if not (unmeasured or (reading.found.status == interval.OK and count < needed)):
         return None

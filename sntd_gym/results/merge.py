@@ -71,7 +71,7 @@ def _pool(found: list[Any], estimates: np.ndarray) -> Evidence:
 def _merge_sets(parts: Sequence[ConfidenceSet]) -> ConfidenceSet:
     level, target = parts[0].confidence_level, interval.weakest(part.target for part in parts)
     estimates = np.array([np.atleast_1d(part.estimate) for part in parts])
-    found = [part._evidence for part in parts if part._evidence is not None]
+    found = [part._evidence for part in parts if isinstance(part._evidence, Evidence)]
     problems = [Problem(part.status, part.reason) for part in parts if part.status != interval.OK]
     if len(found) < len(parts):
         return interval.unavailable(estimates.mean(axis=0), level, target, problems[0])

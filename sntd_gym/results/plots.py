@@ -10,7 +10,7 @@ from sntd_gym._support import checks
 from sntd_gym.results.history import as_history
 from sntd_gym.results.result import Result
 from sntd_gym.results.seeds import SeedSummary
-from sntd_gym.results.table import printable
+from sntd_gym.results.table import counted, printable
 from sntd_gym.stats.interval import NO_VARIATION, OK, Interval
 
 _COLOUR, _WARNING, _SECOND = "#1f66b3", "#c8501e", "#2a8a4a"
@@ -32,23 +32,25 @@ def _names(results: Sequence[Any], names: str | Sequence[str] | None) -> list[st
     return [checks.choice("each of names", name, known) for name in chosen]
 
 
-def _axes(ax: Any, panels: int, height: float) -> list[Any]:
+def axes_for(ax: Any, panels: int, height: float, sharex: bool = True) -> list[Any]:
+    """The user's, or those of a new figure with panels of this height."""
     if ax is not None:
         if np.size(ax) != panels:
-            raise ValueError(
-                f"ax must hold {panels} axes, one for each name, got {np.size(ax)}. Pass names= to draw fewer."
-            )
+            raise ValueError(f"ax must hold {panels} axes, one for each panel, got {np.size(ax)}. Pass as many.")
         return list(np.ravel(ax))
     pyplot = checks.require("matplotlib.pyplot", "plot", "Plotting")
     checks.integer("the number of names to plot", panels, 1, 24)
-    return list(
-        pyplot.subplots(panels, figsize=(7, 0.6 + height * panels), sharex=True, squeeze=False, layout="constrained")[
-            1
-        ][:, 0]
-    )
+    size = 7, 0.6 + height * panels
+    _, axes = pyplot.subplots(panels, figsize=size, sharex=sharex, squeeze=False, layout="constrained")
+    return list(axes[:, 0])
 
 
-def _unpack(found: Sequence[Interval]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def tidy(panel: Any) -> None:
+    panel.grid(alpha=0.25)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def unpack(found: Sequence[Interval]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Estimates, and the bounds that can be trusted."""
     estimate, low, high = np.array([(each.estimate, each.low, each.high) for each in found]).T
     trusted = np.array([each.status == OK for each in found])
@@ -74,8 +76,7 @@ def _finish(ax: Any, x: np.ndarray, y: np.ndarray, found: Sequence[Interval]) ->
     where = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 3, "borderaxespad": 0.1, "columnspacing": 1}
     for text in ax.legend(entries.values(), entries, fontsize="small", edgecolor="0.8", **where).get_texts():
         text.set_parse_math(False)
-    ax.grid(alpha=0.25)
-    ax.spines[["top", "right"]].set_visible(False)
+    tidy(ax)
 
 
 def _single_runs(panel: Any, name: str, points: Sequence[SeedSummary], colour: str) -> None:
@@ -88,17 +89,17 @@ def _over_time(
     results: Sequence[Any], times: Sequence[int], label: str, names: Any, ax: Any, colour: str = _COLOUR, line: str = ""
 ) -> Any:
     names = _names(results, names)
-    panels, is_curve = _axes(ax, len(names), 2.4), isinstance(results[-1], SeedSummary)
+    panels, is_curve = axes_for(ax, len(names), 2.4), isinstance(results[-1], SeedSummary)
     for name, panel in zip(names, panels, strict=True):
         x = np.array([time for time, result in zip(times, results, strict=True) if name in result], float)
         found = [result[name] for result in results if name in result]
-        estimate, low, high = _unpack(found)
+        estimate, low, high = unpack(found)
         kind = "band" if label == "evaluation steps" and results[-1].design.band_from is not None else "interval"
         legend = "estimate"
         if is_curve:
             _single_runs(panel, name, results, colour)
-            counts = sorted({len(point.scores[name]) for point in results if name in point})
-            legend = f"{line or 'mean'} of {counts[0]}{f' to {counts[-1]}' * (len(counts) > 1)} seeds"
+            counts = [len(point.scores[name]) for point in results if name in point]
+            legend = f"{line or 'mean'} of {counted(counts, 'seed')}"
         # A run that was started again from zero is not joined to the one before it.
         for part in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) <= 0) + 1):
             level = f"{100 * found[0].confidence_level:g}% {kind}"
@@ -154,8 +155,8 @@ def plot_values(result: Result, names: Sequence[str] | None = None, *, ax: Any =
     _check_result(result)
     names = _names([result], names)
     found, rows = [result[name] for name in names], np.arange(len(names))
-    (panel,) = _axes(ax, 1, min(0.8 + 0.25 * len(names), 60))
-    estimate, low, high = _unpack(found)
+    (panel,) = axes_for(ax, 1, min(0.8 + 0.25 * len(names), 60))
+    estimate, low, high = unpack(found)
     trusted, legend = ~np.isnan(low), f"{100 * found[0].confidence_level:g}% interval, each by itself"
     panel.errorbar(
         estimate[trusted],

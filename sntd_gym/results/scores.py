@@ -21,7 +21,7 @@ _MANY_ZEROS = Problem(
     "A third of the seeds or more scored exactly 0, so the mean rests on the few that scored. Another seed may lie "
     "far outside their range. Train more seeds, or report the share of them that scored.",
 )
-_ALL_EQUAL = Problem(interval.NO_VARIATION, "Every seed scored the same, so they give no error bar.")
+_ALL_EQUAL = Problem(interval.NO_VARIATION, "Every seed that counts scored the same, so they give no error bar.")
 
 
 @dataclass(frozen=True)

@@ -52,12 +52,12 @@ class SeedSummary(Mapping[str, Interval]):
     def _caption(self) -> str:
         others = len({label for each in self.baseline_scores.values() for label in each})
         against = f", minus the mean of {others} baseline seeds" if others else ""
-        return f"mean of {self.n_seeds} seed{'s' * (self.n_seeds != 1)}{against}" + (
+        return f"mean of {table.counted([self.n_seeds], 'seed')}{against}" + (
             "" if self.timesteps is None else f" at {self.timesteps:,} timesteps"
         )
 
     def _allowances(self) -> list[str]:
-        return allowances(self.intervals)
+        return table.allowances(self.intervals, "a failed or a lucky seed", lambda name: "More seeds narrow it.")
 
     def __repr__(self) -> str:
         return table.as_text(self.intervals, self._caption(), self._allowances())
@@ -69,10 +69,6 @@ class SeedSummary(Mapping[str, Interval]):
         """As data that JSON can hold. NaN becomes None."""
         intervals = {name: set_to_dict(found) for name, found in self.intervals.items()}
         return {**vars(self), "intervals": intervals, "n_seeds": self.n_seeds}
-
-
-def allowances(intervals: Mapping[str, Interval]) -> list[str]:
-    return table.allowances(intervals, "a failed or a lucky seed", lambda name: "More seeds narrow it.")
 
 
 def _summary(

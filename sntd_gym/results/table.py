@@ -15,6 +15,12 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def counted(counts: Sequence[int], noun: str) -> str:
+    """Such as "1 seed" or "3 to 5 seeds"."""
+    least, most = min(counts), max(counts)
+    return f"{least:,}{f' to {most:,}' * (most > least)} {noun}{'s' * (most != 1)}"
+
+
 def numbers(found: ConfidenceSet) -> tuple[str, str]:
     """The estimate and the bounds, to as many digits as the width supports."""
     if not isinstance(found, Interval):

@@ -10,7 +10,7 @@ from sntd_gym.data.rewards import REWARD_ROUNDING
 from sntd_gym.results.result import Result
 from sntd_gym.sb3.reporting import Reporting, error_share
 from sntd_gym.stats import interval
-from sntd_gym.stats.evidence import least_plausible_mean
+from sntd_gym.stats.evidence import Evidence, least_plausible_mean
 
 # With these statuses the episodes themselves are sound, which is all that the guaranteed bound needs.
 _SOUND_EPISODES = (*interval.UNBIASED, interval.SHORT_TIME_LIMIT)
@@ -116,5 +116,6 @@ class StopTrainingOnValueThreshold(BaseCallback):
 def _share_that_is_independent(result: Result, name: str) -> float:
     """The interval has counted lanes that move together as one."""
     evidence, count = result[name]._evidence, result.episodes.count if result.episodes else 0
-    is_by_episode = evidence is not None and count and result.design.units[name] == "episode"
-    return min(1.0, evidence.count / count) if evidence and is_by_episode else 1.0
+    if not (isinstance(evidence, Evidence) and count and result.design.units[name] == "episode"):
+        return 1.0
+    return min(1.0, evidence.count / count)
