@@ -25,6 +25,7 @@ OUTPUTS = {
     "cleanrl_loop": (rf"episode_return +{NUMBER}", 36, 48),
     "frozen_lake": (rf"defaults +{NUMBER}", 0.51, 0.57),
     "make_band_table": (rf"One lane's band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
+    "many_tasks": (rf"\| made up \| 6 \| 5 \| {NUMBER}", 0.8, 1),
     "monitoring": (rf"\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}", 3.14, 3.16),
     "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{5}}\| {NUMBER}", 2, 20),
     "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),
