@@ -60,6 +60,11 @@ def is_log(path: Path) -> bool:
     return path.match(EVENT_FILES) or path.suffix.lower() in (".csv", ".tsv", ".json")
 
 
+def is_training_return(name: str) -> bool:
+    """As far as the name tells. The last two are Monitor's column and SB3's tag."""
+    return name in (TRAINING_RETURN, "r", "rollout/ep_rew_mean")
+
+
 def logs_in(path: Path, metric: str | None) -> Iterator[list[Log]]:
     """Each kind of log at this path, the best first. A file with a column of seeds gives a `Log` for each.
 
@@ -73,7 +78,9 @@ def logs_in(path: Path, metric: str | None) -> Iterator[list[Log]]:
             yield _of_table(file, metric)
     events = sorted(path.glob(EVENT_FILES)) or sorted(path.glob(f"*/{EVENT_FILES}"))
     if len(folders := sorted({file.parent.name for file in events})) > 1:
-        raise ValueError(f"{path} holds the events of several runs, in {folders}. Pass each folder as a run.")
+        raise ValueError(
+            f"{path} holds the events of several runs, in {checks.show(folders)}. Pass each folder as a run."
+        )
     if events:
         yield [_of_events(events[0].parent, events, metric)]
     if monitors := sorted(path.glob(logs.MONITOR_FILES)):

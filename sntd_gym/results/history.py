@@ -10,6 +10,7 @@ from pathlib import Path
 
 from sntd_gym._support import checks, files
 from sntd_gym.results.result import Result
+from sntd_gym.results.table import as_cell
 from sntd_gym.stats.interval import Interval, warn
 
 _KIND, _VERSION = "sntd-gym-history", 3
@@ -82,11 +83,6 @@ def as_history(history: str | Path | Iterable[Result]) -> list[Result]:
     return results
 
 
-def _text(value: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r")) else value
-
-
 def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None:
     """Write one row for each evaluation and contrast, and for each coordinate of a joint region."""
     path, text = Path(path), io.StringIO()
@@ -105,11 +101,11 @@ def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None
                 writer.writerow(
                     [
                         result.timesteps,
-                        _text(label),
+                        as_cell(label),
                         *cells,
                         found.confidence_level,
-                        _text(found.target),
-                        _text(found.status),
+                        as_cell(found.target),
+                        as_cell(found.status),
                         result.n_steps,
                     ]
                 )

@@ -58,6 +58,10 @@ class Scores:
         names = ("values", "least", "most", "nothing")
         return replace(self, **{name: (getattr(self, name) - low) / (high - low) for name in names})
 
+    @property
+    def size(self) -> float:
+        return float(np.abs(self.values).mean())
+
     @cached_property
     def sample(self) -> tuple[float, Sample]:
         """Their mean, and its evidence."""

@@ -22,10 +22,6 @@ from sntd_gym.stats.interval import UNBIASED, Interval, Problem, possible_range,
 NUMBER = "score"  # The name of a run that is given as a number.
 
 
-class MetricError(ValueError):
-    """A run lacks the metric that was asked for, or has several that fit."""
-
-
 def read_run(label: str, run: Any, metric: str | None) -> list[TrainingRun]:
     """One run, or those of a file with a column of seeds. With a `metric`, they have only that score."""
     if isinstance(run, str | os.PathLike):
@@ -51,13 +47,13 @@ def _match(label: str, metric: str, names: Iterable[str]) -> str | None:
         return metric
     fitting = list(filter(re.compile(".*".join(map(re.escape, metric.split("*"))), re.DOTALL).fullmatch, names))
     if len(fitting) > 1:
-        raise MetricError(f"metric={metric!r} fits several in {label}: {fitting}. Name one of them.")
+        raise ValueError(f"metric={metric!r} fits several in {label}: {fitting}. Name one of them.")
     return next(iter(fitting), None)
 
 
-def _unknown(label: str, metric: str | None, names: Iterable[str]) -> MetricError:
+def _unknown(label: str, metric: str | None, names: Iterable[str]) -> ValueError:
     wanted = "no evaluations" if metric is None else f"no metric {metric!r}"
-    return MetricError(f"{label} has {wanted}. Pass one of these as the metric: {sorted(set(names))}.")
+    return ValueError(f"{label} has {wanted}. Pass one of these as the metric: {sorted(set(names))}.")
 
 
 def _narrowed(run: TrainingRun, metric: str | None) -> TrainingRun | None:
@@ -65,7 +61,9 @@ def _narrowed(run: TrainingRun, metric: str | None) -> TrainingRun | None:
         return run
     if (name := _match(run.label, metric, run.names)) is None:
         return None
-    return replace(run, evaluations=[each.renamed(name, metric) for each in run.evaluations])
+    # A mean of episodes does not depend on the discount, so runs that differ in it can be compared.
+    task = {"env": run.task.get("env")} if name in SB3_NAMES.values() else run.task
+    return replace(run, evaluations=[each.renamed(name, metric) for each in run.evaluations], task=task)
 
 
 def _of_path(path: Path, metric: str | None) -> list[TrainingRun]:

@@ -16,14 +16,20 @@ from sntd_gym.stats.tasks import Strata, share_above
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Beyond them the dashes change.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#333333")
-_DASHES = ("solid", "dashed", "dotted", "dashdot")
+_DASHES = ("solid", "dashed", "dotted")
 _THRESHOLDS = 101
+_LONGEST_LABEL = 28  # Characters. More would leave no room for the plot.
 
 
 def styles(names: Sequence[str]) -> dict[str, tuple[str, str]]:
     """A colour and a kind of line for each algorithm."""
     pairs = itertools.cycle(itertools.product(_DASHES, _COLOURS))
     return {name: (colour, dashes) for name, (dashes, colour) in zip(names, pairs, strict=False)}
+
+
+def _shortened(name: str) -> str:
+    half = _LONGEST_LABEL // 2
+    return name if len(name) <= _LONGEST_LABEL else f"{name[:half]}…{name[-half:]}"
 
 
 def _named(summaries: Any) -> dict[str, TaskSummary]:
@@ -70,11 +76,12 @@ def plot_aggregates(summaries: TaskSummary | Mapping[str, TaskSummary], *, ax: A
         if first.baseline_scores:
             panel.axvline(0 if is_difference else 0.5, color="0.4", lw=0.8)
         panel.set_title(TITLES[name] + ", minus the baseline's" * is_difference, loc="left", size="medium")
-        panel.set_yticks(range(len(named)), list(named), parse_math=False)
+        panel.set_yticks(range(len(named)), [_shortened(each) for each in named], parse_math=False)
         panel.set_ylim(len(named) - 0.4, -0.7)
         tidy(panel)
-    level = 100 * first.aggregates["mean"].confidence_level
-    panels[0].figure.supxlabel(f"Bars are {level:g}% intervals, each by itself", size="small")
+    if ax is None:
+        level = 100 * first.aggregates["mean"].confidence_level
+        panels[0].figure.supxlabel(f"Bars are {level:g}% intervals, each by itself", size="small")
     return panels[0].figure
 
 
@@ -118,7 +125,7 @@ def plot_profile(summaries: TaskSummary | Mapping[str, TaskSummary], thresholds:
         if mean.status == OK:
             down, up = np.array([evidence.arms(share, 1 - mean.confidence_level) for share, evidence in points]).T
             panel.fill_between(thresholds, shares - down, shares + up, color=colour, alpha=0.18, lw=0)
-    for text in panel.legend(handles, [f" {name}" for name in lines], fontsize="small").get_texts():
+    for text in panel.legend(handles, [f" {_shortened(name)}" for name in lines], fontsize="small").get_texts():
         text.set_parse_math(False)  # The space keeps a name that starts with "_" in the legend.
     panel.set_xlabel(f"Threshold (bands are {100 * mean.confidence_level:g}% intervals at each)")
     panel.set_ylabel("Share of runs above it")

@@ -131,10 +131,10 @@ def across_tasks(
         last[task], _ = last_evaluations(groups)
     metric = metric or _default_metric([each for groups in last.values() for runs in groups for each in runs.values()])
     sides = [{task: scores_of(metric, groups[side]) for task, groups in last.items()} for side in range(len(given))]
-    if scales is None:
-        warn_of_scales(sides[0])
-    else:
+    if scales is not None:
         sides = [{task: each.normalized(*scales[task]) for task, each in side.items()} for side in sides]
+    elif message := warning_of_scales(sides[0], "normalize="):
+        warn(message)
     summary = summary_of(sides, metric, level)
     if lines := table.reasons(summary.intervals):
         warn("\n".join(lines))
@@ -206,11 +206,13 @@ def scores_of(metric: str, runs: Mapping[str, Evaluation]) -> Scores:
     return Scores.of(metric, kept)
 
 
-def warn_of_scales(scores: Mapping[str, Scores]) -> None:
-    sizes = {task: float(np.abs(each.values).mean()) for task, each in scores.items()}
-    small, large = min(sizes, key=sizes.__getitem__), max(sizes, key=sizes.__getitem__)
-    if sizes[large] > _SCALES_APART * max(sizes[small], _NORMALIZED_SIZE):
-        warn(
-            f"The scores are of very different sizes, about {sizes[large]:.3g} on {large} and {sizes[small]:.3g} on "
-            f"{small}, so a few tasks decide the aggregates. Give each task its low and high score with normalize."
-        )
+def warning_of_scales(scores: Mapping[str, Scores], option: str) -> str | None:
+    """If these raw scores should not be averaged. `option` is the user's way to normalize them."""
+    small, large = (extreme(scores, key=lambda task: scores[task].size) for extreme in (min, max))
+    if scores[large].size <= _SCALES_APART * max(scores[small].size, _NORMALIZED_SIZE):
+        return None
+    return (
+        f"The scores are of very different sizes, about {scores[large].size:,.0f} on {large} and "
+        f"{scores[small].size:.3g} on {small}, so a few tasks decide the aggregates. Give each task its low and high "
+        f"score with {option}."
+    )
