@@ -1,0 +1,1 @@
+"""A folder of training runs becomes a page or a paper's tables."""
