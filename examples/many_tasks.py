@@ -5,7 +5,9 @@ It takes CSV files with a row for each training run. The columns are `task` and 
 one with the same tasks, or else itself. Without files it makes up scores.
 """
 
+import contextlib
 import itertools
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -17,6 +19,7 @@ from studies import command
 from studies.tables import markdown, number
 
 import sntd_gym as sn
+from sntd_gym import cli
 from sntd_gym.finite.replication import replicate
 
 ATARI_100K = (
@@ -107,6 +110,18 @@ def speed(rng, resamples):
     return np.median(ratios)
 
 
+def report_seconds(rng, n_runs, n_evaluations):
+    """For a page on five algorithms with five seeds, on as many tasks as that takes."""
+    with tempfile.TemporaryDirectory() as root, contextlib.redirect_stdout(None):
+        for run in range(n_runs):
+            (folder := Path(root, f"algorithm{run // 5 % 5}", f"task{run // 25}_{run % 5}")).mkdir(parents=True)
+            returns, timesteps = rng.normal(size=(n_evaluations, 5)).cumsum(axis=0), np.arange(n_evaluations)
+            np.savez(folder / "evaluations.npz", timesteps=timesteps, results=returns, ep_lengths=np.ones_like(returns))
+        began = time.perf_counter()
+        assert cli.main(["report", root, "-o", f"{root}/report.html"]) == 0
+        return time.perf_counter() - began
+
+
 def main():
     parser = command.parser(__doc__, runs=2000)
     parser.add_argument("files", type=Path, nargs="*", help="of final scores")
@@ -126,7 +141,14 @@ def main():
     table = markdown(header, [[*label, *row_of(*each)] for label, each in zip(labels, found, strict=True)])
     resamples = 100 if args.quick else 10_000
     times = f"{speed(rng, resamples):.1f} times faster than scipy.stats.bootstrap with {resamples:,} resamples"
-    command.publish(args, "many_tasks", f"{table}\nOn 26 tasks by 10 seeds, across_tasks is {times}.\n")
+    runs, evaluations = (10, 10) if args.quick else (500, 1000)
+    _, short, long = (report_seconds(rng, each, evaluations) for each in (5, runs // 2, runs))  # The first imports.
+    lines = [
+        table,
+        f"On 26 tasks by 10 seeds, across_tasks is {times}.",
+        f"A report of {runs} runs of {evaluations:,} evaluations takes {long:.1f} s, and of half {short:.1f} s.",
+    ]
+    command.publish(args, "many_tasks", "\n".join(lines) + "\n")
 
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ def _column(sheet: Sheet, steps: int, name: str) -> Series:
     cells = sheet.columns[index][1]
     sheet = sheet.take(cells == cells)
     cells = sheet.columns[index][1]
-    is_number = np.isfinite(cells) if cells.dtype != object else ~np.isin(cells.astype(str), _NOT_FINITE)
+    is_number = np.isfinite(cells) if cells.dtype != object else ~np.isin(np.char.lower(cells.astype(str)), _NOT_FINITE)
     values = np.full(len(sheet), np.nan)
     values[is_number] = sheet.take(is_number).numbers(index)
     return Series(sheet.numbers(steps).astype(np.int64).tolist(), values.tolist())

@@ -127,7 +127,7 @@ def test_scalars_are_read_as_tensors_too_and_other_summaries_are_not_metrics(tmp
 
 
 def test_progress_with_gaps_a_divergence_and_a_cut_off_cell(tmp_path):
-    rows = ["x,time/total_timesteps,eval/mean_reward", "1,5,", ",10,7", ",20,nan", ",30,9", ",40,1"]
+    rows = ["x,time/total_timesteps,eval/mean_reward", "1,5,", ",10,7", ",20,NaN", ",30,9", ",40,1"]
     (tmp_path / "progress.csv").write_text("\n".join(rows))
     with pytest.warns(sn.EvaluationWarning) as caught:
         curve = sn.learning_curve([tmp_path])
