@@ -4,6 +4,7 @@ import typing as _typing
 
 from sntd_gym import _moved
 from sntd_gym._support import checks as _checks
+from sntd_gym._support.warning import EvaluationWarning
 from sntd_gym.collect import adapters as _adapters
 from sntd_gym.collect.policies import BatchPolicy
 from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeMetric, EpisodeReturn, SuccessRate
@@ -29,7 +30,7 @@ from sntd_gym.run.evaluate import compare_policies, evaluate_value
 from sntd_gym.run.stopping import until_clear_of, until_half_width
 from sntd_gym.stats.batch_means import BatchMeans
 from sntd_gym.stats.critical import critical_value
-from sntd_gym.stats.interval import EvaluationWarning, Interval, Region
+from sntd_gym.stats.interval import Interval, Region
 from sntd_gym.stats.normalizer import SelfNormalizer
 from sntd_gym.td.design import Design, HorizonIndexed
 from sntd_gym.td.rrtd import RRTD

@@ -20,7 +20,7 @@ from sntd_gym.results import table
 from sntd_gym.results.history import file_of
 from sntd_gym.results.plots import plot_curves
 from sntd_gym.results.seeds import SeedSummary
-from sntd_gym.run.settings import make_settings
+from sntd_gym.run.evaluate import make_settings
 
 
 def _run(args: argparse.Namespace) -> sn.Result:

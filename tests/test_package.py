@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import sntd_gym as sn
-from sntd_gym.run.settings import make_settings
 
 
 def python(code, **options):
@@ -23,10 +22,6 @@ evaluate_value("FrozenLake-v1", [1] * 16, gamma=0.9, n_steps=5000, seed=0)
 print({"torch", "stable_baselines3", "matplotlib", "joblib", "tqdm"} & set(sys.modules))
 """
     assert python(code) == "set()"
-
-
-def test_all_entry_points_have_the_same_defaults():
-    assert sn.evaluate_value.__kwdefaults__ == make_settings.__kwdefaults__
 
 
 def test_kernels_are_cached_where_neither_the_install_nor_home_can_be_written(tmp_path):

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sntd_gym.analysis.side import Side
-from sntd_gym.data import logs
 from sntd_gym.data.columns import LENGTH, RETURN
+from sntd_gym.data.episode_log import STEPS
 from sntd_gym.stats.evidence import Sample, stakes
 
 
@@ -42,9 +42,9 @@ def within_possible_lengths(evidence: Sample, sides: Sequence[Side]) -> Sample:
     longest = []
     for side in sides:
         scores, log = side.estimation.scores, side.estimation.log
-        are_its_steps = np.isclose(scores.summary.mean[scores.names.index(LENGTH)], log.summary.mean[logs.LENGTH])
+        are_its_steps = np.isclose(scores.summary.mean[scores.names.index(LENGTH)], log.summary.mean[STEPS])
         limit = side.provenance.time_limit
-        longest.append(limit if limit and are_its_steps and log.summary.high[logs.LENGTH] <= limit else math.inf)
+        longest.append(limit if limit and are_its_steps and log.summary.high[STEPS] <= limit else math.inf)
     if len(sides) == 1:
         return replace(evidence, least=1.0, most=float(longest[0]))
     return replace(evidence, least=1.0 - longest[1], most=longest[0] - 1.0)

@@ -10,7 +10,7 @@ from sntd_gym.analysis.arithmetic import arithmetic
 from sntd_gym.analysis.question import Question
 from sntd_gym.analysis.side import Side, choose_estimators
 from sntd_gym.data.columns import LENGTH, RETURN, EpisodeTable
-from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.data.transitions import Transitions

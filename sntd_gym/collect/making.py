@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import warn
 from sntd_gym.collect import contents
 from sntd_gym.collect.known import layers, library_of
-from sntd_gym.stats.interval import warn
 
 _CLOSERS = ("close", "disconnect")
 MISLEADING = {

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from sntd_gym._support.warning import warn
 from sntd_gym.collect import contents
 from sntd_gym.collect.actor import Actor
 from sntd_gym.collect.policy_copy import Copier, PolicyCopy
 from sntd_gym.features import observations
-from sntd_gym.stats.interval import warn
 
 # A copy may refuse random observations, or be written to stop the run at some call.
 NO_ANSWER = (Exception, KeyboardInterrupt)

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import warn
 from sntd_gym.collect import adapters, contents, making, memory, profile, trial, workers
 from sntd_gym.collect.actor import Actor
 from sntd_gym.collect.copies import time_limit_of
@@ -28,7 +29,6 @@ from sntd_gym.collect.trial import Finding
 from sntd_gym.collect.vector import VectorLanes, vector_lanes
 from sntd_gym.collect.vector_loop import VectorLoop
 from sntd_gym.data.columns import IS_SUCCESS, Column
-from sntd_gym.stats.interval import warn
 
 _ONE_AT_A_TIME = "a function of one observation plays one episode at a time (BatchPolicy takes many)"
 

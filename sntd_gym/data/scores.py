@@ -21,8 +21,8 @@ from sntd_gym.data.columns import (
     Column,
     EpisodeTable,
 )
+from sntd_gym.data.episode_log import is_overdue
 from sntd_gym.data.episodes import MOST_KEPT, EpisodeClock, Rounds, Timeline
-from sntd_gym.data.logs import is_overdue
 from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.stats.moments import Moments

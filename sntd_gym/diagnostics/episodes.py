@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from sntd_gym.data import columns
-from sntd_gym.data.logs import LENGTH
+from sntd_gym.data.columns import LENGTH
+from sntd_gym.data.episode_log import STEPS
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.base import Unavailable
 from sntd_gym.estimators.episode_mean import EpisodeMean
@@ -61,7 +61,7 @@ def stuck_episode(reading: Reading) -> Problem | None:
     if reading.estimator.unit != "episode" or not log.summary.count:
         return None
     oldest = log.oldest_unfinished
-    if not log.clock.gave_up and oldest <= _STUCK_FACTOR * log.summary.high[LENGTH] + _STUCK_STEPS:
+    if not log.clock.gave_up and oldest <= _STUCK_FACTOR * log.summary.high[STEPS] + _STUCK_STEPS:
         return None
     return Problem(
         interval.TOO_FEW_EPISODES,
@@ -76,7 +76,7 @@ def interrupted_episodes(reading: Reading) -> Problem | None:
     Each episode that was dropped is given the mean length of those that outlasted its age.
     """
     scores = reading.estimation.scores
-    lengths, ages = np.sort(scores.table[columns.LENGTH]), scores.clock.interrupted_ages
+    lengths, ages = np.sort(scores.table[LENGTH]), scores.clock.interrupted_ages
     if reading.estimator.unit != "episode" or not (len(ages) and len(lengths)):
         return None
     first_longer = np.searchsorted(lengths, ages, side="right")

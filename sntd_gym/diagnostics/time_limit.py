@@ -1,6 +1,6 @@
 """What is claimed of a start value whose tail was not measured."""
 
-from sntd_gym.data.logs import DISCOUNTED
+from sntd_gym.data.episode_log import DISCOUNTED
 from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.returns import ExtrapolatedReturn

@@ -8,7 +8,7 @@ import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.logs import DISCOUNTED, LENGTH
+from sntd_gym.data.episode_log import DISCOUNTED, STEPS
 from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.records import Records
@@ -89,7 +89,7 @@ class Estimator(ABC):
 
     def is_deterministic(self, records: Records) -> bool:
         """Whether the raw episodes show no randomness, whatever the TD iterates did."""
-        return records.log.summary.constant(DISCOUNTED) and records.log.summary.constant(LENGTH)
+        return records.log.summary.constant(DISCOUNTED) and records.log.summary.constant(STEPS)
 
 
 @stored("unavailable", "target sums status reason")

@@ -10,7 +10,7 @@ import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.logs import DISCOUNTED
+from sntd_gym.data.episode_log import DISCOUNTED
 from sntd_gym.estimators.base import ROUNDING, Allowance, Estimator
 from sntd_gym.estimators.batch import Block
 from sntd_gym.estimators.learners import PilotedLearner

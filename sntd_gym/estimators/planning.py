@@ -7,8 +7,8 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.data.columns import Column
+from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import EpisodeClock, Rounds
-from sntd_gym.data.logs import EpisodeLog
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.estimators import control
 from sntd_gym.estimators.base import Estimator, Unavailable

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.logs import DISCOUNTED
+from sntd_gym.data.episode_log import DISCOUNTED
 from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.estimators.base import Allowance, Estimator
 from sntd_gym.estimators.batch import Batch, Block

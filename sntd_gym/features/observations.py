@@ -105,3 +105,15 @@ def count(batch: Any) -> int:
     while isinstance(batch, dict | tuple):
         batch = next(iter(batch.values())) if isinstance(batch, dict) else batch[0]
     return len(batch)
+
+
+def copy_of_batch(space: spaces.Space, raw: Any) -> Any:
+    """A copy of a vector env's observations, as a batch of ours."""
+    if isinstance(space, ARRAY_SPACES):
+        array = np.array(checks.as_numpy(raw))
+        return array[None] if array.shape == space.shape else array  # A batch of one env may lack its axis.
+    if isinstance(space, spaces.Dict):
+        return {key: copy_of_batch(part, raw[key]) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(copy_of_batch(part, raw[i]) for i, part in enumerate(space))
+    return stack(space, snapshot(raw))

@@ -10,9 +10,9 @@ from typing import Any
 import gymnasium as gym
 
 from sntd_gym._support import files
+from sntd_gym._support.warning import warn
 from sntd_gym.collect import contents
 from sntd_gym.run import identity
-from sntd_gym.stats.interval import warn
 
 _KIND, _VERSION = "sntd-gym-study", 3
 

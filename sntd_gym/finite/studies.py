@@ -12,15 +12,15 @@ import numpy as np
 from scipy import special
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import quiet
 from sntd_gym.collect.randomness import derive
 from sntd_gym.finite.journal import Journal
 from sntd_gym.finite.replication import replicate
 from sntd_gym.results.result import Result, warn_about
 from sntd_gym.run.collector import Collector
-from sntd_gym.run.evaluate import opened, run_quietly
+from sntd_gym.run.evaluate import make_settings, opened, run_quietly
 from sntd_gym.run.recognition import Habits, Witness
-from sntd_gym.run.settings import make_settings
-from sntd_gym.stats.interval import OK, quiet
+from sntd_gym.stats.interval import OK
 
 _JOURNAL_LABEL = "_evaluate"  # Part of every key in a journal, and so of its format.
 # Threads of one worker may be handed the same env or model.

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.analysis.question import Question
 from sntd_gym.analysis.stream import Stream
 from sntd_gym.collect import making, monitors
@@ -23,7 +24,6 @@ from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.rewards import as_reward
 from sntd_gym.features import encoding, observations
 from sntd_gym.results.result import Result, warn_about
-from sntd_gym.stats.interval import EvaluationWarning, warn
 
 _NUMBERS = float, int
 

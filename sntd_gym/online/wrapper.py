@@ -1,7 +1,7 @@
 """A Gymnasium wrapper that turns an env and a policy into the continuing stream of TD updates."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -17,82 +17,13 @@ from sntd_gym.collect.making import check_env, misleading_wrappers, warn_about_w
 from sntd_gym.collect.policies import as_actor, resolve_gamma
 from sntd_gym.collect.randomness import fresh_seed
 from sntd_gym.data.boundary import Boundary
+from sntd_gym.data.buffers import block_rows
 from sntd_gym.features import observations
-from sntd_gym.features.default import as_feature_map
-from sntd_gym.features.maps import compute
+from sntd_gym.online.updates import Transition, UpdateFeatures, Updates
 from sntd_gym.online.watchers import EnvWatcher
 from sntd_gym.results.result import Result
-from sntd_gym.td.recursion import dense
-
-_WIDEST_DENSE = 1024
-_BLOCK_BYTES = 2**24
-
-
-class Transition:
-    """One update. It unpacks as `features, reward, next_features, discount`; features are computed when read.
-
-    `next_observation` is the true one, also at an episode's end, which `end` marks.
-    """
-
-    __slots__ = ("_featurize", "discount", "end", "next_observation", "observation", "reward")
-
-    def __init__(
-        self, observation: Any, reward: float, next_observation: Any, discount: float, end: bool, featurize: Any
-    ) -> None:
-        self.observation = observation
-        self.reward = reward
-        self.next_observation = next_observation
-        self.discount = discount
-        self.end = end
-        self._featurize = featurize
-
-    @property
-    def features(self) -> np.ndarray:
-        return self._featurize.one(self.observation)
-
-    @property
-    def next_features(self) -> np.ndarray:
-        """Zero where the discount is."""
-        return self._featurize.one(self.next_observation) if self.discount else 0 * self.features
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.features, self.reward, self.next_features, self.discount))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Transition) and all(map(np.array_equal, self, other))
-
-    def __repr__(self) -> str:
-        fields = ("observation", "reward", "next_observation", "discount", "end")
-        return f"Transition({', '.join(f'{name}={checks.show(getattr(self, name))}' for name in fields)})"
-
-
-@dataclass(frozen=True)
-class Updates:
-    """Stacked updates, which unpack into `RRTD.update`. Over 1,024 sparse features come as CSR arrays."""
-
-    features: Any
-    rewards: np.ndarray
-    next_features: Any
-    discounts: np.ndarray
-    ends: np.ndarray
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.features, self.rewards, self.next_features, self.discounts))
-
 
 Transitions = Updates  # Its name in earlier releases.
-
-
-class _Featurizer:
-    def __init__(self, features: Any, space: gym.Space) -> None:
-        self._map, self._space = as_feature_map(features, space), space
-
-    def many(self, items: list[Any]) -> Any:
-        rows = compute(self._map, observations.stack(self._space, items))
-        return dense(rows) if rows.shape[1] <= _WIDEST_DENSE else rows
-
-    def one(self, observation: Any) -> np.ndarray:
-        return dense(self.many([observation]))[0]
 
 
 class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -140,7 +71,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._actor = as_actor(policy, deterministic, env.observation_space, env.action_space)
         self._actor.seed(fresh_seed())
         adapters.ask("connect", self._actor, EnvLanes(EnvGroup({0: env}), 1), True)
-        self._featurize = _Featurizer(features, env.observation_space)
+        self._featurize = UpdateFeatures(features, env.observation_space)
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
         self._watcher = EnvWatcher(env, replace(question, boundary=boundary), is_quiet=True)
@@ -193,7 +124,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def collect(self, n: int) -> Updates:
         """Return the next `n` updates, stacked."""
         n = checks.integer("n", n)
-        block = max(1, min(4096, _BLOCK_BYTES // observations.size(self.observation_space)))
+        block = block_rows(1, observations.size(self.observation_space))
         parts = []
         for start in range(0, n, block):
             steps = list(self.stream(min(block, n - start)))

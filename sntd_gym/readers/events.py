@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks, jit
-from sntd_gym.stats.interval import warn
+from sntd_gym._support.warning import warn
 
 EVENT_FILES = "*tfevents*"
 _HEAD, _TAIL = 12, 4  # A record is its length and that length's checksum, its data, and the data's checksum.

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import files
+from sntd_gym._support.warning import warn
 from sntd_gym.readers import tables
 from sntd_gym.readers.sheet import Sheet
 from sntd_gym.readers.spreadsheets import read_csv
-from sntd_gym.stats.interval import warn
 
 SB3_FILE, LEROBOT_FILE, MONITOR_FILES = "evaluations.npz", "eval_info.json", "*monitor.csv"
 SB3_NAMES = {"results": "episode_return", "ep_lengths": "episode_length", "successes": "success_rate"}

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks, files
+from sntd_gym._support.warning import warn
 from sntd_gym.readers import cells
 from sntd_gym.readers.sheet import Sheet, plain
-from sntd_gym.stats.interval import warn
 
 SB3_STEPS = "time/total_timesteps"  # A column of SB3's progress.csv.
 _DELIMITERS = ",;\t|"

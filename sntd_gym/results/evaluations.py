@@ -6,7 +6,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sntd_gym.stats.interval import Problem, Target, warn
+from sntd_gym._support.warning import warn
+from sntd_gym.stats.interval import Problem, Target
 
 
 @dataclass(slots=True)

@@ -9,9 +9,10 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from sntd_gym._support import checks, files
+from sntd_gym._support.warning import warn
 from sntd_gym.results.result import Result
 from sntd_gym.results.table import as_cell
-from sntd_gym.stats.interval import Interval, warn
+from sntd_gym.stats.interval import Interval
 
 _KIND, _VERSION = "sntd-gym-history", 3
 _FILE_NAME = "evaluations.jsonl"

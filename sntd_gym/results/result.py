@@ -1,26 +1,16 @@
 """What an evaluation returns, and its plain-data form."""
 
 import dataclasses
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
-from sntd_gym._support import checks
+from sntd_gym._support.warning import warn
 from sntd_gym.results import table
-from sntd_gym.stats.evidence import KINDS, Evidence
-from sntd_gym.stats.interval import (
-    RETIRED_STATUSES,
-    STATUSES,
-    TARGETS,
-    ConfidenceSet,
-    Interval,
-    Region,
-    Target,
-    warn,
-)
+from sntd_gym.results.plain_data import set_from_dict, set_to_dict
+from sntd_gym.stats.interval import ConfidenceSet, Interval
 
 
 @dataclass(frozen=True)
@@ -176,7 +166,7 @@ class Result(Mapping[str, Interval]):
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Result":
         """The inverse of `to_dict`."""
-        intervals = {name: _set_from_dict(found) for name, found in data["intervals"].items()}
+        intervals = {name: set_from_dict(found) for name, found in data["intervals"].items()}
         design = RunDesign(
             **{**_design_of_format_1(data["design"]), **data["design"], "nodes": tuple(data["design"]["nodes"])}
         )
@@ -194,44 +184,3 @@ def warn_about(result: Result) -> Result:
 def _design_of_format_1(design: Mapping[str, Any]) -> dict[str, Any]:
     """The fields that the first format lacked. It kept the units only as the last word of each method."""
     return {"units": {name: method.split()[-1] for name, method in design["methods"].items()}}
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Evidence):
-        kind = next(name for name, cls in KINDS.items() if isinstance(value, cls))
-        fields = {each: getattr(value, each.name) for each in dataclasses.fields(value)}
-        kept = {each.name: own for each, own in fields.items() if not (each.metadata and own == each.default)}
-        return {"kind": kind, **{name: _plain(own) for name, own in kept.items()}}
-    if isinstance(value, np.ndarray | tuple):
-        return [_plain(each) for each in value]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value
-
-
-def set_to_dict(found: ConfidenceSet) -> dict[str, Any]:
-    return {key.lstrip("_"): _plain(value) for key, value in vars(found).items()}
-
-
-def _tupled(value: Any) -> Any:
-    return tuple(math.nan if each is None else _tupled(each) for each in value) if isinstance(value, list) else value
-
-
-def _evidence_from_dict(data: Mapping[str, Any]) -> Any:
-    fields: dict[str, Any] = {
-        key: _evidence_from_dict(each) if isinstance(each, dict) else _tupled(each)
-        for key, each in data.items()
-        if key != "kind"
-    }
-    return KINDS[data.get("kind", "normalized")](**fields)
-
-
-def _set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
-    evidence = data["evidence"] and _evidence_from_dict(data["evidence"])
-    target = cast(Target, checks.choice("target", data["target"], TARGETS))
-    status = checks.choice("status", data["status"], STATUSES + RETIRED_STATUSES)
-    rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence
-    if isinstance(data["estimate"], list):
-        return Region(np.array(data["estimate"], float), *rest)
-    estimate, low, high = np.array([data["estimate"], data["low"], data["high"]], float).tolist()
-    return Interval(estimate, low, high, *rest)

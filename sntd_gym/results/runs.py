@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import warn
 from sntd_gym.readers.curves import EVALUATION_TAGS
 from sntd_gym.results.evaluations import Evaluation, TrainingRun
 from sntd_gym.results.sources import read_run
-from sntd_gym.stats.interval import warn
 
 
 def metric_name(metric: Any) -> str | None:

@@ -11,45 +11,20 @@ import numpy as np
 
 from sntd_gym._support import files
 from sntd_gym._support.state import from_state_dict, state_dict
+from sntd_gym._support.warning import warn
 from sntd_gym.analysis.analysis import Analysis
 from sntd_gym.collect.randomness import Stream, derive
-from sntd_gym.collect.source import Source
 from sntd_gym.estimators.batch import Batch
-from sntd_gym.features import observations
 from sntd_gym.results.result import Result
 from sntd_gym.run import checkpoint_v1, checkpoint_v2, early_steps
 from sntd_gym.run.collector import Collector
-from sntd_gym.run.identity import changed_names, describe, guesses_at_unread
+from sntd_gym.run.identity import agrees_with_format_2, changed_names, describe, identity_of
 from sntd_gym.run.recognition import Witness
 from sntd_gym.run.runner import Run, Runner
 from sntd_gym.run.settings import Settings
-from sntd_gym.stats.interval import warn
 
 _KIND, _VERSION = "sntd-gym-checkpoint", 3
 _SAVE_EVERY_SECONDS = 30.0
-
-
-def _identity(collectors: Sequence[Collector]) -> dict[str, Any]:
-    settings, sources = collectors[0].settings, [collector.source for collector in collectors]
-    names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
-    success = "success_rate" if settings.default_contrasts else None  # Format 1 knew the defaults without it.
-    identity = {
-        **vars(settings.boundary),
-        **{name: getattr(settings, name) for name in names},
-        "contrasts": {name: each for name, each in settings.contrasts.items() if name != success},
-        "env": [source.spec for source in sources],
-        "time limit": [source.time_limit for source in sources],
-        "observation shapes": [observations.shapes(source.observation_space) for source in sources],
-        "n_envs": [collector.side.lanes for collector in collectors],
-        "policy": [source.fingerprint() for source in sources],
-    }
-    if settings.needs_values or settings.design is not None:
-        identity["n_features"] = [collector.side.featurizer.map.n_features for collector in collectors]
-    identity |= {name: getattr(settings, name) for name in ("n_episodes", "unseen_failure", "reset_options")}
-    return describe(
-        identity
-        | {"env details": [source.details for source in sources], "weights": [source.weights() for source in sources]}
-    )
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -112,7 +87,7 @@ class Checkpoint:
             "format": _KIND,
             "version": _VERSION,
             "identity": {
-                **_identity(collectors),
+                **identity_of(collectors),
                 "seed": self.seed,
                 "n_envs asked": collectors[0].settings.n_envs,
                 "independent": [collector.source.capabilities.independent for collector in collectors],
@@ -140,7 +115,7 @@ class Checkpoint:
             for index, collector in enumerate(collectors):
                 self._align(collector, saved, index)
         seed = settings.seed if settings.seeded else saved["seed"]
-        for name, value in {**_identity(collectors), "seed": seed}.items():
+        for name, value in {**identity_of(collectors), "seed": seed}.items():
             # As text, NaN equals itself.
             if name in saved and json.dumps(saved[name], sort_keys=True) != json.dumps(value, sort_keys=True):
                 raise ValueError(
@@ -161,7 +136,7 @@ class Checkpoint:
         if "unread" in saved:
             self._unread[index] = set(saved["unread"][index])
             source.details = source.present_details(self._unread[index])
-        elif "env details" in saved and _agrees_with_format_2(source, saved["env details"][index]):
+        elif "env details" in saved and agrees_with_format_2(source, saved["env details"][index]):
             saved["env details"][index] = describe(source.details)
 
     def load(self) -> Run | None:
@@ -234,11 +209,3 @@ class Checkpoint:
                 f"{self._label} was begun on several envs, and goes on with one. Its first part is right only if "
                 "neither the env nor the policy has memory."
             )
-
-
-def _agrees_with_format_2(source: Source, saved: Any) -> bool:
-    """Format 2 saw into all workers, and left some attributes out."""
-    lanes = zip(describe(source.details) or (), saved or (), strict=False)
-    if any(not isinstance(own, list) and isinstance(theirs, list) for own, theirs in lanes):
-        return True
-    return any(describe(source.present_details(unread)) == saved for unread in guesses_at_unread(source.details))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sntd_gym._support.warning import warn
 from sntd_gym.analysis.side import Side, Spent, pilot_cap
 from sntd_gym.collect.source import Schedule, Source
 from sntd_gym.data.buffers import block_rows
@@ -19,7 +20,6 @@ from sntd_gym.estimators.planning import endless_reason
 from sntd_gym.estimators.start import EPISODES_TO_CHOOSE, StartValue
 from sntd_gym.features import encoding, observations
 from sntd_gym.run.settings import Settings
-from sntd_gym.stats.interval import warn
 from sntd_gym.stats.moments import Moments
 from sntd_gym.td.recursion import Matrix
 

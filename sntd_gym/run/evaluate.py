@@ -13,10 +13,16 @@ from sntd_gym.results.result import Result, warn_about
 from sntd_gym.run import checkpoint
 from sntd_gym.run.collector import Collector
 from sntd_gym.run.loop import evaluate
+from sntd_gym.run.options import DEFAULT_STEPS, checked_settings
 from sntd_gym.run.progress import progress_bar
 from sntd_gym.run.runner import Recording
-from sntd_gym.run.settings import DEFAULT_STEPS, Settings, make_settings
+from sntd_gym.run.settings import Settings
 from sntd_gym.td.design import Design
+
+
+def make_settings(policy: Any, policies: int = 1, /, **options: Any) -> Settings:
+    """From any of the options of `evaluate_value`, for this many policies that share the budget."""
+    return checked_settings(policy, policies, **{**(evaluate_value.__kwdefaults__ or {}), **options})
 
 
 def opened(env: Any, policy: Any, settings: Settings, side: int = 0, lanes: int | None = None, **more: bool) -> Any:

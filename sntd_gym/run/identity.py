@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -12,8 +12,11 @@ import numpy as np
 
 from sntd_gym.collect import adapters, profile, tensors
 from sntd_gym.collect.copies import time_limit_of
+from sntd_gym.collect.source import Source
 from sntd_gym.collect.vector import vector_lanes
 from sntd_gym.estimators.values import Coordinates
+from sntd_gym.features import observations
+from sntd_gym.run.collector import Collector
 
 _LONGEST_SHOWN = 64  # A larger array is hashed.
 _MOST_UNREAD = 4  # Gymnasium's own envs have one. Trying every set of names could take minutes.
@@ -83,3 +86,34 @@ def guesses_at_unread(found: Any) -> Iterator[tuple[str, ...]]:
     """Format 2 left some attributes out of the details, and did not say which."""
     names = sorted({name for name, *_ in _settings(found)})
     return itertools.chain.from_iterable(itertools.combinations(names, k) for k in range(_MOST_UNREAD + 1))
+
+
+def identity_of(collectors: Sequence[Collector]) -> dict[str, Any]:
+    settings, sources = collectors[0].settings, [collector.source for collector in collectors]
+    names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
+    success = "success_rate" if settings.default_contrasts else None  # Format 1 knew the defaults without it.
+    identity = {
+        **vars(settings.boundary),
+        **{name: getattr(settings, name) for name in names},
+        "contrasts": {name: each for name, each in settings.contrasts.items() if name != success},
+        "env": [source.spec for source in sources],
+        "time limit": [source.time_limit for source in sources],
+        "observation shapes": [observations.shapes(source.observation_space) for source in sources],
+        "n_envs": [collector.side.lanes for collector in collectors],
+        "policy": [source.fingerprint() for source in sources],
+    }
+    if settings.needs_values or settings.design is not None:
+        identity["n_features"] = [collector.side.featurizer.map.n_features for collector in collectors]
+    identity |= {name: getattr(settings, name) for name in ("n_episodes", "unseen_failure", "reset_options")}
+    return describe(
+        identity
+        | {"env details": [source.details for source in sources], "weights": [source.weights() for source in sources]}
+    )
+
+
+def agrees_with_format_2(source: Source, saved: Any) -> bool:
+    """Format 2 saw into all workers, and left some attributes out."""
+    lanes = zip(describe(source.details) or (), saved or (), strict=False)
+    if any(not isinstance(own, list) and isinstance(theirs, list) for own, theirs in lanes):
+        return True
+    return any(describe(source.present_details(unread)) == saved for unread in guesses_at_unread(source.details))

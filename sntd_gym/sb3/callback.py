@@ -11,6 +11,7 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import quiet, warn
 from sntd_gym.collect.making import close_unless_lent, is_id, make
 from sntd_gym.collect.randomness import PrivateGlobals, derive, fresh_seed
 from sntd_gym.collect.source import Source
@@ -18,14 +19,14 @@ from sntd_gym.estimators.start import StartValue
 from sntd_gym.results import history, table
 from sntd_gym.results.result import Result
 from sntd_gym.run.collector import Collector, EndlessTaskError
-from sntd_gym.run.evaluate import opened
+from sntd_gym.run.evaluate import make_settings, opened
 from sntd_gym.run.loop import Progress, evaluate
+from sntd_gym.run.options import FEWEST_STEPS, Unset
 from sntd_gym.run.progress import headline, progress_bar
-from sntd_gym.run.settings import FEWEST_STEPS, Settings, Unset, make_settings
+from sntd_gym.run.settings import Settings
 from sntd_gym.sb3 import best, critic, logs, setup
 from sntd_gym.sb3.reporting import Reporting, after_selection
 from sntd_gym.stats import interval
-from sntd_gym.stats.interval import warn
 
 _DEFAULT_STEPS = Unset(20_000)
 
@@ -264,7 +265,7 @@ class SNInferenceCallback(Reporting):
     def _evaluate(self) -> Result | None:
         settings = self._settings(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
         # The warnings about the set-up came before training.
-        with interval.quiet(), self._collector(settings) as collector, self._progress(settings) as progress:
+        with quiet(), self._collector(settings) as collector, self._progress(settings) as progress:
             try:
                 result = evaluate([collector], progress)
             except EndlessTaskError as error:

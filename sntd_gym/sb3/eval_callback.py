@@ -9,6 +9,7 @@ from stable_baselines3.common import callbacks
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import sync_envs_normalization
 
+from sntd_gym._support.warning import quiet
 from sntd_gym.analysis.question import DEFAULTS
 from sntd_gym.analysis.recorded import analyse_steps
 from sntd_gym.collect.copies import time_limit_of
@@ -17,12 +18,12 @@ from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.results import history
 from sntd_gym.results.result import Result
-from sntd_gym.run.settings import Settings, make_settings
+from sntd_gym.run.evaluate import make_settings
+from sntd_gym.run.settings import Settings
 from sntd_gym.sb3 import logs, setup
 from sntd_gym.sb3.player import Player
 from sntd_gym.sb3.reporting import Reporting
 from sntd_gym.sb3.visits import visit
-from sntd_gym.stats.interval import quiet
 
 _ADDED = ("history", "n_evaluations", "best_result", "contrasts")  # The attributes that SB3's callback lacks.
 

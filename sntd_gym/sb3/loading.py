@@ -1,4 +1,4 @@
-"""Saved models and RL Zoo folders, for the command. Loading either can run code that they contain."""
+"""A saved model with its env, from a file or an RL Zoo folder. Loading either can run code that they contain."""
 
 import contextlib
 import importlib
@@ -9,9 +9,8 @@ import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import gymnasium as gym
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 from stable_baselines3.common.vec_env.patch_gym import _convert_space
@@ -20,6 +19,7 @@ from sntd_gym._support import checks
 from sntd_gym.collect.known import library_of
 from sntd_gym.collect.making import make_id
 from sntd_gym.collect.randomness import PrivateGlobals
+from sntd_gym.sb3.zoo import read_yaml, register, zoo_wrapper
 
 _ALGORITHMS = {
     **{name.lower(): ("stable_baselines3", name) for name in ("A2C", "DDPG", "DQN", "PPO", "SAC", "TD3")},
@@ -119,50 +119,6 @@ def _load_statistics(path: Path, env: Any) -> VecNormalize:
     return normalizer
 
 
-class _Unreadable(NamedTuple):
-    why: str
-
-
-def _yaml(path: Path) -> dict[str, Any]:
-    """The Zoo writes Python objects into its YAML. One that cannot be rebuilt matters only if the env needs it."""
-    yaml: Any = checks.require("yaml", "sb3", "Reading an RL Zoo folder")
-
-    class Loader(yaml.UnsafeLoader):
-        def construct_object(self, node: Any, deep: bool = False) -> Any:
-            try:
-                return super().construct_object(node, True)
-            except Exception as error:  # Whatever the object's own code raises.
-                return _Unreadable(" ".join(str(error).split()))
-
-    try:
-        found = dict(yaml.load(path.read_bytes(), Loader=Loader)) if path.exists() else {}
-    except (yaml.YAMLError, TypeError, ValueError):
-        raise ValueError(
-            f"{path} is not the YAML that the Zoo writes. Restore it, or pass the model's file and --env."
-        ) from None
-    for key in ("env_wrapper", "vec_env_wrapper", "env_kwargs"):
-        if "_Unreadable(" in repr(found.get(key)):
-            raise ValueError(f"{path}: {key} cannot be rebuilt here: {found[key]}. Put its module on PYTHONPATH.")
-    return found
-
-
-def _register(env_id: str) -> None:
-    """The Zoo registers some envs of its own, and imports the packages of others."""
-    if env_id not in gym.registry:
-        with contextlib.suppress(ModuleNotFoundError):
-            importlib.import_module("rl_zoo3.import_envs")
-
-
-def _zoo_wrapper(config: dict[str, Any], key: str) -> Callable[[Any], Any]:
-    if not config.get(key):
-        return lambda env: env
-    try:
-        from rl_zoo3.utils import get_wrapper_class
-    except ModuleNotFoundError:
-        raise ImportError(f"This Zoo run has an {key}, which needs the Zoo itself: pip install rl_zoo3.") from None
-    return get_wrapper_class(config, key)  # type: ignore[return-value]
-
-
 def _own_statistics(model: Path) -> Path | None:
     """Those that were saved together with a best model, or with one of SB3's checkpoints."""
     name = re.sub(r"(_\d+_steps)\.zip$", r"_vecnormalize\1.pkl", model.name).replace(
@@ -183,7 +139,7 @@ def load_agent(
     found = sorted((path if path.is_dir() else path.parent).glob("*/config.yml"))
     if found := [each for each in found if path.is_dir() or each.with_name("args.yml").exists()]:
         folder = found[0].parent
-        config, arguments = _yaml(found[0]), _yaml(folder / "args.yml")
+        config, arguments = read_yaml(found[0]), read_yaml(folder / "args.yml")
         path = path / f"{folder.name}.zip" if path.is_dir() else path
         env_id = env_id or str(arguments.get("env", folder.name))
         env_kwargs = {**(config.get("env_kwargs") or {}), **(arguments.get("env_kwargs") or {}), **env_kwargs}
@@ -203,8 +159,8 @@ def load_agent(
     for needed in (path, statistics):
         if needed is not None and not needed.is_file():
             raise FileNotFoundError(f"{needed} does not exist. Check the path.")
-    _register(env_id)
-    wrap, wrap_vec = _zoo_wrapper(config, "env_wrapper"), _zoo_wrapper(config, "vec_env_wrapper")
+    register(env_id)
+    wrap, wrap_vec = zoo_wrapper(config, "env_wrapper"), zoo_wrapper(config, "vec_env_wrapper")
 
     def make_env() -> Any:
         env = make_id(env_id, **env_kwargs)

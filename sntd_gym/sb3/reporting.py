@@ -7,10 +7,11 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import EventCallback
 
+from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.results import history, table
 from sntd_gym.results.result import Result
 from sntd_gym.sb3 import logs
-from sntd_gym.stats.interval import EvaluationWarning, Interval, warn
+from sntd_gym.stats.interval import Interval
 
 _PATIENCE = 10
 

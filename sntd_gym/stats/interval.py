@@ -1,19 +1,15 @@
 """Intervals, joint regions and tests, from the summary of a series."""
 
-import contextlib
-import contextvars
 import math
-import os
-import sys
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar, get_args
 
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import EvaluationWarning as EvaluationWarning  # Release 0.1 had it here.
+from sntd_gym._support.warning import warn
 from sntd_gym.stats.aggregates import Aggregate
 from sntd_gym.stats.evidence import Bounded, BoundedDifference, Evidence, Normalized, NullTest, Sample
 
@@ -50,34 +46,6 @@ TARGETS: tuple[Target, ...] = get_args(Target)  # From the strongest claim to th
 _NO_ESTIMATE = {NEVER_VISITED, DIVERGED, NO_VALUE}
 _NO_BOUNDS = {NO_VARIATION, RANK_FAILED, IDENTICAL_LANES, *_NO_ESTIMATE}
 RANK_TOLERANCE = 1e-10  # For the smallest eigenvalue of a correlation matrix. Below it, solves lose their digits.
-
-
-class EvaluationWarning(UserWarning):
-    """An interval cannot be trusted, or does not mean what it seems to."""
-
-
-_QUIET = contextvars.ContextVar("quiet", default=False)
-
-
-@contextlib.contextmanager
-def quiet() -> Iterator[None]:
-    """Silence our own warnings in this thread. Python's filters belong to the whole process."""
-    token = _QUIET.set(True)
-    try:
-        yield
-    finally:
-        _QUIET.reset(token)
-
-
-def warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
-    if _QUIET.get():
-        return
-    root = str(Path(__file__).parents[1]) + os.sep
-    frame, depth = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(root):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, EvaluationWarning, stacklevel=depth)
 
 
 def weakest(targets: Iterable[Target]) -> Target:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.stats.interval import Target, warn
+from sntd_gym._support.warning import warn
+from sntd_gym.stats.interval import Target
 
 _MAX_LEVELS = 12
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sntd_gym.data.boundary import Boundary
-from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.diagnostics import episodes, series, values, verdict

@@ -9,7 +9,7 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 from helpers import LAKE_POLICY
 
 import sntd_gym as sn
-from sntd_gym.data.logs import EpisodeLog
+from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.scores import ScoreLog
 from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.estimators.batch import Batch, Fitted

@@ -31,9 +31,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 import sntd_gym as sn
 from sntd_gym._support.state import from_state_dict, state_dict
 from sntd_gym.run.collector import Collector
-from sntd_gym.run.evaluate import opened
+from sntd_gym.run.evaluate import make_settings, opened
 from sntd_gym.run.runner import plan
-from sntd_gym.run.settings import make_settings
 
 DATA = Path(__file__).parents[1] / "data"
 

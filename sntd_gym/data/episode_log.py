@@ -10,7 +10,7 @@ from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.stats.moments import Moments
 
-DISCOUNTED, LENGTH, _LANE, _CARRY = range(4)  # The columns of an EpisodeLog.
+DISCOUNTED, STEPS, _LANE, _CARRY = range(4)  # The columns of an EpisodeLog. STEPS is an episode's length.
 # A running episode of this many mean lengths is evidence that the finished ones are too short to be typical.
 _OVERDUE = 2
 _FEWEST_FOR_MEAN_LENGTH = 20
@@ -23,7 +23,7 @@ def is_overdue(clock: EpisodeClock, summary: Moments) -> bool:
     """
     if clock.rounds is not None or summary.count < _FEWEST_FOR_MEAN_LENGTH:
         return False
-    return bool(clock.oldest_age > _OVERDUE * summary.mean[LENGTH])
+    return bool(clock.oldest_age > _OVERDUE * summary.mean[STEPS])
 
 
 @stored(
@@ -76,7 +76,7 @@ class EpisodeLog:
         ends = timeline.ends
         self.sums.make_room(timeline)
         self.sums.fold(timeline, DISCOUNTED, discounted)
-        self.sums.put(timeline.episode[ends], LENGTH, timeline.age[ends] + 1)
+        self.sums.put(timeline.episode[ends], STEPS, timeline.age[ends] + 1)
         self.sums.put(timeline.episode[ends], _LANE, steps.lane[ends])
         self.sums.put(timeline.episode[ends], _CARRY, carry)
         if timeline.complete:

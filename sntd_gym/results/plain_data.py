@@ -1,0 +1,53 @@
+"""Intervals and regions as data that JSON can hold, and back. This is part of the file formats."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from sntd_gym._support import checks
+from sntd_gym.stats.evidence import KINDS, Evidence
+from sntd_gym.stats.interval import RETIRED_STATUSES, STATUSES, TARGETS, ConfidenceSet, Interval, Region, Target
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Evidence):
+        kind = next(name for name, cls in KINDS.items() if isinstance(value, cls))
+        fields = {each: getattr(value, each.name) for each in dataclasses.fields(value)}
+        kept = {each.name: own for each, own in fields.items() if not (each.metadata and own == each.default)}
+        return {"kind": kind, **{name: _plain(own) for name, own in kept.items()}}
+    if isinstance(value, np.ndarray | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def set_to_dict(found: ConfidenceSet) -> dict[str, Any]:
+    return {key.lstrip("_"): _plain(value) for key, value in vars(found).items()}
+
+
+def _tupled(value: Any) -> Any:
+    return tuple(math.nan if each is None else _tupled(each) for each in value) if isinstance(value, list) else value
+
+
+def _evidence_from_dict(data: Mapping[str, Any]) -> Any:
+    fields: dict[str, Any] = {
+        key: _evidence_from_dict(each) if isinstance(each, dict) else _tupled(each)
+        for key, each in data.items()
+        if key != "kind"
+    }
+    return KINDS[data.get("kind", "normalized")](**fields)
+
+
+def set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
+    evidence = data["evidence"] and _evidence_from_dict(data["evidence"])
+    target = cast(Target, checks.choice("target", data["target"], TARGETS))
+    status = checks.choice("status", data["status"], STATUSES + RETIRED_STATUSES)
+    rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence
+    if isinstance(data["estimate"], list):
+        return Region(np.array(data["estimate"], float), *rest)
+    estimate, low, high = np.array([data["estimate"], data["low"], data["high"]], float).tolist()
+    return Interval(estimate, low, high, *rest)
