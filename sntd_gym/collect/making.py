@@ -1,7 +1,8 @@
 """What the user passed as `env` becomes one env object, and a way to get more."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -102,6 +103,17 @@ def id_of(env: gym.Env) -> str | None:
 
 def is_id(env: Any) -> bool:
     return isinstance(env, str | gym.envs.registration.EnvSpec)
+
+
+@contextlib.contextmanager
+def borrowed(env: Any) -> Iterator[Any]:
+    """An env object, which is closed afterwards unless the user holds it."""
+    made, maker = make(env)
+    try:
+        yield made
+    finally:
+        if maker is not None:
+            made.close()
 
 
 def make(env: Any) -> tuple[Any, Callable[[], Any] | None]:

@@ -14,11 +14,10 @@ from sntd_gym.collect.lanes import EnvLanes
 from sntd_gym.collect.policy_copy import Copier
 from sntd_gym.data.buffers import Report, StepList
 from sntd_gym.data.columns import GAME_GOES_ON
-from sntd_gym.data.rewards import as_reward
+from sntd_gym.data.rewards import PLAIN_NUMBERS, as_reward
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.features import observations
 
-_NUMBERS = float, int
 _RESETS_WATCHED = 3  # A reset may draw the state that the env was in, but hardly three times running.
 _LONGEST_TRIED = 1000  # Steps of an episode on which a policy's copy is tried: the usual longest time limit.
 
@@ -99,7 +98,7 @@ class PlainLoop(EnvSource):
                 if len(result) != 5:
                     raise bad_step(result)
                 seen, reward, terminated, truncated, info = result
-                if not (isinstance(reward, _NUMBERS) and math.isfinite(reward)):
+                if not (isinstance(reward, PLAIN_NUMBERS) and math.isfinite(reward)):
                     reward = as_reward(reward, self._steps + len(rewards) + 1)
                 if terminated or truncated or every_step:
                     report = Report.of(0, terminated, truncated, reader.read(info, terminated or truncated))

@@ -7,6 +7,7 @@ import numpy as np
 
 from sntd_gym._support import checks
 
+PLAIN_NUMBERS = float, int  # A finite reward of these types needs no call of `as_reward`.
 REWARD_ROUNDING = 1e-6  # Relative. Rewards often have single precision.
 
 

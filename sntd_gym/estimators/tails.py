@@ -19,10 +19,26 @@ from sntd_gym.stats.tally import Terms
 _ROUNDING = 1e-7  # Of the value at the cut, which a solve supplies.
 
 
-class _Ended(NamedTuple):
-    """A tail's entry of `pending`, the sum of its TD errors, and that of 1 - gamma over its steps."""
+class _Pending(NamedTuple):
+    """A tail under way. Checkpoints hold it as a list, in this order.
 
-    entry: list[float]
+    Attributes:
+        weight: c / p.
+        assumed: The estimator's b.
+        shift: What we added to b.
+    """
+
+    lane: float
+    episode: float
+    weight: float
+    assumed: float
+    shift: float = 0.0
+
+
+class _Ended(NamedTuple):
+    """A tail, the sum of its TD errors, and that of 1 - gamma over its steps."""
+
+    tail: _Pending
     surplus: float
     leak: float
 
@@ -35,7 +51,6 @@ class MeasuredTails:
     Attributes:
         surplus, leak: Sums over the tails so far, whose ratio is added to b.
         first: The number of the first episode in `terms` and `corrections`.
-        pending: For each tail under way: its lane, its episode, c / p, the estimator's b, and what we added to b.
         surprised: Whether any tail differed from what was assumed.
         failed: Whether the env has turned out not to go on.
     """
@@ -46,9 +61,12 @@ class MeasuredTails:
     first: int = 0
     terms: np.ndarray = field(default_factory=lambda: np.zeros(0))
     corrections: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    pending: list[list[float]] = field(default_factory=list)
+    pending: list[_Pending] = field(default_factory=list)
     surprised: bool = False
     failed: bool = False
+
+    def __post_init__(self) -> None:
+        self.pending = [_Pending(*each) for each in self.pending]
 
     def add(self, block: Block, beyond: np.ndarray, terms: Terms, tails: Sequence[Tail]) -> Terms:
         """Returns the terms that are complete, now that these tails have ended within the block."""
@@ -60,12 +78,13 @@ class MeasuredTails:
         cuts = np.flatnonzero(block.carry * (block.episode >= self.first))
         followed = np.zeros(len(beyond)) if block.batch.followed is None else block.batch.followed
         goes_on, columns = followed[cuts] > 0, (block.batch.lane, block.episode, block.carry * followed, beyond)
-        new = [[*row, 0.0] for row in np.column_stack([column[cuts[goes_on]] for column in columns]).tolist()]
+        new = [_Pending(*row) for row in np.column_stack([column[cuts[goes_on]] for column in columns]).tolist()]
         self.pending += new
         ended = self._measure(tails)
         theirs = self._shifts_without_own_tail(new, ended)
-        for entry, shift in zip(new, theirs, strict=True):
-            entry[-1] = shift
+        shifted = {tail: tail._replace(shift=shift) for tail, shift in zip(new, theirs, strict=True)}
+        self.pending = [shifted.get(tail, tail) for tail in self.pending]
+        ended = [each._replace(tail=shifted.get(each.tail, each.tail)) for each in ended]
         # The others get the same on average. Resting on one more tail, their b would depend on not being followed.
         shifts = np.full(len(cuts), np.mean(theirs) if new else self.surplus / self.leak)
         shifts[goes_on] = theirs
@@ -79,28 +98,28 @@ class MeasuredTails:
     def _measure(self, tails: Sequence[Tail]) -> list[_Ended]:
         ended = []
         for tail in tails:
-            index = next((i for i, each in enumerate(self.pending) if each[0] == tail.lane), None)
+            index = next((i for i, each in enumerate(self.pending) if each.lane == tail.lane), None)
             self.failed |= tail.failed
             if index is None:
                 continue
-            *_, assumed, _ = entry = self.pending.pop(index)
+            entry = self.pending.pop(index)
             leak = (tail.steps - tail.terminated) * (1 - self.gamma) + tail.terminated
-            surplus = tail.paid - assumed * leak
+            surplus = tail.paid - entry.assumed * leak
             self.surplus, self.leak = self.surplus + surplus, self.leak + leak
-            self.surprised |= bool(abs(surplus) > _ROUNDING * abs(assumed) * leak)
+            self.surprised |= bool(abs(surplus) > _ROUNDING * abs(entry.assumed) * leak)
             ended.append(_Ended(entry, surplus, leak))
         return ended
 
-    def _shifts_without_own_tail(self, entries: list[list[float]], ended: list[_Ended]) -> list[float]:
+    def _shifts_without_own_tail(self, tails: list[_Pending], ended: list[_Ended]) -> list[float]:
         """What is added to these episodes' b, which may rest on any tail but their own."""
-        own = {episode: (surplus, leak) for (_, episode, *_), surplus, leak in ended}
-        left_out = (own.get(episode, (0.0, 0.0)) for _, episode, *_ in entries)
+        own = {each.tail.episode: (each.surplus, each.leak) for each in ended}
+        left_out = (own.get(tail.episode, (0.0, 0.0)) for tail in tails)
         return [(self.surplus - surplus) / (self.leak - leak) for surplus, leak in left_out]
 
     def _complete(self, ended: list[_Ended]) -> Terms:
-        for (_, episode, weight, _, shift), surplus, leak in ended:
-            self.corrections[int(episode) - self.first] += weight * (surplus - shift * leak)
-        ready = int(min([len(self.terms), *(each[1] - self.first for each in self.pending)]))
+        for tail, surplus, leak in ended:
+            self.corrections[int(tail.episode) - self.first] += tail.weight * (surplus - tail.shift * leak)
+        ready = int(min([len(self.terms), *(each.episode - self.first for each in self.pending)]))
         released = Terms((self.terms[:ready] + self.corrections[:ready])[:, None], None, self.first)
         self.first, self.terms, self.corrections = self.first + ready, self.terms[ready:], self.corrections[ready:]
         return released

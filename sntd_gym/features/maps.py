@@ -207,9 +207,7 @@ def compute(feature_map: FeatureMap, batch: Any) -> Any:
     given = feature_map(batch)
     is_sparse = sparse.issparse(given)
     rows: Any = sparse.csr_array(given, dtype=np.float64) if is_sparse else checks.floats("features", given)
-    while isinstance(first := batch, dict | tuple):
-        batch = next(iter(batch.values())) if isinstance(batch, dict) else batch[0]
-    checks.shaped("features", rows, (len(first), feature_map.n_features), "one row an observation")
+    checks.shaped("features", rows, (observations.count(batch), feature_map.n_features), "one row an observation")
     if is_sparse:
         rows.check_format()
     else:
@@ -218,6 +216,6 @@ def compute(feature_map: FeatureMap, batch: Any) -> Any:
         odd = int(np.isfinite(rows @ np.ones(rows.shape[1])).argmin())
         raise ValueError(
             f"features must be finite, got {checks.show(rows[[odd]].data if is_sparse else rows[odd])} for the "
-            f"observation {checks.show(first[odd])}. Fix the feature function."
+            f"observation {checks.show(observations.take(batch, odd))}. Fix the feature function."
         )
     return rows

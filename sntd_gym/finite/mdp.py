@@ -8,21 +8,14 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.collect.copies import layers, time_limit_of
-from sntd_gym.collect.known import has_replaced_method
-from sntd_gym.collect.making import make
+from sntd_gym.collect.known import LIMITS, has_replaced_method
+from sntd_gym.collect.making import borrowed
 from sntd_gym.collect.tables import action_probabilities
 from sntd_gym.finite.chain import Chain
 from sntd_gym.finite.sampler import Sampler
 
 # Wrappers that leave observations, actions and rewards as the table has them.
-_TRANSPARENT = {
-    "TimeLimit",
-    "PatchedTimeLimit",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "Monitor",
-    "RecordEpisodeStatistics",
-}
+_TRANSPARENT = LIMITS | {"OrderEnforcing", "PassiveEnvChecker", "Monitor", "RecordEpisodeStatistics"}
 
 
 class FiniteMDP(gym.Env):
@@ -87,12 +80,8 @@ class FiniteMDP(gym.Env):
     @classmethod
     def from_env(cls, env: Any) -> "FiniteMDP":
         """From an env, an id or a function that makes an env, with a table `P` like Gymnasium's toy-text envs."""
-        env, maker = make(env)
-        try:
-            return cls._from_layers(list(layers(env)))
-        finally:
-            if maker is not None:
-                env.close()
+        with borrowed(env) as made:
+            return cls._from_layers(list(layers(made)))
 
     @classmethod
     def _from_layers(cls, stack: list[Any]) -> "FiniteMDP":

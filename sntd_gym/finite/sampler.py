@@ -12,7 +12,7 @@ from sntd_gym.collect.source import Capabilities, Schedule, Source
 from sntd_gym.data.transitions import Tail, Transitions
 from sntd_gym.finite.chain import Chain
 
-# SplitMix64 (Steele, Lea and Flood, 2014): one word of state, so that every episode can have its own stream.
+# The generator SplitMix64 has one word of state, so that every episode can have its own stream.
 _GOLDEN, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _CUT, _FOLLOWED, _PAST, _LAST_PAST = 1, 2, 3, 4  # Kinds of step, other than the plain one.
 

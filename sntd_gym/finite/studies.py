@@ -20,6 +20,7 @@ from sntd_gym.results.result import Result, warn_about
 from sntd_gym.run.collector import Collector
 from sntd_gym.run.evaluate import make_settings, opened, run_quietly
 from sntd_gym.run.recognition import Habits, Witness
+from sntd_gym.stats.bounds import least_plausible_rate
 from sntd_gym.stats.interval import OK
 
 _JOURNAL_LABEL = "_evaluate"  # Part of every key in a journal, and so of its format.
@@ -69,8 +70,8 @@ def clustered_interval(values: Any, clusters: Any) -> tuple[float, float]:
 def _proportion_interval(covered: np.ndarray, clusters: np.ndarray) -> tuple[float, float]:
     """Clopper and Pearson's interval, widened to the clustered one: clusters that agree prove no precision."""
     hits, misses = int(covered.sum()), int((~covered).sum())
-    low = special.betaincinv(hits, misses + 1, 0.025) if hits else 0.0
-    high = special.betaincinv(hits + 1, misses, 0.975) if misses else 1.0
+    low = least_plausible_rate(hits, misses, 0.025)
+    high = 1 - least_plausible_rate(misses, hits, 0.025)
     if len(set(clusters)) > 1:
         between = clustered_interval(covered, clusters)
         low, high = max(0.0, min(low, between[0])), min(1.0, max(high, between[1]))

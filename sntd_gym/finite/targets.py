@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sntd_gym._support import checks
-from sntd_gym.collect.making import make
+from sntd_gym.collect.making import borrowed
 from sntd_gym.collect.policies import as_actor, resolve_gamma
 from sntd_gym.collect.tables import TableActor
 from sntd_gym.data.boundary import Boundary
@@ -182,12 +182,9 @@ def exact_targets(
     """
     boundary = Boundary(resolve_gamma(gamma, policy), terminal)
     stepsize = None if stepsize is None else checks.real("stepsize", stepsize, 0)
-    env, maker = make(env)
-    try:
-        mdp, space = FiniteMDP.from_env(env), env.observation_space
-    finally:
-        if maker is not None:
-            env.close()
+    with borrowed(env) as env:
+        mdp = FiniteMDP.from_env(env)
+    space = env.observation_space
     states = space.start + np.arange(space.n)
     actor = as_actor(policy, True, space, env.action_space)
     if isinstance(actor, TableActor):

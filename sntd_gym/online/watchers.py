@@ -21,11 +21,9 @@ from sntd_gym.data.buffers import Report, StepList
 from sntd_gym.data.columns import GAME_GOES_ON, MONITOR_LENGTH
 from sntd_gym.data.infos import InfoReader
 from sntd_gym.data.provenance import Provenance
-from sntd_gym.data.rewards import as_reward
+from sntd_gym.data.rewards import PLAIN_NUMBERS, as_reward
 from sntd_gym.features import encoding, observations
 from sntd_gym.results.result import Result, warn_about
-
-_NUMBERS = float, int
 
 
 class Watcher(ABC):
@@ -116,7 +114,7 @@ class EnvWatcher(Watcher):
             return
         try:
             rewards = self._rewards
-            if not (isinstance(reward, _NUMBERS) and math.isfinite(reward)):
+            if not (isinstance(reward, PLAIN_NUMBERS) and math.isfinite(reward)):
                 reward = as_reward(reward, self._stream.side.spent.steps + self._buffer.size + len(rewards) + 1)
             if terminated or truncated or self._reader.every_step:
                 self._report(observation, terminated, truncated, info)

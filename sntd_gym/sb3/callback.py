@@ -1,9 +1,7 @@
 """`SNInferenceCallback`."""
 
 import contextlib
-import functools
 import math
-import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,19 +10,18 @@ from stable_baselines3.common.callbacks import BaseCallback, CallbackList, Progr
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import quiet, warn
-from sntd_gym.collect.making import close_unless_lent, is_id, make
 from sntd_gym.collect.randomness import PrivateGlobals, derive, fresh_seed
-from sntd_gym.collect.source import Source
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.results import history, table
 from sntd_gym.results.result import Result
 from sntd_gym.run.collector import Collector, EndlessTaskError
-from sntd_gym.run.evaluate import make_settings, opened
+from sntd_gym.run.evaluate import make_settings
 from sntd_gym.run.loop import Progress, evaluate
 from sntd_gym.run.options import FEWEST_STEPS, Unset
 from sntd_gym.run.progress import headline, progress_bar
 from sntd_gym.run.settings import Settings
-from sntd_gym.sb3 import best, critic, logs, setup
+from sntd_gym.sb3 import best, critic, logs
+from sntd_gym.sb3.eval_envs import EvalEnvs
 from sntd_gym.sb3.reporting import Reporting, after_selection
 from sntd_gym.stats import interval
 
@@ -107,9 +104,7 @@ class SNInferenceCallback(Reporting):
         logs.check_names(self.contrasts)
         self._ranking = best.Ranking(self.contrasts, best_by, options.get("contrasts") is None)
         self._start_reporting()
-        self._kept: tuple[Source, Any] | None = None
-        self._closing = contextlib.ExitStack()
-        weakref.finalize(self, self._closing.close)  # SB3 does not tell a nested callback that training has ended.
+        self._envs = EvalEnvs()
 
     @property
     def best_mean_reward(self) -> float:
@@ -133,45 +128,13 @@ class SNInferenceCallback(Reporting):
         return make_settings(getattr(self, "model", None), **{**self._options, **fixed, **changes})
 
     @contextlib.contextmanager
-    def _source(self, settings: Settings) -> Iterator[Source]:
-        """The envs of an id are kept if we know their code. A function may make others each time."""
-        given = self._adopted or self.eval_env
-        purpose = given, settings.n_steps, settings.n_episodes
-        if self._kept is not None and purpose != self._kept[1]:
-            self._release()
-        try:
-            if self._kept is None:
-                statistics = setup.Statistics.of(self.training_env)
-                env = (
-                    given
-                    if is_id(given)
-                    else functools.partial(statistics.made, given)
-                    if callable(given)
-                    else statistics.applied(given)
-                )
-                source = self._closing.enter_context(opened(env, self.model, settings))
-                if is_id(given) and source.capabilities.known:
-                    self._kept = source, purpose
-            yield source if self._kept is None else self._kept[0]
-        except BaseException:
-            self._release()
-            raise
-        if self._kept is None or self._kept[0].failure is not None:
-            self._release()
-
-    def _release(self) -> None:
-        self._kept = None
-        self._closing.close()
-
-    @contextlib.contextmanager
     def _collector(self, settings: Settings) -> Iterator[Collector]:
-        with self._source(settings) as source:
-            yield Collector(
-                source, settings, wants_critic=any(isinstance(each, StartValue) for each in self.contrasts.values())
-            )
+        wants_critic = any(isinstance(each, StartValue) for each in self.contrasts.values())
+        with self._envs.source(self.eval_env, self.training_env, self.model, settings) as source:
+            yield Collector(source, settings, wants_critic=wants_critic)
 
     def _init_callback(self) -> None:
-        self._release()
+        self._envs.release()
         settings = self._settings()
         self._seed = settings.seed if settings.seeded else fresh_seed() if self.model.seed is None else self.model.seed
         self._check_env()
@@ -193,22 +156,8 @@ class SNInferenceCallback(Reporting):
             self.callback_on_new_best.init_callback(self.model)
 
     def _check_env(self) -> None:
-        self._adopted, self._is_same_env = None, True
-        with PrivateGlobals(self._seed).active(), contextlib.ExitStack() as closing:
-            env, maker = make(self.eval_env)
-            if not hasattr(env, "unwrapped"):
-                raise TypeError(
-                    f"eval_env must be an id, a function that makes an env, or an env, got {checks.show(env)}."
-                )
-            setup.check_separate(env, self.training_env)
-            if maker is None:
-                self.eval_env = env
-            else:
-                closing.callback(close_unless_lent, env, maker)
-            if self._check_wrappers and isinstance(self.eval_env, str):
-                self._adopted = setup.as_in_training(self.eval_env, env, self.training_env)
-                env = env if self._adopted is None else closing.enter_context(make(self._adopted)[0])
-            grave, others = setup.differences(env, self.training_env, is_id(self.eval_env))
+        with PrivateGlobals(self._seed).active():
+            self.eval_env, (grave, others) = self._envs.check(self.eval_env, self.training_env, self._check_wrappers)
         self._is_same_env, way_out = not (grave or others), "pass check_wrappers=False if the difference is meant"
         if grave and self._check_wrappers:
             raise ValueError(
@@ -243,7 +192,7 @@ class SNInferenceCallback(Reporting):
         logs.board_of(self.model).claim(self._name, self)  # So that names go by the order of the callbacks.
 
     def _on_training_end(self) -> None:
-        self._release()
+        self._envs.release()
 
     def update_child_locals(self, locals_: dict[str, Any]) -> None:
         super().update_child_locals(locals_)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from sntd_gym.stats.bounds import least_plausible_rate
 from sntd_gym.stats.evidence import NullTest, Sample, inverted_test
 
 _RISK_OF_CROWDING = 0.05  # It is judged at one level, so that the intervals of all levels are nested.
@@ -82,8 +83,8 @@ class Share:
         uncertainty = (special.stdtrit(self.freedom, risk / 2) / special.ndtri(risk / 2)) ** 2
         trials = max(self.count, estimate * (1 - estimate) / (self.variance * uncertainty))
         hits, misses = trials * estimate, trials * (1 - estimate)
-        low = special.betaincinv(hits, misses + 1, risk / 2) if hits else 0.0
-        high = 1 - special.betaincinv(misses, hits + 1, risk / 2) if misses else 1.0
+        low = least_plausible_rate(hits, misses, risk / 2)
+        high = 1 - least_plausible_rate(misses, hits, risk / 2)
         return float(estimate - low), float(high - estimate)
 
     def test(self, estimate: float, null: float) -> NullTest:

@@ -11,7 +11,7 @@ from sntd_gym.stats.interval import Interval, Problem
 
 
 def welch(a: Sample, b: Sample) -> Sample:
-    """Welch's (1947), with the skewness and the allowances of both."""
+    """Welch's, with the skewness and the allowances of both."""
     variance = a.variance + b.variance
     freedom = 1 / sum((each.variance / variance) ** 2 / each.freedom for each in (a, b)) if variance else 1.0
     skew = (a.skew * a.variance**1.5 - b.skew * b.variance**1.5) / (variance or 1) ** 1.5

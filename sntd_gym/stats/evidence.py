@@ -12,11 +12,8 @@ from scipy import linalg, special
 
 from sntd_gym._support import checks
 from sntd_gym.stats import critical
+from sntd_gym.stats.bounds import least_plausible_mean, least_plausible_rate
 
-# The shares of its wealth that each bettor stakes. Halving them costs a tenth of the width at worst.
-_BETS = 0.95 * 0.5 ** np.arange(20)
-_BETTORS = 1 / ((np.arange(20) + 1) * (np.arange(20) + 2))  # Their starting wealth, which sums to less than 1.
-_TINY = 1e-15  # Of the mean.
 _ADDED = {"added": True}  # Such a field is stored only where it is not its default, as older files lack it.
 
 
@@ -147,21 +144,6 @@ def stakes_of_difference(first: tuple[float, float], second: tuple[float, float]
     return math.hypot(first[0], second[1]), math.hypot(first[1], second[0])
 
 
-def least_plausible_mean(points: np.ndarray, weights: np.ndarray, risk: float) -> float:
-    """A lower bound on the mean of independent outcomes from 0 up, each of which came as often as its weight.
-
-    It is too high with the chance `risk` at most, at all numbers of outcomes at once. They need no upper bound.
-    """
-    mean = float(weights @ points / weights.sum())
-
-    def is_plausible(guess: float) -> bool:
-        """Bets that are fair at the true mean rarely ever multiply their stake (Waudby-Smith and Ramdas, 2024)."""
-        growth = np.log1p(np.outer(_BETS, points / guess - 1)) @ weights
-        return bool(np.logaddexp.reduce(growth + np.log(_BETTORS)) < -math.log(risk))
-
-    return 0.0 if not mean or is_plausible(_TINY * mean) else critical.bisect(is_plausible, _TINY * mean, mean)
-
-
 @dataclass(frozen=True)
 class Bounded:
     """Independent outcomes between `low` and `high`, for which the interval is guaranteed.
@@ -189,8 +171,8 @@ class Bounded:
     def _least_mean(self, points: np.ndarray, risk: float) -> float:
         weights = np.array(self.weights)
         hits = weights @ points
-        if self.binomial:  # Clopper and Pearson (1934).
-            return float(special.betaincinv(hits, weights.sum() - hits + 1, risk)) if hits else 0.0
+        if self.binomial:
+            return least_plausible_rate(hits, weights.sum() - hits, risk)
         return least_plausible_mean(points, weights, risk)
 
     @property
