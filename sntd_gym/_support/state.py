@@ -22,7 +22,8 @@ def stored(kind: str, keys: str, **renamed: str) -> Callable[[_Class], _Class]:
         fields = {key: key for key in keys.split()} | renamed
         if kind in CLASSES or set(fields.values()) != {field.name for field in dataclasses.fields(cls)}:
             raise TypeError(f"{cls.__name__} needs a kind of its own, and one key for each field.")
-        CLASSES[kind], KEYS[cls] = cls, (kind, fields)
+        CLASSES[kind] = cls
+        KEYS[cls] = (kind, fields)
         return cls
 
     return register

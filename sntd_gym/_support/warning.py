@@ -31,7 +31,9 @@ def warn(message: str) -> None:
     if _QUIET.get():
         return
     root = str(Path(__file__).parents[1]) + os.sep
-    frame, depth = sys._getframe(), 1
+    frame = sys._getframe()
+    depth = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(root):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, EvaluationWarning, stacklevel=depth)

@@ -22,10 +22,12 @@ def own_stakes(name: str, side: Side, is_solved: bool) -> tuple[float, float]:
 
     Unless the user says what a failure is worth, it forfeits the size of the mean.
     """
-    estimation, contrast = side.estimation, side.question.contrasts[name]
+    estimation = side.estimation
+    contrast = side.question.contrasts[name]
     if (raw := estimation.raw.get(name)) is None or not raw.count:
         return 0.0, 0.0
-    mean, zero = float(raw.mean[0]), contrast.failure or 0.0
+    mean = float(raw.mean[0])
+    zero = contrast.failure or 0.0
     gamma = estimation.gamma if contrast.needs_values else 1.0
     # Lengths always build up with themselves, so the returns say whether lasting is what an episode tries.
     outcome = RETURN if contrast.outcome == LENGTH else contrast.outcome
@@ -41,7 +43,8 @@ def within_possible_lengths(evidence: Sample, sides: Sequence[Side]) -> Sample:
     """A time limit bounds the lengths only if they are counted in its own steps, which a monitor's need not be."""
     longest = []
     for side in sides:
-        scores, log = side.estimation.scores, side.estimation.log
+        scores = side.estimation.scores
+        log = side.estimation.log
         are_its_steps = np.isclose(scores.summary.mean[scores.names.index(LENGTH)], log.summary.mean[STEPS])
         limit = side.provenance.time_limit
         longest.append(limit if limit and are_its_steps and log.summary.high[STEPS] <= limit else math.inf)

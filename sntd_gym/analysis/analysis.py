@@ -24,7 +24,8 @@ from sntd_gym.stats.tally import Range, Tally
 
 
 def _tally(name: str, sides: Sequence[Side], share: float) -> Tally:
-    question, estimator = sides[0].question, sides[0].estimation.estimators[name]
+    question = sides[0].question
+    estimator = sides[0].estimation.estimators[name]
     if estimator.unit == "step":
         lanes = min(side.provenance.n_lanes for side in sides)
         return Tally.for_steps(estimator.q, lanes, refined=question.design is None)
@@ -116,8 +117,10 @@ class Analysis:
         return Episodes(count, returns, lengths, successes, {} if others else self._outcomes())
 
     def _outcomes(self) -> dict[str, np.ndarray]:
-        question, estimation = self.sides[0].question, self.sides[0].estimation
-        table, found = estimation.scores.table, {}
+        question = self.sides[0].question
+        estimation = self.sides[0].estimation
+        table = estimation.scores.table
+        found = {}
         for name, contrast in question.contrasts.items():
             if contrast.from_start and not contrast.needs_values:
                 found[name] = np.column_stack([table[contrast.outcome], np.zeros(len(table))])
@@ -176,14 +179,16 @@ class Analysis:
 
     def _method(self, name: str) -> str:
         estimation = self.sides[0].estimation
-        control, estimator = estimation.control, estimation.estimators[name]
+        control = estimation.control
+        estimator = estimation.estimators[name]
         is_controlled = control is not None and control.functions and name in control.names
         extras = ["measured tails"] * (name in estimation.tails) + ["a control variate"] * bool(is_controlled)
         return f"{estimator.method}{' with ' * bool(extras)}{' and '.join(extras)}, by {estimator.unit}"
 
     def _design(self, names: list[str]) -> RunDesign:
         side = self.sides[0]
-        estimation, design = side.estimation, side.question.design
+        estimation = side.estimation
+        design = side.question.design
         nodes = (1.0, 2.0) if design is None else tuple(map(float, design.nodes))
         digests = [each.provenance.policy for each in self.sides]
         learner = estimation.learner

@@ -28,9 +28,7 @@ class Pairing:
             n = min(len(a), len(b))
             differences.append(a[:n] - b[:n])
             # Dropping a surplus loosens the pairing, but leaves every term's distribution as it was.
-            self._waiting[name, lane, 0], self._waiting[name, lane, 1] = (
-                [a[n:][:_MOST_WAITING]],
-                [b[n:][:_MOST_WAITING]],
-            )
+            self._waiting[name, lane, 0] = [a[n:][:_MOST_WAITING]]
+            self._waiting[name, lane, 1] = [b[n:][:_MOST_WAITING]]
         lane_of = None if terms.lane is None else np.repeat(np.array(lanes, np.int64), list(map(len, differences)) or 0)
         return Terms(np.concatenate([empty, *differences]), lane_of)

@@ -101,7 +101,8 @@ class Side:
             self.check_contrasts()
 
     def _featurizer(self) -> Featurizer:
-        question, space = self.question, self.provenance.observation_space
+        question = self.question
+        space = self.provenance.observation_space
         if space is None:
             return Featurizer(Polynomial(_NOWHERE, 0), _NOWHERE, may_rescale=False, may_replace=False)
         has_coordinates = any(isinstance(each, Coordinates) for each in question.contrasts.values())
@@ -114,7 +115,9 @@ class Side:
 
     def check_contrasts(self) -> int:
         """Returns the number of fixed rows."""
-        contrasts, d, sizes = self.question.contrasts, self.featurizer.map.n_features, []
+        contrasts = self.question.contrasts
+        d = self.featurizer.map.n_features
+        sizes = []
         check_contrast_size(len(contrasts), d)
         for name, contrast in contrasts.items():
             try:
@@ -131,7 +134,8 @@ class Side:
     @property
     def horizon(self) -> int:
         """The steps of the whole run: an estimate, unless the budget is in steps."""
-        question, spent = self.question, self.spent
+        question = self.question
+        spent = self.spent
         if question.n_episodes is not None:
             return spent.steps * question.n_episodes // max(spent.games, 1)
         return question.n_steps or _PILOTS_A_RUN * spent.steps
@@ -179,7 +183,8 @@ class Side:
             used = np.zeros(observations.count(every), bool)
             used[batch.origin] = used[arrival] = True
             position = np.cumsum(used) - 1
-            batch.origin, batch.arrival = position[batch.origin], position[arrival]
+            batch.origin = position[batch.origin]
+            batch.arrival = position[arrival]
             seen = observations.take(every, np.flatnonzero(used))
         batch.rows = self.rows(seen)
         batch.places = self.featurizer.places(seen) if self.needs_places else None
@@ -195,7 +200,8 @@ class Side:
 
     def end_pilot(self, **circumstances: Any) -> Pilot:
         """`circumstances` are the fields of a `Pilot` that only our own loop can fill."""
-        batch, self.pilot = Batch.join(self.pilot), []
+        batch = Batch.join(self.pilot)
+        self.pilot = []
         self.spent.pilot_steps = self.spent.steps
         return Pilot(
             batch,

@@ -21,7 +21,8 @@ from sntd_gym.results.result import Result
 from sntd_gym.stats import interval
 
 # A pilot of many lanes waits for their first episodes, within these bounds on its steps and on its dense features.
-_LONGEST_PILOT, _MOST_PILOT_ENTRIES = 2**20, 2**23
+_LONGEST_PILOT = 2**20
+_MOST_PILOT_ENTRIES = 2**23
 
 
 class Stream:
@@ -72,7 +73,8 @@ class Stream:
         return any(sparse.issparse(batch.rows) for batch in self.side.pilot)
 
     def _is_pilot_over(self) -> bool:
-        side, steps = self.side, self.side.spent.steps
+        side = self.side
+        steps = self.side.spent.steps
         if not side.needs_features:
             return True
         rows = [batch.rows for batch in side.pilot if batch.size]

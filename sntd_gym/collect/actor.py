@@ -46,8 +46,10 @@ class Actor(ABC):
     def __init__(
         self, policy: Any, deterministic: bool, observation_space: spaces.Space, action_space: spaces.Space
     ) -> None:
-        self.policy, self.deterministic = policy, deterministic
-        self.observation_space, self.action_space = observation_space, action_space
+        self.policy = policy
+        self.deterministic = deterministic
+        self.observation_space = observation_space
+        self.action_space = action_space
         self.has_reset = _needs_no_argument(getattr(policy, "reset", None))
         self.markov = not self.has_reset
         self.seed(0)

@@ -79,8 +79,10 @@ class VectorRecorder:
     ) -> None:
         """Only the lanes in the mask `counted` are recorded, or all."""
         rewards = as_rewards(rewards, self._lanes, self._steps)
-        terminated, truncated = self._flags(terminated), self._flags(truncated)
-        before, idle = self.current, self.idle
+        terminated = self._flags(terminated)
+        truncated = self._flags(truncated)
+        before = self.current
+        idle = self.idle
         current = self._observed(raw)
         all_ended = terminated | truncated
         valid = counted if idle is None else ~idle if counted is None else counted & ~idle
@@ -88,7 +90,8 @@ class VectorRecorder:
         info = self._reader.read_lanes(infos, ended, valid)
         has_ends = bool(np.count_nonzero(all_ended))
         if has_ends and not self._has_seen_an_end:
-            self.mode, self._has_seen_an_end = self._env.mode_shown(infos, all_ended), True
+            self.mode = self._env.mode_shown(infos, all_ended)
+            self._has_seen_an_end = True
         resets_now = has_ends and self.mode is AutoresetMode.SAME_STEP
         reached = current
         if resets_now and current is not None:
@@ -98,7 +101,8 @@ class VectorRecorder:
             self._settle_lives(idle if self.mode is AutoresetMode.NEXT_STEP else None)
         marks = {"terminated": terminated, "truncated": truncated} if has_ends else {}
         self._buffer.add_row(reached, rewards, info, valid=valid, starts=self.starts, resets=self._resets, **marks)
-        self.current, self._resets = current, None
+        self.current = current
+        self._resets = None
         self._steps += self._lanes
         if has_ends:
             self.games[ended.nonzero()] += 1
@@ -150,5 +154,6 @@ class VectorRecorder:
 
     def take(self, with_observations: bool = True) -> tuple[Transitions, np.ndarray | None]:
         """The steps since the last call, and the `origin` of those that began an episode."""
-        buffer, self._buffer = self._buffer, StepRows(self._lanes, self.current)
+        buffer = self._buffer
+        self._buffer = StepRows(self._lanes, self.current)
         return buffer.transitions(with_observations)

@@ -92,7 +92,8 @@ def _parts(value: Any) -> dict[Any, Any]:
 
 def walk(root: Any, enters: Callable[[Any], bool]) -> Iterator[tuple[tuple[Any, ...], Any]]:
     """All that can be reached from `root`, each with its path, through the values that `enters` accepts."""
-    queue, entered = collections.deque([((), root)]), dict[int, Any]()
+    queue = collections.deque([((), root)])
+    entered = dict[int, Any]()
     while queue:
         path, value = queue.popleft()
         yield path, value

@@ -41,8 +41,10 @@ class EnvFactory:
     """
 
     def __init__(self, first: gym.Env, maker: Callable[[], gym.Env] | None, seed: int) -> None:
-        self.first, self._maker = first, maker
-        self.known, self.is_users_own = is_known(first), maker is None
+        self.first = first
+        self._maker = maker
+        self.known = is_known(first)
+        self.is_users_own = maker is None
         self.recipe = Recipe(first, None if self.known else maker, seed, self.known)
         self._made = [] if maker is None else [first]
         self._lanes = dict(enumerate(self._made))
@@ -82,7 +84,8 @@ class EnvFactory:
         if self._maker is not None:
             self.close()
             self.first = self._maker()
-            self._made, self._lanes = [self.first], {0: self.first}
+            self._made = [self.first]
+            self._lanes = {0: self.first}
 
     def for_plain_loop(self) -> gym.Env:
         copies.drop_checks(self.lane(0))

@@ -92,7 +92,9 @@ class EnvGroup:
     def step(self, which: Sequence[int], actions: Any, reached: Any, rewards: Any) -> list[Report]:
         """Read each lane's entry of `actions`, and write its entries of `reached` and `rewards`."""
         reports: list[Report] = []
-        envs, past_limit, every_step = self.envs, self._past_limit, self.reader.every_step
+        envs = self.envs
+        past_limit = self._past_limit
+        every_step = self.reader.every_step
         for step, lane in enumerate(which, self._steps + 1):
             if lane in past_limit:
                 reached[lane], rewards[lane], end = self.step_past_limit(lane, actions[lane])

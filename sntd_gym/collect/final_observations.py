@@ -23,7 +23,8 @@ class FinalObservations:
     """
 
     def __init__(self, space: spaces.Space, newest: Callable[[Any], Any]) -> None:
-        self._space, self._newest = space, newest
+        self._space = space
+        self._newest = newest
         self._suspicious = 0
         self._is_cleared = self._were_missing = False
 

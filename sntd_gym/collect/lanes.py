@@ -70,13 +70,15 @@ class EnvLanes(Lanes):
 
     def __init__(self, group: EnvGroup, count: int) -> None:
         super().__init__(count, group.envs[0].observation_space, group.envs[0].action_space)
-        self.group, self.report_key = group, group.reader.report_key
+        self.group = group
+        self.report_key = group.reader.report_key
         self._pairing: tuple[int, Callable[[int, int], None]] | None = None
         self._episodes = 0
         self.seen: list[Any] = []
 
     def pair(self, seed: int | None, notify: Callable[[int, int], None]) -> None:
-        self._pairing, self._episodes = None if seed is None else (seed, notify), 0
+        self._pairing = None if seed is None else (seed, notify)
+        self._episodes = 0
 
     def reset_each(self, which: Sequence[int], new_game: bool, seeds: list[Any] | None = None) -> list[Any]:
         """Returns these lanes' first observations."""
@@ -104,7 +106,8 @@ class EnvLanes(Lanes):
 
     def step(self, actions: Any, which: Sequence[int]) -> tuple[Any, np.ndarray, list[Report]]:
         """Step these lanes. Returns the observations that all have reached, their rewards, and any reports."""
-        before, rewards = self.seen, [0.0] * self.count
+        before = self.seen
+        rewards = [0.0] * self.count
         self.seen = reached = before.copy()
         # Taking an array apart costs more than indexing it.
         each = actions.copy() if type(actions) is np.ndarray and actions.ndim > 1 else observations.unstack(actions)

@@ -34,7 +34,8 @@ def remembers_last_call(actor: Actor, lanes: int) -> bool:
     """Whether its actions for a batch depend on the batch before."""
     with contextlib.suppress(*NO_ANSWER):
         first, *others = _random_batches(actor, lanes)
-        expected, used = PolicyCopy(actor).answers([first]), PolicyCopy(actor)
+        expected = PolicyCopy(actor).answers([first])
+        used = PolicyCopy(actor)
         for other in others:
             used.answers([other], start=False)
             if not np.array_equal(used.answers([first], start=False), expected):
@@ -45,12 +46,14 @@ def remembers_last_call(actor: Actor, lanes: int) -> bool:
 def counts_its_steps(actor: Actor, length: int) -> bool:
     """Whether one more call would change what it does in the next episode of this length."""
     try:
-        batches, used = _random_batches(actor, 1), PolicyCopy(actor)
+        batches = _random_batches(actor, 1)
+        used = PolicyCopy(actor)
         before = contents.state(contents.data_of([used.actor.policy]))
         used.answers(batches)
         if contents.state(contents.data_of([used.actor.policy])) == before:
             return used.copier.holds_iterator
-        episode, used = [batches[t % len(batches)] for t in range(length)], PolicyCopy(actor)
+        episode = [batches[t % len(batches)] for t in range(length)]
+        used = PolicyCopy(actor)
         used.answers(batches[-1:])
         return not np.array_equal(used.answers(episode), PolicyCopy(actor).answers(episode))
     except NO_ANSWER:
@@ -75,7 +78,9 @@ class OneForEachLane(Actor):
     def __init__(self, actor: Actor, lanes: int) -> None:
         self._first = actor
         super().__init__(actor.policy, actor.deterministic, actor.observation_space, actor.action_space)
-        self.preprocess, self.needs_masks, self.markov = actor.preprocess, actor.needs_masks, actor.markov
+        self.preprocess = actor.preprocess
+        self.needs_masks = actor.needs_masks
+        self.markov = actor.markov
         copier = PolicyCopy(actor).copier
         if lanes > 1 and copier.holds_iterator:
             raise ValueError(

@@ -165,7 +165,8 @@ def _on_plain_env(
 ) -> EnvSource:
     first = factory.first
     making.warn_about_wrappers(making.misleading_wrappers(first))
-    details, limit = profile.details(first), time_limit_of(first)
+    details = profile.details(first)
+    limit = time_limit_of(first)
     actor = _connected(policy, EnvLanes(EnvGroup({0: first}), 1), request, from_id)
     wanted = request.choose_lanes(limit, True)
 
@@ -229,7 +230,8 @@ def _say_why_one_lane(request: Request, actor: Actor, wanted: int, reason: str, 
 
 
 def _several(factory: EnvFactory, count: int, request: Request, undo: contextlib.ExitStack) -> EnvLanes:
-    jobs, envs = min(request.n_jobs, count), {0: factory.lane(0)}
+    jobs = min(request.n_jobs, count)
+    envs = {0: factory.lane(0)}
     group: Any = EnvGroup(envs, request.env_options)
     if jobs > 1:
         group = workers.Pool(group, count, jobs, factory.recipe, request.env_options)

@@ -26,7 +26,8 @@ class _LastingState:
     """The first resets show whether steps change anything in the env that outlives them."""
 
     def __init__(self, env: Any) -> None:
-        self._env, self.resets = env, 0
+        self._env = env
+        self.resets = 0
         self._first = self.now()
         self.suspects: set[Any] = set()
 
@@ -47,7 +48,9 @@ class PlainLoop(EnvSource):
     def _reset(self, seed: int | None) -> Any:
         self.schedule.games -= 1
         starts = self.lanes.reset(seed, [0])
-        self._seen, self._age, self._is_over = self.lanes.seen[0], 0, False
+        self._seen = self.lanes.seen[0]
+        self._age = 0
+        self._is_over = False
         self._buffer = StepList(self.observation_space, self._seen)
         is_trusted = self.capabilities.known or self.capabilities.independent
         is_in_doubt = self.can_follow and self.schedule.gamma and not is_trusted
@@ -55,7 +58,8 @@ class PlainLoop(EnvSource):
         return starts
 
     def _take(self) -> tuple[Transitions, np.ndarray]:
-        buffer, self._buffer = self._buffer, StepList(self.observation_space, self._seen)
+        buffer = self._buffer
+        self._buffer = StepList(self.observation_space, self._seen)
         return buffer.transitions(self.schedule.observations), buffer.starts
 
     def _play(self, wanted: int) -> None:
@@ -74,7 +78,8 @@ class PlainLoop(EnvSource):
     def _begin(self, is_new_game: bool) -> None:
         before = self._watch.now() if self._watch else {}
         (self._seen,) = self.lanes.reset_each([0], is_new_game)
-        self._age, self._is_over = 0, False
+        self._age = 0
+        self._is_over = False
         if self._watch is None:
             return
         self._watch.note_reset(before)
@@ -85,10 +90,17 @@ class PlainLoop(EnvSource):
 
     def _play_episode(self, most: int) -> None:
         """Until it ends, or comes to our own cut, or has taken this many steps."""
-        env, choose, needs_masks = self.lanes.group.envs[0], self.actor.choose, self.actor.needs_masks
-        reader, buffer = self.lanes.group.reader, self._buffer
-        cut, is_start, every_step = self.schedule.cut, self._age == 0, reader.every_step
-        seen, start, end = observations.snapshot(self._seen), is_start, None
+        env = self.lanes.group.envs[0]
+        choose = self.actor.choose
+        needs_masks = self.actor.needs_masks
+        reader = self.lanes.group.reader
+        buffer = self._buffer
+        cut = self.schedule.cut
+        is_start = self._age == 0
+        every_step = reader.every_step
+        seen = observations.snapshot(self._seen)
+        start = is_start
+        end = None
         reached: list[Any] = []
         rewards: list[Any] = []
         try:
@@ -135,7 +147,8 @@ class PlainLoop(EnvSource):
     @functools.cached_property
     def _policy_counts_steps(self) -> bool:
         """One that is told when each episode starts has no need to."""
-        actor, length = self.actor, min(self.time_limit or _LONGEST_TRIED, _LONGEST_TRIED)
+        actor = self.actor
+        length = min(self.time_limit or _LONGEST_TRIED, _LONGEST_TRIED)
         return not (actor.is_known or actor.has_reset or actor.knows_lanes) and memory.counts_its_steps(actor, length)
 
     @property
@@ -152,7 +165,8 @@ class PlainLoop(EnvSource):
             self.lanes.lift(0, self._seen)
 
     def _play_tail(self, most: int) -> None:
-        group, actor = self.lanes.group, self._tail_actor
+        group = self.lanes.group
+        actor = self._tail_actor
         for _ in range(most):
             try:
                 action = actor.choose(self._seen, False, self.lanes.masks([0]) if actor.needs_masks else None)

@@ -103,7 +103,8 @@ class Copier:
         for index, content in contents.cells_of(function).items():
             own[index].cell_contents = inner(content)
         names.update({name: inner(each) for name, each in contents.globals_of(function).items()})
-        twin.__defaults__, twin.__kwdefaults__ = inner(function.__defaults__), inner(function.__kwdefaults__)
+        twin.__defaults__ = inner(function.__defaults__)
+        twin.__kwdefaults__ = inner(function.__kwdefaults__)
         vars(twin).update(inner(vars(function)))
         return twin
 
@@ -130,11 +131,13 @@ class PolicyCopy:
     def __init__(self, actor: Actor) -> None:
         self.copier = Copier(shares_generators=False)
         self.actor = actor.with_policy(self.copier)
-        self.actor.deterministic, self.actor.needs_masks = True, False
+        self.actor.deterministic = True
+        self.actor.needs_masks = False
 
     def answers(self, batches: list[Any], start: bool = True) -> np.ndarray:
         """Its actions on the batches in turn, as one row of numbers. With `start`, an episode begins first."""
-        actor, found = self.actor, []
+        actor = self.actor
+        found = []
         reseed(self.copier.generators, 0)
         actor.seed(0)
         with actor.active():

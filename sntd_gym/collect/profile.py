@@ -53,7 +53,8 @@ def _text(value: Any) -> str | None:
 
 def settings_of(layer: Any, given: dict[str, Any], unread: Collection[str] = ()) -> dict[str, str]:
     """Its constructor's arguments, as far as they were recorded or are kept under names other than `unread`."""
-    attributes, found = vars(layer), dict(given)
+    attributes = vars(layer)
+    found = dict(given)
     with contextlib.suppress(ValueError):  # Compiled code may have no signature.
         for name, parameter in list(inspect.signature(type(layer).__init__).parameters.items())[1:]:
             kept = [key for key in (name, f"_{name}") if key in attributes and name not in unread]
@@ -73,7 +74,8 @@ def _steers(wrapper: Any) -> bool:
 
 def profile(env: gym.Env, unread: Collection[str] = ()) -> Profile:
     *wrappers, base = layers(env)
-    given, arguments = {} if base.spec is None else base.spec.kwargs, None
+    given = {} if base.spec is None else base.spec.kwargs
+    arguments = None
     with contextlib.suppress(Exception):  # Whatever an argument's own pickling raises.
         arguments = pickle.dumps({name: each for name, each in given.items() if not name.startswith("render")})
     found = [

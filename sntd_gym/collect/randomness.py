@@ -74,7 +74,8 @@ class PrivateGlobals:
         with _LOCK:
             generators = _torch_generators()
             theirs_torch = [generator.get_state() for generator in generators]
-            theirs_python, theirs_bits = random.getstate(), _numpy.get_bit_generator()
+            theirs_python = random.getstate()
+            theirs_bits = _numpy.get_bit_generator()
             theirs_numpy = _numpy.get_state(legacy=False)
             try:
                 random.setstate(self._python)

@@ -34,7 +34,8 @@ class Rollout(EnvSource):
         return self._current
 
     def _take(self) -> tuple[Transitions, Any]:
-        buffer, self._buffer = self._buffer, StepRows(self.n_lanes, self._current)
+        buffer = self._buffer
+        self._buffer = StepRows(self.n_lanes, self._current)
         return buffer.transitions(self.schedule.observations)
 
     def _play(self, wanted: int) -> None:
@@ -57,7 +58,8 @@ class Rollout(EnvSource):
 
     def _choose(self) -> bool:
         """Choose the lanes that play, and begin their episodes. Returns whether there are any."""
-        schedule, n = self.schedule, self.n_lanes
+        schedule = self.schedule
+        n = self.n_lanes
         playing = [*self._order, *sorted(self._waiting)[: int(min(max(schedule.games, 0), n))]]
         far = n * (1 + (2 * (self.time_limit or schedule.cut or 0) if schedule.drain else 0))
         if schedule.steps < far:
@@ -90,7 +92,9 @@ class Rollout(EnvSource):
             self._starts[which] = True
 
     def _take_row(self) -> None:
-        actor, playing, tails = self.actor, self._playing, self.tails
+        actor = self.actor
+        playing = self._playing
+        tails = self.tails
         try:
             masks = self.lanes.masks(playing) if actor.needs_masks else None
             actions = actor.act(actor.preprocess(self._current), self._starts, masks, playing)
@@ -130,10 +134,12 @@ class Rollout(EnvSource):
         return list(by_lane.values())
 
     def _end(self, end: Report) -> None:
-        lane, age = end.lane, int(self._ages[end.lane])
+        lane = end.lane
+        age = int(self._ages[end.lane])
         self._ages[lane] = 0
         self._ended += 1
-        self._has_ended, self._rows_to_choice = True, 0
+        self._has_ended = True
+        self._rows_to_choice = 0
         self.tails.note_episode(end, age)
         if self.lanes.may_be_a_life(end):
             self._end_unreported(end)
@@ -156,6 +162,7 @@ class Rollout(EnvSource):
                 self._order[end.lane] = None
 
     def _leave(self, lane: int) -> None:
-        self._has_ended, self._rows_to_choice = True, 0
+        self._has_ended = True
+        self._rows_to_choice = 0
         self._waiting.add(lane)
         del self._order[lane]

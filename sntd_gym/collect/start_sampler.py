@@ -27,12 +27,14 @@ class StartSampler:
     def starts(self, count: int) -> Any:
         """A batch of first observations, or None."""
         if self._make is not None:
-            self._group, self._make = self._make(), None
+            self._group = self._make()
+            self._make = None
         if self._group is None:
             return None
         orders: list[Any] = [(0, (None, True))] * count
         if self._globals is None:
             seed = derive(self._seed, Stream.STARTS)
-            self._globals, orders[0] = PrivateGlobals(seed), (0, (seed % 2**32, True))
+            self._globals = PrivateGlobals(seed)
+            orders[0] = (0, (seed % 2**32, True))
         with self._globals.active():
             return observations.stack(self._group.envs[0].observation_space, self._group.reset(orders))

@@ -36,11 +36,13 @@ def action_probabilities(policy: Any, states: int, actions: int, first_action: i
 
 
 class TableActor(Actor):
-    is_known, kind = True, "table"
+    is_known = True
+    kind = "table"
 
     def __init__(self, table: Any, *arguments: Any) -> None:
         super().__init__(table, *arguments)
-        observation_space, action_space = self.observation_space, self.action_space
+        observation_space = self.observation_space
+        action_space = self.action_space
         states = encoding.count_states(observation_space)
         if not isinstance(action_space, spaces.Discrete) or states > checks.MAX_FEATURES:
             raise TypeError(

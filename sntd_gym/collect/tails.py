@@ -160,5 +160,6 @@ class Tails:
         if self._schedule.steps <= 0:
             self._ended += [self.under_way.pop(lane).tail for lane in list(self.under_way)]
         taken = self._ended, self.steps
-        self._ended, self.steps = [], 0
+        self._ended = []
+        self.steps = 0
         return taken

@@ -127,7 +127,8 @@ def as_actions(output: Any, space: spaces.Space, n: int, deterministic: bool, rn
             f"policy returned {len(output)} tensors, and which is the action cannot be told. Pass a function that "
             "returns the action alone."
         )
-    actions, shape = np.array(observations.as_numpy(output)), (n, *(space.shape or ()))
+    actions = np.array(observations.as_numpy(output))
+    shape = (n, *(space.shape or ()))
     has_scores = isinstance(space, spaces.Discrete) and actions.dtype.kind == "f" and actions.size == n * space.n
     if has_scores and hasattr(output, "requires_grad") and np.isfinite(actions.max()):
         scores = actions.reshape(n, -1)

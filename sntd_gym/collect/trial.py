@@ -38,7 +38,9 @@ class _Trial:
     """The actions are random, so that the policy is left alone."""
 
     def __init__(self, group: EnvGroup, seed: int) -> None:
-        self._group, self._seed, self.finding = group, seed, Finding()
+        self._group = group
+        self._seed = seed
+        self.finding = Finding()
         self._space = copy.deepcopy(group.envs[0].action_space)
         self._space.seed(seed)
         self._actions: list[Any] = []
@@ -52,7 +54,9 @@ class _Trial:
 
     def _play(self, lane: int) -> Iterator[Any]:
         """Yield what the reset and each step of one episode show."""
-        env, reached, rewards = self._group.envs[lane], dict[int, Any](), dict[int, Any]()
+        env = self._group.envs[lane]
+        reached = dict[int, Any]()
+        rewards = dict[int, Any]()
         reseed([each for each in contents.generators_of(env) if id(each) not in self._shared], self._seed)
         yield self._group.reset([(lane, (self._seed % 2**32, True))])
         for t in itertools.count():
@@ -88,7 +92,8 @@ def _difference(used: gym.Env, new: gym.Env) -> str:
 
 def run(group: EnvGroup, n_steps: int, seed: int) -> Finding:
     """Lane 0 plays an episode. Then it and lane 1 repeat its first steps in turns, and any lane 2 by itself."""
-    trial, replayed = _Trial(group, seed), max(2, min(_MOST_REPLAYED, n_steps // _SHARE_FOR_REPLAY))
+    trial = _Trial(group, seed)
+    replayed = max(2, min(_MOST_REPLAYED, n_steps // _SHARE_FOR_REPLAY))
     finding = trial.finding
     try:
         expected = trial.alone(max(replayed, n_steps // _SHARE_FOR_EPISODE), replayed)
@@ -96,11 +101,14 @@ def run(group: EnvGroup, n_steps: int, seed: int) -> Finding:
         return finding
     try:
         if not trial.repeats([1, 0], expected):
-            finding.reason, finding.clashes = "two of them, given the same seed and actions, did not do the same", True
+            finding.reason = "two of them, given the same seed and actions, did not do the same"
+            finding.clashes = True
         elif name := _difference(group.envs[0], group.envs[1]):
             finding.reason = f"{name} outlives reset(), or differs between two of them"
         elif 2 in group.envs and not trial.repeats([2], expected):
-            finding.reason, finding.clashes = "a copy, given the same seed and actions, did not do as it does", True
+            finding.reason = "a copy, given the same seed and actions, did not do as it does"
+            finding.clashes = True
     except Exception as error:  # Whatever the env's own code raises.
-        finding.reason, finding.clashes = f"two of them together raised {error!r}", True
+        finding.reason = f"two of them together raised {error!r}"
+        finding.clashes = True
     return finding

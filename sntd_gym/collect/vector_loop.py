@@ -20,7 +20,8 @@ class VectorLoop(EnvSource):
     _recorder: VectorRecorder | None = None
 
     def _reset(self, seed: int | None) -> Any:
-        n, games = self.n_lanes, self.schedule.games
+        n = self.n_lanes
+        games = self.schedule.games
         # The lanes may be different tasks, so they share a budget in episodes evenly.
         self._quotas = None if games == math.inf else (games + np.arange(n)[::-1]) // n
         self._recorder = self._recorder or VectorRecorder(self.lanes, self.observation_space, self.columns)
@@ -29,7 +30,9 @@ class VectorLoop(EnvSource):
         return self._recorder.current
 
     def _play(self, wanted: int) -> None:
-        lanes, actor, recorder = self.lanes, self.actor, self._recorder
+        lanes = self.lanes
+        actor = self.actor
+        recorder = self._recorder
         assert recorder is not None
         for _ in range(-(-wanted // self.n_lanes)):
             counted = None if self._quotas is None else recorder.games < self._quotas

@@ -90,8 +90,10 @@ class Pool:
     """Has the methods of an `EnvGroup`. This process keeps every `jobs`-th lane in `local`, and works meanwhile."""
 
     def __init__(self, local: EnvGroup, count: int, jobs: int, recipe: Recipe, options: Any) -> None:
-        self._local, self._jobs = local, jobs
-        self.envs, self.reader = local.envs, local.reader
+        self._local = local
+        self._jobs = jobs
+        self.envs = local.envs
+        self.reader = local.reader
         self._workers: list[tuple[Any, Connection]] = []
         try:
             for job in range(1, jobs):
@@ -138,7 +140,8 @@ class Pool:
         for job, share in shares.items():
             seen, paid, theirs = self._receive(job)
             for lane, observation, reward in zip(share, _unpacked(seen), paid, strict=True):
-                reached[lane], rewards[lane] = observation, reward
+                reached[lane] = observation
+                rewards[lane] = reward
             reports += theirs
         return sorted(reports)
 

@@ -7,10 +7,14 @@ import numpy as np
 from sntd_gym._support.state import stored
 
 # Every table has these columns, and a table of steps has no other use for the names.
-RETURN, LENGTH, LANE = "returns", "lengths", "lane"
+RETURN = "returns"
+LENGTH = "lengths"
+LANE = "lane"
 SUCCESS = "successes"
 # In `Transitions.info`, at an episode's last step: a monitor's score of the whole game, and 1 if only a life was lost.
-MONITOR_RETURN, MONITOR_LENGTH, GAME_GOES_ON = "monitor's return", "monitor's length", "game goes on"
+MONITOR_RETURN = "monitor's return"
+MONITOR_LENGTH = "monitor's length"
+GAME_GOES_ON = "game goes on"
 
 REDUCTIONS = ("sum", "mean", "last", "max", "min")
 

@@ -18,7 +18,8 @@ LEFT_OUT = -1  # The number of an episode that does not count.
 MOST_KEPT = 10_000  # Episodes of which a run keeps details, so that its size does not grow with its length.
 _MOST_WAITING = 2**18  # Bounds the memory that slow episodes can hold up.
 # How far a lane may run ahead of the slowest, within that bound. Its further episodes are left out as they start.
-_FEWEST_ROUNDS_AHEAD, _MOST_ROUNDS_AHEAD = 12, 96
+_FEWEST_ROUNDS_AHEAD = 12
+_MOST_ROUNDS_AHEAD = 96
 
 
 @kernel

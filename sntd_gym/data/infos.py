@@ -20,7 +20,8 @@ class InfoReader:
     """
 
     def __init__(self, columns: Sequence[Column] = (IS_SUCCESS,), report_key: str | None = None) -> None:
-        self.columns, self.report_key = list(columns), report_key
+        self.columns = list(columns)
+        self.report_key = report_key
         self.every_step = [column for column in columns if column.reduce != "last"]
 
     def read(self, info: Any, has_ended: bool) -> dict[str, float]:

@@ -79,8 +79,10 @@ class ScoreLog:
         if self.has_lives:
             timeline = self.clock.tick(steps.lane, game_ends(steps), steps.resets)
         else:
-            timeline, self.clock = lives, their_clock.copy()
-        ends, ended = timeline.ends, timeline.episode[timeline.ends]
+            timeline = lives
+            self.clock = their_clock.copy()
+        ends = timeline.ends
+        ended = timeline.episode[timeline.ends]
         self.sums.make_room(timeline)
         self.sums.fold(timeline, self.names.index(RETURN), steps.rewards)
         self.sums.put(ended, self.names.index(LENGTH), timeline.age[ends] + 1)
@@ -94,7 +96,8 @@ class ScoreLog:
 
     def _reduce(self, column: Column, steps: Transitions, timeline: Timeline) -> None:
         index = self.names.index(column.name)
-        ends, ended = timeline.ends, timeline.episode[timeline.ends]
+        ends = timeline.ends
+        ended = timeline.episode[timeline.ends]
         which = ends if column.reduce == "last" else slice(None)
         given = steps.info.get(column.name)
         values = np.zeros(steps.size if column.reduce != "last" else len(ends))
@@ -143,7 +146,8 @@ class ScoreLog:
 
     def stretch(self, name: str, time_limit: int | None, gamma: float, zero: float = 0.0) -> float:
         """The share of a column's mean that a game would add by lasting to the limit, if it builds up with length."""
-        values, lengths = self.table[name] - zero, self.table[LENGTH]
+        values = self.table[name] - zero
+        lengths = self.table[LENGTH]
         if not time_limit or len(values) < _FEWEST_TO_CORRELATE or not (np.ptp(values) and np.ptp(lengths)):
             return 0.0
         if np.corrcoef(values, lengths)[0, 1] * np.sign(values.mean()) < _PROPORTIONAL:

@@ -12,12 +12,14 @@ from sntd_gym.stats import interval
 from sntd_gym.stats.interval import Problem
 
 # An episode of this many times the longest finished one, and these steps more, is of another kind.
-_STUCK_FACTOR, _STUCK_STEPS = 4, 10
+_STUCK_FACTOR = 4
+_STUCK_STEPS = 10
 _HARMLESS_BIAS = 0.5  # Standard errors. It costs 3 points of coverage.
 
 
 def no_value(reading: Reading) -> Problem | None:
-    estimator, scores = reading.estimator, reading.estimation.scores
+    estimator = reading.estimator
+    scores = reading.estimation.scores
     if isinstance(estimator, Unavailable):
         return Problem(estimator.status, estimator.reason)
     unreported = {column.name: column.key for column in scores.columns if column.name not in scores.reported}
@@ -32,7 +34,8 @@ def spoiled_steps(reading: Reading) -> Problem | None:
 
 
 def final_observation_lost(reading: Reading) -> Problem | None:
-    boundary, was_cut = reading.boundary, reading.estimation.log.truncated > 0
+    boundary = reading.boundary
+    was_cut = reading.estimation.log.truncated > 0
     bootstraps = (was_cut and boundary.truncation == "bootstrap") or boundary.terminal == "keep"
     if not (reading.lost_final_observation and bootstraps) or isinstance(reading.estimator, EpisodeMean):
         return None
@@ -76,14 +79,16 @@ def interrupted_episodes(reading: Reading) -> Problem | None:
     Each episode that was dropped is given the mean length of those that outlasted its age.
     """
     scores = reading.estimation.scores
-    lengths, ages = np.sort(scores.table[LENGTH]), scores.clock.interrupted_ages
+    lengths = np.sort(scores.table[LENGTH])
+    ages = scores.clock.interrupted_ages
     if reading.estimator.unit != "episode" or not (len(ages) and len(lengths)):
         return None
     first_longer = np.searchsorted(lengths, ages, side="right")
     totals = np.append(np.cumsum(lengths[::-1])[::-1], 0)[first_longer]
     longer = len(lengths) - first_longer
     expected = np.where(longer > 0, totals / np.maximum(longer, 1), ages + 1)
-    dropped, count = scores.clock.interruptions, scores.summary.count
+    dropped = scores.clock.interruptions
+    count = scores.summary.count
     bias = (expected.mean() - lengths.mean()) * dropped / (dropped + count)
     if not bias > _HARMLESS_BIAS * lengths.std() / count**0.5:
         return None

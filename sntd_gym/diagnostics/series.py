@@ -31,7 +31,8 @@ def _fewest_terms(tally: Tally, q: int) -> int:
 
 
 def too_few_terms(reading: Reading) -> Problem | None:
-    tally, evidence = reading.tally, reading.found._evidence
+    tally = reading.tally
+    evidence = reading.found._evidence
     count = evidence.count if isinstance(evidence, Evidence) else tally.count
     needed = _fewest_terms(tally, reading.estimator.q)
     unmeasured = reading.found.status in (interval.TOO_FEW_EPISODES, interval.TOO_FEW_STEPS)
@@ -71,8 +72,10 @@ def drifting(reading: Reading) -> Problem | None:
 
 def _drifts(tally: Tally, normalizer: np.ndarray) -> bool:
     assert tally.bridges is not None
-    bridges, lanes = tally.bridges, len(tally.bridges.counts)
-    n, long_run_variance = bridges.count / lanes, 6 * normalizer
+    bridges = tally.bridges
+    lanes = len(tally.bridges.counts)
+    n = bridges.count / lanes
+    long_run_variance = 6 * normalizer
     if (n * tally.moments.variance < _FEWEST_STRETCHES * long_run_variance).any():
         return True
     if lanes < 3:

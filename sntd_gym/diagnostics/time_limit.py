@@ -22,7 +22,8 @@ def _remedy(reading: Reading) -> str:
 
 def unseen_in_pilot(reading: Reading) -> Problem | None:
     """A pilot that no episode was cut off in knows nothing of how late steps go. A tail may be worth any return."""
-    estimator, log = reading.estimator, reading.estimation.log
+    estimator = reading.estimator
+    log = reading.estimation.log
     if not isinstance(estimator, ExtrapolatedReturn) or estimator.tail.weights.any() or not log.summary.count:
         return None
     if reading.deterministic:  # No interval is claimed.
@@ -51,7 +52,8 @@ def unsettled(reading: Reading) -> Problem | None:
 
 def rests_on_extrapolation(reading: Reading) -> bool:
     """Whether the tail has weight, or would move the estimate by a good part of its width if it were worth nothing."""
-    log, estimator = reading.estimation.log, reading.estimator
+    log = reading.estimation.log
+    estimator = reading.estimator
     if reading.tail_is_measured or log.restarted or not log.truncated:
         return False
     weight = log.carried / log.ended

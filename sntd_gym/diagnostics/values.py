@@ -21,7 +21,8 @@ _NO_STEP = (
 
 
 def never_visited(reading: Reading) -> Problem | None:
-    estimator, learner = reading.estimator, reading.estimation.learner
+    estimator = reading.estimator
+    learner = reading.estimation.learner
     if isinstance(estimator, FixedTD):
         support = estimator.support
         if support.visits == 0 or (support.of_states and not support.determined):
@@ -59,7 +60,8 @@ def undetermined(reading: Reading) -> Problem | None:
 
 
 def diverged(reading: Reading) -> Problem | None:
-    estimator, learner = reading.estimator, reading.estimation.learner
+    estimator = reading.estimator
+    learner = reading.estimation.learner
     if learner is None or not isinstance(estimator, TDEstimator) or isinstance(estimator, TableReturn):
         return None
     return learner.recursion.divergence
@@ -82,10 +84,12 @@ def poor_features(reading: Reading) -> Problem | None:
 
 def contradicted_start(reading: Reading) -> Problem | None:
     """The paper's start value against the returns. With one-hot features only the stepsize can be at fault."""
-    estimator, half_width = reading.estimator, reading.half_width
+    estimator = reading.estimator
+    half_width = reading.half_width
     if not isinstance(estimator, PaperStart) or estimator.returns.count < FEWEST_EPISODES:
         return None
-    value, (returns, bootstrapped) = estimator.series.mean[0], estimator.returns.mean
+    value = estimator.series.mean[0]
+    returns, bootstrapped = estimator.returns.mean
     # The returns' tails come from the same iterates, so they are no independent evidence.
     gap = abs(value - returns) - _RETURN_SIGMAS * estimator.returns.standard_error[0] - bootstrapped * abs(value)
     if not gap > (half_width or _SMALLEST_GAP * abs(returns)):

@@ -132,7 +132,8 @@ class Block:
         """Each step's share of its episode's discounted return."""
         if self.gamma == 1:
             return self.batch.rewards
-        youngest, oldest = self.age.min(), self.age.max()
+        youngest = self.age.min()
+        oldest = self.age.max()
         if oldest - youngest >= len(self.age):
             return self.gamma**self.age * self.batch.rewards
         return (self.gamma ** np.arange(youngest, oldest + 1))[self.age - youngest] * self.batch.rewards

@@ -37,10 +37,12 @@ Starts = Callable[[int], tuple[Matrix, np.ndarray | None] | None]  # From extra 
 
 def _ridge(x: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Each column's intercept and coefficients, at the penalty with the least error on episodes left out."""
-    centre, columns = x.mean(axis=0), []
+    centre = x.mean(axis=0)
+    columns = []
     x = x - centre
     variances, axes = np.linalg.eigh(x.T @ x)
-    scores, inverses = x @ axes, 1 / (np.maximum(variances, 0)[:, None] + _PENALTIES)
+    scores = x @ axes
+    inverses = 1 / (np.maximum(variances, 0)[:, None] + _PENALTIES)
     unexplained = np.maximum(1 - 1 / len(x) - scores**2 @ inverses, 1e-9)  # One minus each episode's leverage.
     for level, y in zip(targets.mean(axis=0), (targets - targets.mean(axis=0)).T, strict=True):
         solutions = inverses * (y @ scores)[:, None]
@@ -103,7 +105,8 @@ class Control:
         return rows if self.basis is None else self.basis(rows)
 
     def observe(self, block: Block) -> None:
-        batch, began = block.batch, block.age == 0
+        batch = block.batch
+        began = block.age == 0
         new = batch.rows[batch.origin[began]]
         stack: Any = functools.partial(sparse.vstack, format="csr") if sparse.issparse(new) else np.vstack
         self.starts = new if self.starts is None else stack([self.starts, new])
@@ -111,8 +114,10 @@ class Control:
         self.critic = np.append(self.critic, batch.critic if has_critic else np.zeros(began.sum()))  # type: ignore[arg-type]
         if self.functions:
             return
-        table, discounts = self._features(batch.rows), np.minimum(batch.discounts, _HIGHEST_GAMMA)
-        folds, sides = block.episode % FOLDS, np.column_stack([batch.rewards, 1 - discounts])
+        table = self._features(batch.rows)
+        discounts = np.minimum(batch.discounts, _HIGHEST_GAMMA)
+        folds = block.episode % FOLDS
+        sides = np.column_stack([batch.rewards, 1 - discounts])
         for fold in np.flatnonzero(np.bincount(folds)):
             own = np.flatnonzero(folds == fold)
             features = table[batch.origin[own]]
@@ -129,7 +134,8 @@ class Control:
             return np.linalg.solve(
                 a + _TD_RIDGE * np.abs(np.diag(a)).mean() * np.eye(len(b)), b - b[0] / leak[0] * leak
             )
-        seen, theta = np.flatnonzero(leak), np.zeros(len(b))
+        seen = np.flatnonzero(leak)
+        theta = np.zeros(len(b))
         theta[seen] = sparse_solver(a[seen][:, seen], a.diagonal()[seen])(
             (b - b.sum() / leak.sum() * leak)[seen], False
         )
@@ -137,8 +143,11 @@ class Control:
 
     def _function(self, fold: int, numbers: np.ndarray, terms: np.ndarray) -> StartFunction:
         others = numbers % FOLDS != fold
-        rows, critic, terms = self.starts[numbers[others]], self.critic[numbers[others]], terms[others]
-        features, theta = self._features(rows), self._theta(fold)
+        rows = self.starts[numbers[others]]
+        critic = self.critic[numbers[others]]
+        terms = terms[others]
+        features = self._features(rows)
+        theta = self._theta(fold)
         spreads = np.array([(features @ theta).std(), critic.std()])
         scale = np.divide(_FREE, spreads, out=np.zeros(2), where=spreads > 1e-9 * spreads.max())
         basis = None
@@ -151,7 +160,8 @@ class Control:
 
     def _at(self, numbers: np.ndarray, rows: Matrix, critic: np.ndarray) -> np.ndarray:
         """The f of these episodes' folds."""
-        values, features = np.empty((len(numbers), len(self.names))), self._features(rows)
+        values = np.empty((len(numbers), len(self.names)))
+        features = self._features(rows)
         for fold, function in enumerate(self.functions):
             own = np.flatnonzero(numbers % FOLDS == fold)
             values[own] = function(features[own], rows[own], critic[own])
@@ -159,7 +169,8 @@ class Control:
 
     def fit(self, mean_length: float, sample: Starts) -> dict[str, Terms]:
         """Returns all terms so far, adjusted, of the contrasts that gain. Only these are left in `names`."""
-        held, self.held = self.held, {}
+        held = self.held
+        self.held = {}
         self.names = [name for name in self.names if len(held.get(name, ())) >= FEWEST_EPISODES]
         self.names = [name for name in self.names if np.ptp(held[name][:, 1])]
         shared = set.intersection(*({*held[name][:, 0]} for name in self.names)) if self.names else set()
@@ -169,9 +180,12 @@ class Control:
         numbers = np.array(sorted(shared), np.int64)
         terms = np.column_stack([held[name][np.isin(held[name][:, 0], numbers), 1] for name in self.names])
         self.functions = [self._function(fold, numbers, terms) for fold in range(FOLDS)]
-        self.matrices, self.vectors = [], []
+        self.matrices = []
+        self.vectors = []
         values = self._at(numbers, self.starts[numbers], self.critic[numbers])
-        left, explained, whole = (terms - values).var(axis=0), values.var(axis=0), terms.var(axis=0)
+        left = (terms - values).var(axis=0)
+        explained = values.var(axis=0)
+        whole = terms.var(axis=0)
         # The number that needs the least time for a given width, if a reset takes as long as a step.
         best = np.sqrt(mean_length * explained / np.maximum(left, 1e-300)).max()
         self.resets = math.ceil(np.clip(best, 1, min(_MOST_RESETS, mean_length)))
@@ -180,7 +194,9 @@ class Control:
         )
         self.names = [name for name, gain in zip(self.names, gains, strict=True) if gain]
         for each in self.functions:
-            each.weights, each.low, each.high = each.weights[:, gains], each.low[gains], each.high[gains]
+            each.weights = each.weights[:, gains]
+            each.low = each.low[gains]
+            each.high = each.high[gains]
         if not self.names:
             return {}
         self.offsets = np.zeros((0, len(self.names)))
@@ -192,15 +208,19 @@ class Control:
         """Give offsets to the episodes that have begun."""
         step = max(1, _RESETS_AT_ONCE // self.resets)
         for at in range(0, len(self.critic), step):
-            rows, critic = self.starts[at : at + step], self.critic[at : at + step]
-            numbers, offsets = self.first + at + np.arange(len(critic)), np.zeros((len(critic), len(self.names)))
+            rows = self.starts[at : at + step]
+            critic = self.critic[at : at + step]
+            numbers = self.first + at + np.arange(len(critic))
+            offsets = np.zeros((len(critic), len(self.names)))
             if (extra := sample(len(numbers) * self.resets)) is not None:
                 theirs = np.zeros(extra[0].shape[0]) if extra[1] is None else extra[1]
                 means = self._at(numbers.repeat(self.resets), extra[0], theirs)
                 offsets = means.reshape(len(numbers), self.resets, -1).mean(axis=1) - self._at(numbers, rows, critic)
                 self.taken += len(theirs)
             self.offsets = np.vstack([self.offsets, offsets])
-        self.first, self.starts, self.critic = self.first + len(self.critic), None, self.critic[:0]
+        self.first = self.first + len(self.critic)
+        self.starts = None
+        self.critic = self.critic[:0]
 
     def adjust(self, series: Mapping[str, Terms], sample: Starts) -> dict[str, Terms]:
         """Before the fit, the terms are noted and stay as they are."""

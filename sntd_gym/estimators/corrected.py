@@ -106,10 +106,8 @@ class CorrectedTD(TDEstimator):
 
     def allowance(self, records: Records) -> Allowance:
         assert isinstance(records.learner, PilotedLearner) and records.learner.audit is not None
-        audit, count = (
-            records.learner.audit,
-            records.log.steps if self.sums is None else records.log.clock.started,
-        )
+        audit = records.learner.audit
+        count = records.log.steps if self.sums is None else records.log.clock.started
         solution, w = audit.solve(self._mean_rows(count))
         hidden = np.maximum(audit.variance(w) - audit.variance(self.weights.T) / count**2, 0)
         return Allowance(self.total / count - solution, hidden)

@@ -18,7 +18,8 @@ _SAME_SUM = 1e-12  # Lanes whose checksums agree this closely took the same step
 _FALSE_LINK = 0.01  # For all pairs of lanes together. A false link only widens the interval.
 _FEWEST_VALUES = 3  # Lanes with the same returns are copies only if these are so varied, and ties are rare.
 # A correlation of successive returns is judged from this many pairs, if no few outcomes make their variance.
-_FEWEST_PAIRS, _MOST_PAIR_SKEW = 30, 0.1
+_FEWEST_PAIRS = 30
+_MOST_PAIR_SKEW = 0.1
 _HARMLESS_CORRELATION = 0.15  # It makes an interval 14% too narrow at most.
 _CORRELATION_SIGMAS = 4.5  # A hundred looks then raise a false alarm in 1 of 3,000 runs.
 
@@ -118,7 +119,8 @@ def _pairs_within_lanes(table: np.ndarray) -> Moments:
     pairs = Moments.empty(3)
     if table.shape[1] > 1 and len(table := table[np.ptp(table, axis=1) > 0]):
         scores = (table - table.mean(axis=1, keepdims=True)) / table.std(axis=1, keepdims=True)
-        earlier, later = scores[:, :-1].ravel(), scores[:, 1:].ravel()
+        earlier = scores[:, :-1].ravel()
+        later = scores[:, 1:].ravel()
         pairs.add(np.column_stack([earlier, later, later - earlier]))
     return pairs
 

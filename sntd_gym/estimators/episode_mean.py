@@ -41,7 +41,8 @@ class EpisodeMean(Estimator):
     def terms_of(self, episodes: EpisodeTable) -> Terms:
         values = episodes[self.outcome]
         if self.bounds is not None:
-            (low, high), slack = self.bounds, REWARD_ROUNDING * np.abs(self.bounds).max()
+            low, high = self.bounds
+            slack = REWARD_ROUNDING * np.abs(self.bounds).max()
             for odd in values[(values < low - slack) | (values > high + slack)][:1]:
                 what = "return" if self.outcome == RETURN else self.outcome
                 raise ValueError(f"An episode's {what} was {odd:g}, outside bounds=({low:g}, {high:g}). Widen them.")
@@ -58,7 +59,8 @@ class EpisodeMean(Estimator):
 class EpisodeContrast(Contrast):
     """The mean of a column of the `EpisodeTable`."""
 
-    needs_values, from_start = False, True
+    needs_values = False
+    from_start = True
 
     def estimator(self, pilot: Any) -> EpisodeMean:
         return EpisodeMean("value", None, self.outcome, None if self.known_range is None else [*self.known_range[:2]])

@@ -61,4 +61,5 @@ class PaperLearner:
         return fitted._replace(kept=(taken >= self.burn_in) & (self.warm_start == 0))
 
     def end_warm_start(self) -> None:
-        self.warm_start, self.taken.ages[:] = 0, 0
+        self.warm_start = 0
+        self.taken.ages[:] = 0

@@ -63,7 +63,8 @@ class PaperStart(PaperTD):
     returns: Moments = field(default_factory=lambda: Moments.empty(2))
 
     def terms(self, block: Block) -> Terms:
-        terms, ends = super().terms(block), block.batch.ends
+        terms = super().terms(block)
+        ends = block.batch.ends
         self.series.add(terms.values)
         tails = np.where(ends, block.carry * block.fitted.next_values, 0)
         self.returns.add(self.running.add(block.timeline, np.column_stack([block.discounted + tails, block.carry])))

@@ -74,8 +74,11 @@ def endless_reason(steps: int) -> str:
 
 def _learner(pilot: Pilot, audited: bool) -> tuple[PilotedLearner, Fitted]:
     """The recursion, warm-started, and what its start says of the pilot's own steps."""
-    solution, batch, fit = pilot.solution, pilot.batch, pilot.solution.fit
-    rows, stepsize = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))]), fit.preconditioner.stepsize
+    solution = pilot.solution
+    batch = pilot.batch
+    fit = pilot.solution.fit
+    rows = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))])
+    stepsize = fit.preconditioner.stepsize
     recursion = Recursion.start(Design(stepsize, initial=fit.theta), stepsize, rows)
     recursion.scale = float(np.abs([solution.values, solution.next_values, batch.rewards]).max())
     audit = Audit.start(fit) if audited else None
@@ -90,7 +93,8 @@ def _learner(pilot: Pilot, audited: bool) -> tuple[PilotedLearner, Fitted]:
 
 def _control(names: list[str], pilot: Pilot) -> Control | None:
     """If the starts vary, and there may be enough episodes to learn how that matters."""
-    batch, began = pilot.batch, pilot.age == 0
+    batch = pilot.batch
+    began = pilot.age == 0
     if not (names and pilot.may_control) or began.mean() * pilot.n_steps < control.FEWEST_EPISODES:
         return None
     starts = batch.rows[batch.origin[began]]

@@ -32,7 +32,8 @@ def _limit(pilot: Pilot) -> int:
 
 def _late_value(pilot: Pilot, limit: int) -> float:
     """The value if all went on as in the last quarter before the limit."""
-    last, leak = pilot.age >= 3 * limit // 4, 1 - pilot.batch.discounts
+    last = pilot.age >= 3 * limit // 4
+    leak = 1 - pilot.batch.discounts
     last |= not leak[last].any()
     return float(pilot.batch.rewards[last].sum() / leak[last].sum()) if leak.any() else 0.0
 
@@ -73,15 +74,20 @@ class Extrapolation:
 
     @classmethod
     def fit(cls, pilot: Pilot, restart_every: int) -> "Extrapolation":
-        batch, age, solution, gamma = pilot.batch, pilot.age, pilot.solution, pilot.boundary.gamma
-        limit, end = restart_every or _limit(pilot), restart_every or 2**62
+        batch = pilot.batch
+        age = pilot.age
+        solution = pilot.solution
+        gamma = pilot.boundary.gamma
+        limit = restart_every or _limit(pilot)
+        end = restart_every or 2**62
         windows = np.array([[limit // 2, end], [3 * limit // 4, end]])
         low = high = constant = _late_value(pilot, limit)
         is_dense = solution.fit.whitening is not None
         if solution.fit.rank * _STEPS_A_FEATURE <= solution.n and (pilot.featurizer.tabular or is_dense):
             # No value lies outside these, however the features extrapolate.
             reach = 1 / (1 - gamma) if gamma < 1 else _LONGEST_REST * (age.max() + 1.0)
-            low, high = reach * min(0, batch.rewards.min()), reach * max(0, batch.rewards.max())
+            low = reach * min(0, batch.rewards.min())
+            high = reach * max(0, batch.rewards.max())
         if restart_every:
             return cls(constant, low, high, windows, gamma**limit / ((1 - gamma) * np.ptp(windows, axis=1)))
         carried = (gamma ** (age[solution.whole & batch.ends & (batch.discounts > 0)] + 1.0)).sum()
@@ -120,7 +126,8 @@ class ExtrapolatedReturn(Estimator):
 
     @classmethod
     def fit(cls, pilot: Pilot, restart_every: int) -> "ExtrapolatedReturn":
-        tail, endless = Extrapolation.fit(pilot, restart_every), not (pilot.episodic or restart_every)
+        tail = Extrapolation.fit(pilot, restart_every)
+        endless = not (pilot.episodic or restart_every)
         return cls("value", EpisodeSums.start(2), tail, Moments.empty(1), restart_every, endless)
 
     def terms(self, block: Block) -> Terms:

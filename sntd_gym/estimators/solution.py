@@ -26,7 +26,8 @@ class PilotSolution:
     def __init__(
         self, batch: Batch, featurizer: Featurizer, boundary: Boundary, n_steps: int, timeline: Timeline
     ) -> None:
-        self.batch, self.n = batch, len(batch.rewards)
+        self.batch = batch
+        self.n = len(batch.rewards)
         self.basis = SmoothBasis.fitted(batch.rows) if featurizer.adaptive else None
         self.features, self.next_features = batch.features(self.basis)
         steps = self.features, batch.rewards, self.next_features, batch.discounts
@@ -35,13 +36,16 @@ class PilotSolution:
         if sparse.issparse(self.features):
             self.fit = fit_sparse(*steps, horizon=n_steps, prior=typical)
         else:  # Our own basis is scaled already, and begins with a constant.
-            ours, tolerance = self.basis is not None, featurizer.map.precision
+            ours = self.basis is not None
+            tolerance = featurizer.map.precision
             self.fit = fit_dense(
                 *steps, horizon=n_steps, tolerance=tolerance, equilibrate=not ours, prior=typical * ours
             )
-        self.values, self.next_values = self.features @ self.fit.theta, self.next_features @ self.fit.theta
+        self.values = self.features @ self.fit.theta
+        self.next_values = self.next_features @ self.fit.theta
         self.errors = td_error(batch.rewards, batch.discounts, self.values, self.next_values)
-        self.episode, self.age = timeline.episode, timeline.age
+        self.episode = timeline.episode
+        self.age = timeline.age
         self.episodes = timeline.complete.stop
         self.whole = self.episode < self.episodes
         self.mean_length = self.n / (int(self.episode.max()) + 1)
@@ -58,7 +62,8 @@ class PilotSolution:
     @functools.cached_property
     def leads_to_unknown(self) -> np.ndarray:
         """For one-hot features: the steps into a state that the pilot left at most once."""
-        state, next_state = self.features.indices, self.next_features.indices
+        state = self.features.indices
+        next_state = self.next_features.indices
         leaves = (state != next_state) | self.batch.ends
         departures = np.bincount(state, leaves, len(self.visits)) + self.visits // _LONG_STAY
         return departures[next_state] <= 1
@@ -71,13 +76,17 @@ class PilotSolution:
     def looks_markov(self) -> bool:
         """For one-hot features: given the state, TD errors must not be predictable from the past."""
         order = np.argsort(self.batch.lane, kind="stable")
-        state, errors, age = self.features.indices[order], self.errors[order], self.age[order]
+        state = self.features.indices[order]
+        errors = self.errors[order]
+        age = self.age[order]
         if np.abs(errors).max() <= _ROUNDING * np.abs([self.values, self.next_values]).max():
             return True
-        usable, counts = self.visits[state] >= FEWEST_VISITS, np.maximum(self.visits, 1)
+        usable = self.visits[state] >= FEWEST_VISITS
+        counts = np.maximum(self.visits, 1)
         previous = [np.where(age > 0, np.roll(series, 1), 0) for series in (errors, self.values[order])]
         for past in (*previous, np.log1p(age)):
-            surprise, error = (past - (np.bincount(state, past, len(counts)) / counts)[state])[usable], errors[usable]
+            surprise = (past - (np.bincount(state, past, len(counts)) / counts)[state])[usable]
+            error = errors[usable]
             # The first variance is too small if two rare events have yet to meet, and the second if spreads vary.
             variance = max(error**2 @ surprise**2, (error @ error) * (surprise @ surprise) / max(len(error), 1))
             rounding = _ROUNDING * np.abs(past).max() * np.abs(error).sum()

@@ -82,7 +82,9 @@ def _from_table(pilot: Pilot) -> Estimator | None:
     """An estimator that trusts one-hot TD, if the pilot has seen enough of the states that it needs."""
     if not pilot.exact or pilot.solution.episodes < EPISODES_TO_CHOOSE:
         return None
-    solution, batch, row = pilot.solution, pilot.batch, _start_row(pilot)
+    solution = pilot.solution
+    batch = pilot.batch
+    row = _start_row(pilot)
     power = pilot.boundary.gamma**solution.age
     carry = power * batch.discounts * batch.ends * solution.whole
     tail_row = (carry / solution.episodes @ solution.next_features)[None]

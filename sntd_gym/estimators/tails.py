@@ -77,7 +77,8 @@ class MeasuredTails:
         self.corrections = np.append(self.corrections, np.zeros(size - len(self.corrections)))
         cuts = np.flatnonzero(block.carry * (block.episode >= self.first))
         followed = np.zeros(len(beyond)) if block.batch.followed is None else block.batch.followed
-        goes_on, columns = followed[cuts] > 0, (block.batch.lane, block.episode, block.carry * followed, beyond)
+        goes_on = followed[cuts] > 0
+        columns = (block.batch.lane, block.episode, block.carry * followed, beyond)
         new = [_Pending(*row) for row in np.column_stack([column[cuts[goes_on]] for column in columns]).tolist()]
         self.pending += new
         ended = self._measure(tails)
@@ -105,7 +106,8 @@ class MeasuredTails:
             entry = self.pending.pop(index)
             leak = (tail.steps - tail.terminated) * (1 - self.gamma) + tail.terminated
             surplus = tail.paid - entry.assumed * leak
-            self.surplus, self.leak = self.surplus + surplus, self.leak + leak
+            self.surplus = self.surplus + surplus
+            self.leak = self.leak + leak
             self.surprised |= bool(abs(surplus) > _ROUNDING * abs(entry.assumed) * leak)
             ended.append(_Ended(entry, surplus, leak))
         return ended
@@ -121,7 +123,9 @@ class MeasuredTails:
             self.corrections[int(tail.episode) - self.first] += tail.weight * (surplus - tail.shift * leak)
         ready = int(min([len(self.terms), *(each.episode - self.first for each in self.pending)]))
         released = Terms((self.terms[:ready] + self.corrections[:ready])[:, None], None, self.first)
-        self.first, self.terms, self.corrections = self.first + ready, self.terms[ready:], self.corrections[ready:]
+        self.first = self.first + ready
+        self.terms = self.terms[ready:]
+        self.corrections = self.corrections[ready:]
         return released
 
     def drop_running(self) -> None:

@@ -20,7 +20,9 @@ _EPISODES_FOR_WEIGHTS = 50  # Terms by episode divide w by the mean length, whic
 _NEEDED_SHARE = 0.05  # A sparse feature with less of a row's weight may be rare.
 # The share of a row that may lie outside the features seen. Tiles generalize, so a state can lie well inside the
 # data and partly outside their span. For other features it is rounding, which the whitening magnifies.
-_TILE_SLACK, _LEAST_SLACK, _MAGNIFICATION = 0.5, 1e-4, 100
+_TILE_SLACK = 0.5
+_LEAST_SLACK = 1e-4
+_MAGNIFICATION = 100
 _FAR = 2  # A state with this many times the pilot's greatest leverage lies outside its data.
 _ROUNDING = 1e-9
 
@@ -61,7 +63,8 @@ class Coordinates(_Fixed):
     """The user's own R: a vector or a matrix in feature coordinates. `label` names it in errors."""
 
     def __init__(self, label: str, array: np.ndarray) -> None:
-        self.label, self.array = label, array
+        self.label = label
+        self.array = array
 
     def rows(self, featurizer: Featurizer, basis: SmoothBasis | None = None) -> np.ndarray:
         return contrast_rows(self.label, self.array, featurizer.map.n_features)
@@ -88,9 +91,11 @@ class MeanValue(Contrast):
 
 def fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by_episode: bool) -> FixedTD:
     """The estimator of fixed rows, which are the signed sum of the features of `states`, if any are given."""
-    solution, featurizer = pilot.solution, pilot.featurizer
+    solution = pilot.solution
+    featurizer = pilot.featurizer
     w, missed = solution.fit.adjoint(rows)
-    visits, slack = None, max(_MAGNIFICATION * featurizer.map.precision, _LEAST_SLACK)
+    visits = None
+    slack = max(_MAGNIFICATION * featurizer.map.precision, _LEAST_SLACK)
     if sparse.issparse(solution.features):
         needed = np.abs(rows) > _NEEDED_SHARE * np.abs(rows).sum(axis=1, keepdims=True)
         visits = int(solution.visits[needed.any(axis=0)].min(initial=solution.n))
@@ -116,7 +121,9 @@ def _is_far(pilot: Pilot, state: Any) -> bool:
 
 def _probe_for(pilot: Pilot, row: np.ndarray) -> Probe:
     """Weigh the visits to a state with these features, or else all steps as a regression would."""
-    features, whitening, batch = pilot.solution.features, pilot.solution.fit.whitening, pilot.batch
+    features = pilot.solution.features
+    whitening = pilot.solution.fit.whitening
+    batch = pilot.batch
     distances = (features * features).sum(axis=1) - 2 * (features @ row) + row @ row
     if distances.min() <= _ROUNDING * (row @ row) and batch.places is not None:
         return Probe.start(
@@ -126,7 +133,8 @@ def _probe_for(pilot: Pilot, row: np.ndarray) -> Probe:
 
 
 def _has_constant(pilot: Pilot) -> bool:
-    features, whitening = pilot.solution.features, pilot.solution.fit.whitening
+    features = pilot.solution.features
+    whitening = pilot.solution.fit.whitening
     if whitening is None:
         return bool(np.ptp(features.sum(axis=1)) < _ROUNDING)
     return pilot.solution.basis is not None or bool(np.sum((features.mean(axis=0) @ whitening) ** 2) > 1 - _ROUNDING)

@@ -31,7 +31,8 @@ class SmoothBasis:
 
     @classmethod
     def around(cls, centre: np.ndarray, scale: np.ndarray) -> "SmoothBasis":
-        rng, dims = np.random.default_rng(0), len(centre)
+        rng = np.random.default_rng(0)
+        dims = len(centre)
         linear = np.eye(dims) if dims <= _MOST_LINEAR else rng.normal(0, _MOST_LINEAR**-0.5, (dims, _MOST_LINEAR))
         frequencies = rng.standard_normal((dims, _COSINES)) * np.geomspace(0.5, 2, _COSINES)
         root = math.sqrt(dims)

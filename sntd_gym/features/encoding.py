@@ -107,12 +107,14 @@ def vectors(space: spaces.Space, batch: Any) -> np.ndarray:
 
 def box(space: spaces.Space) -> tuple[np.ndarray, np.ndarray]:
     """The centre and half-range of each column of `vectors`; 0 and 1 where the space gives no usable bounds."""
-    lows, highs = [], []
+    lows = []
+    highs = []
     for leaf, _ in leaves(space):
         if isinstance(leaf, spaces.Box):
             low, high = (np.ravel(bound).astype(np.float64) for bound in (leaf.low, leaf.high))
             open_ended = (np.abs(low) > 1e30) | (np.abs(high) > 1e30) | (low == high)
-            low, high = np.where(open_ended, -1, low), np.where(open_ended, 1, high)
+            low = np.where(open_ended, -1, low)
+            high = np.where(open_ended, 1, high)
         else:
             member = np.zeros(leaf.shape or (), np.int64) + getattr(leaf, "start", 0)
             high = np.ones(_coordinates(leaf, member[None]).shape[1])
@@ -128,7 +130,8 @@ def _narrow_bounds(low: np.ndarray, high: np.ndarray, width: int) -> tuple[np.nd
     if len(low) <= width:
         return low, high
     sketch = _sketch(len(low), width)
-    centre, half = sketch @ (low + high) / 2, np.sqrt(abs(sketch) @ (high - low) ** 2) / 2
+    centre = sketch @ (low + high) / 2
+    half = np.sqrt(abs(sketch) @ (high - low) ** 2) / 2
     return centre - half, centre + half
 
 

@@ -28,7 +28,8 @@ class Featurizer:
     """
 
     def __init__(self, features: Any, space: spaces.Space, *, may_rescale: bool, may_replace: bool) -> None:
-        self.map, self.space = as_feature_map(features, space), space
+        self.map = as_feature_map(features, space)
+        self.space = space
         if may_rescale and may_replace and self._is_full_table():
             self.map = OneHot(space)  # The same values, and state counts for the diagnostics.
         self.adaptive = may_rescale and isinstance(self.map, SmoothFeatures)

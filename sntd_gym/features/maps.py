@@ -79,7 +79,8 @@ class TableFeatures(FeatureMap):
     """Row s of `table` holds the features of the s-th member of a finite space."""
 
     def __init__(self, space: spaces.Space, table: Any) -> None:
-        self.space, self.table = check_space(space), checks.finite("features", table).copy()
+        self.space = check_space(space)
+        self.table = checks.finite("features", table).copy()
         count = encoding.count_states(space)
         if self.table.ndim != 2 or len(self.table) != count:
             raise ValueError(
@@ -104,7 +105,8 @@ class TileCoding(FeatureMap):
         if not isinstance(space, spaces.Box):
             raise TypeError(f"TileCoding needs a Box space, got {checks.show(space)}. Use OneHot or RandomFourier.")
         self.space = space
-        tilings, self._tiles = (checks.integer("n_tilings", n_tilings, 1, 256), checks.integer("n_tiles", n_tiles))
+        tilings = checks.integer("n_tilings", n_tilings, 1, 256)
+        self._tiles = checks.integer("n_tiles", n_tiles)
         self._low, self._high = (
             np.broadcast_to(checks.floats(name, own if given is None else given), space.shape).ravel()
             for name, own, given in (("low", space.low, low), ("high", space.high, high))
@@ -151,7 +153,8 @@ class RandomFourier(FeatureMap):
         self.space = check_space(space)
         self.n_features = checks.integer("n_features", n_features, 2, checks.MAX_DENSE_FEATURES)
         self._centre, self._half = encoding.box(space)
-        rng, dims = np.random.default_rng(checks.integer("seed", seed, 0)), len(self._centre)
+        rng = np.random.default_rng(checks.integer("seed", seed, 0))
+        dims = len(self._centre)
         spread = 1 / (checks.real("lengthscale", lengthscale, 0) * math.sqrt(dims))
         self._frequencies = rng.normal(0, spread, (dims, self.n_features - 1))
         self._phases = rng.uniform(0, 2 * np.pi, self.n_features - 1)
@@ -168,7 +171,8 @@ class Polynomial(FeatureMap):
     """All monomials of the observation up to `degree`, in order of degree: 1, x0, x1, x0**2, x0*x1, ..."""
 
     def __init__(self, space: spaces.Space, degree: int = 2) -> None:
-        self.space, degree = check_space(space), checks.integer("degree", degree, 0, 32)
+        self.space = check_space(space)
+        degree = checks.integer("degree", degree, 0, 32)
         dims = len(encoding.box(space)[0])
         self.n_features = _dense_count(math.comb(dims + degree, degree), f"the number of monomials of degree {degree}")
         self._terms = [t for k in range(degree + 1) for t in itertools.combinations_with_replacement(range(dims), k)]
@@ -182,7 +186,8 @@ class FunctionFeatures(FeatureMap):
     """A user's function of one observation. Its length is known after the first call."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
-        self._function, self.n_features = function, 0
+        self._function = function
+        self.n_features = 0
 
     def __call__(self, batch: Any) -> np.ndarray:
         rows = []

@@ -90,5 +90,6 @@ class Chain:
 
 def _graph(moves: Any) -> Any:
     graph = sparse.csr_matrix(moves)
-    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    graph.indices = graph.indices.astype(np.int32)
+    graph.indptr = graph.indptr.astype(np.int32)
     return graph

@@ -15,11 +15,13 @@ def garnet(
     With probability `laziness` a step stays where it is. That slows mixing and keeps the stationary
     distribution, so one seed at two values of it gives a paired fast and slow MDP.
     """
-    n_states, n_actions = checks.integer("n_states", n_states, 2), checks.integer("n_actions", n_actions)
+    n_states = checks.integer("n_states", n_states, 2)
+    n_actions = checks.integer("n_actions", n_actions)
     branching = checks.integer("branching", branching, 1, n_states)
     laziness = checks.real("laziness", laziness, 0, 0.9999, closed=True)
     checks.affordable("n_states x n_actions x branching", n_states * n_actions * branching)
-    rng, shape = np.random.default_rng(checks.integer("seed", seed, 0)), (n_states, n_actions)
+    rng = np.random.default_rng(checks.integer("seed", seed, 0))
+    shape = (n_states, n_actions)
     targets = np.array([rng.choice(n_states, branching, replace=False) for _ in range(n_states * n_actions)])
     here = np.broadcast_to(np.arange(n_states)[:, None], shape)
     probabilities = np.dstack([(1 - laziness) * rng.dirichlet(np.ones(branching), shape), np.full(shape, laziness)])

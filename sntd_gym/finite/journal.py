@@ -14,14 +14,17 @@ from sntd_gym._support.warning import warn
 from sntd_gym.collect import contents
 from sntd_gym.run import identity
 
-_KIND, _VERSION = "sntd-gym-study", 3
+_KIND = "sntd-gym-study"
+_VERSION = 3
 
 
 class Journal:
     """Of jobs whose first argument may be an env. `label` tells this kind of job from others."""
 
     def __init__(self, path: Path, label: str, jobs: Sequence[Sequence[Any]]) -> None:
-        self._path, self._label, self._jobs = path, label, jobs
+        self._path = path
+        self._label = label
+        self._jobs = jobs
         self._texts: dict[Any, str] = {}  # Jobs share their envs and models.
         self._details = {key: identity.details(env) for key, env in {id(job[0]): job[0] for job in jobs}.items()}
 

@@ -43,13 +43,15 @@ class FiniteMDP(gym.Env):
         targets, self.rewards, ends = (_spread(name, value, shape) for name, value in given.items())
         for odd in targets[(targets < 0) | (targets >= shape[0]) | (targets % 1 != 0)][:1]:
             checks.integer("next_states", odd, 0, shape[0] - 1)
-        self.next_states, self.terminated = targets.astype(np.int64), ends != 0
+        self.next_states = targets.astype(np.int64)
+        self.terminated = ends != 0
         self.start = checks.distributions("start", start)
         checks.shaped("start", self.start, shape[:1], "one probability a state")
         self.max_episode_steps = (
             None if max_episode_steps is None else checks.integer("max_episode_steps", max_episode_steps)
         )
-        self.observation_space, self.action_space = (gym.spaces.Discrete(shape[0]), gym.spaces.Discrete(shape[1]))
+        self.observation_space = gym.spaces.Discrete(shape[0])
+        self.action_space = gym.spaces.Discrete(shape[1])
         self._state = self._age = 0
 
     @classmethod
@@ -72,7 +74,8 @@ class FiniteMDP(gym.Env):
         states = np.arange(len(p))
         terminal = np.isin(states, [checks.integer("terminal_states", s, 0, len(p) - 1) for s in terminal_states])
         paid = _spread("rewards", np.expand_dims(rewards, 2) if np.ndim(rewards) == 2 else rewards, p.shape)
-        p[terminal], paid[terminal] = np.eye(len(p))[terminal, None], 0
+        p[terminal] = np.eye(len(p))[terminal, None]
+        paid[terminal] = 0
         if np.ndim(start) == 0:
             start = states == checks.integer("start", start, 0, len(p) - 1)
         return cls(p, states, paid, terminal, start, max_episode_steps=max_episode_steps)
@@ -141,12 +144,14 @@ class FiniteMDP(gym.Env):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
-        self._state, self._age = self._draw(self.start), 0
+        self._state = self._draw(self.start)
+        self._age = 0
         return self._state, {}
 
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
         outcome = self._state, int(action), self._draw(self.probabilities[self._state, int(action)])
-        self._state, self._age = int(self.next_states[outcome]), self._age + 1
+        self._state = int(self.next_states[outcome])
+        self._age = self._age + 1
         truncated = self._age == self.max_episode_steps
         return self._state, float(self.rewards[outcome]), bool(self.terminated[outcome]), truncated, {}
 

@@ -35,7 +35,8 @@ def _begin(
 ) -> None:
     episodes[0] += _GOLDEN
     streams[lane] = _mix(episodes[0])
-    states[lane], ages[lane] = np.searchsorted(start, _uniform(streams[lane]), side="right"), 0
+    states[lane] = np.searchsorted(start, _uniform(streams[lane]), side="right")
+    ages[lane] = 0
 
 
 @kernel
@@ -46,15 +47,18 @@ def _walk(
     firsts, cumulative, guide, reached, terminated, start = table
     episodes, streams, states, ages = state
     lanes = len(states)
-    outcomes, kinds = np.empty(rows * lanes, np.int64), np.zeros(rows * lanes, np.int8)
+    outcomes = np.empty(rows * lanes, np.int64)
+    kinds = np.zeros(rows * lanes, np.int8)
     for t in range(rows * lanes):
         lane = t % lanes
         streams[lane] += _GOLDEN
-        u, first = _uniform(streams[lane]), firsts[states[lane]]
+        u = _uniform(streams[lane])
+        first = firsts[states[lane]]
         outcome = guide[first + int(u * (firsts[states[lane] + 1] - first))]
         while cumulative[outcome] <= u:
             outcome += 1
-        outcomes[t], states[lane] = outcome, reached[outcome]
+        outcomes[t] = outcome
+        states[lane] = reached[outcome]
         ages[lane] += 1
         if left[lane]:
             left[lane] = 0 if terminated[outcome] else left[lane] - 1
@@ -65,7 +69,8 @@ def _walk(
             if owed[0] >= 1:
                 owed[0] -= 1
                 streams[lane] += _GOLDEN
-                kinds[t], left[lane] = _FOLLOWED, 1 + int(np.log1p(-_uniform(streams[lane])) / np.log(gamma))
+                kinds[t] = _FOLLOWED
+                left[lane] = 1 + int(np.log1p(-_uniform(streams[lane])) / np.log(gamma))
         if not left[lane] and (terminated[outcome] or kinds[t]):
             _begin(lane, start, episodes, streams, states, ages)
     return outcomes, kinds
@@ -82,7 +87,9 @@ class Sampler(Source):
     def __init__(
         self, chain: Chain, lanes: int = 1, time_limit: int | None = None, *, stationary: bool = False
     ) -> None:
-        self._chain, self.n_lanes, self.time_limit = chain, lanes, time_limit
+        self._chain = chain
+        self.n_lanes = lanes
+        self.time_limit = time_limit
         self.capabilities = Capabilities(known=True, independent=True, may_pass_limit=time_limit is not None)
         self.observation_space = spaces.Discrete(chain.n_states)
         firsts = np.searchsorted(chain.state, np.arange(chain.n_states + 1))
@@ -100,12 +107,14 @@ class Sampler(Source):
         lanes = self.n_lanes
         episodes = np.array([derive(seed, Stream.LANES)], np.uint64)
         self._state = (episodes, np.zeros(lanes, np.uint64), np.zeros(lanes, np.int64), np.zeros(lanes, np.int64))
-        self.schedule, self._start_rng = schedule or Schedule(), np.random.default_rng(derive(seed, Stream.STARTS))
+        self.schedule = schedule or Schedule()
+        self._start_rng = np.random.default_rng(derive(seed, Stream.STARTS))
         self._owed = np.random.default_rng(derive(seed, Stream.TAILS)).random(1)
         return self.restart()
 
     def restart(self) -> np.ndarray:
-        self._left, self._tails = np.zeros(self.n_lanes, np.int64), dict[int, Tail]()
+        self._left = np.zeros(self.n_lanes, np.int64)
+        self._tails = dict[int, Tail]()
         for lane in range(self.n_lanes):
             _begin(lane, self._first, *self._state)
         return self._state[2].copy()
@@ -118,10 +127,12 @@ class Sampler(Source):
     def _ended_tails(self, outcomes: np.ndarray, kinds: np.ndarray, lanes: np.ndarray) -> list[Tail]:
         ended = []
         for lane in np.unique(lanes).tolist():
-            own, lasts = outcomes[lanes == lane], np.flatnonzero(kinds[lanes == lane] == _LAST_PAST)
+            own = outcomes[lanes == lane]
+            lasts = np.flatnonzero(kinds[lanes == lane] == _LAST_PAST)
             for index, part in enumerate(np.split(own, lasts + 1)):
                 tail = self._tails.setdefault(lane, Tail(lane))
-                tail.paid, tail.steps = tail.paid + float(self._chain.reward[part].sum()), tail.steps + len(part)
+                tail.paid = tail.paid + float(self._chain.reward[part].sum())
+                tail.steps = tail.steps + len(part)
                 if index < len(lasts):
                     tail.terminated = bool(self._chain.terminated[part[-1]])
                     ended.append(self._tails.pop(lane))
@@ -130,7 +141,9 @@ class Sampler(Source):
         return ended
 
     def collect(self, rows: int) -> Transitions:
-        chain, (outcomes, kinds), lanes = self._chain, self.outcomes(rows), np.tile(np.arange(self.n_lanes), rows)
+        chain = self._chain
+        outcomes, kinds = self.outcomes(rows)
+        lanes = np.tile(np.arange(self.n_lanes), rows)
         self.schedule.steps -= len(lanes)
         extras: dict[str, Any] = {}
         if share := self.schedule.share(self.time_limit or 0):
@@ -139,7 +152,9 @@ class Sampler(Source):
                 "tails": self._ended_tails(outcomes[past], kinds[past], lanes[past]),
                 "tail_steps": int(past.sum()),
             }
-            outcomes, kinds, lanes = outcomes[~past], kinds[~past], lanes[~past]
+            outcomes = outcomes[~past]
+            kinds = kinds[~past]
+            lanes = lanes[~past]
             extras["followed"] = (kinds == _FOLLOWED) / share
         return Transitions(
             rewards=chain.reward[outcomes],

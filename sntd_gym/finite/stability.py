@@ -34,7 +34,9 @@ def mixing_constants(moves: np.ndarray, distribution: np.ndarray) -> tuple[float
     reveals its next state, which puts that chain one lag behind the chain of states.
     """
     centred = moves - distribution
-    power, distances, best = centred, [2.0], (math.inf, math.nan, math.nan)
+    power = centred
+    distances = [2.0]
+    best = (math.inf, math.nan, math.nan)
     while len(distances) <= _MOST_POWERS and distances[-1] > 1e-6:
         distance = max(float(np.abs(power).sum(axis=1).max()), 1e-12)
         if distance < 1 - 1e-9:

@@ -69,12 +69,14 @@ def clustered_interval(values: Any, clusters: Any) -> tuple[float, float]:
 
 def _proportion_interval(covered: np.ndarray, clusters: np.ndarray) -> tuple[float, float]:
     """Clopper and Pearson's interval, widened to the clustered one: clusters that agree prove no precision."""
-    hits, misses = int(covered.sum()), int((~covered).sum())
+    hits = int(covered.sum())
+    misses = int((~covered).sum())
     low = least_plausible_rate(hits, misses, 0.025)
     high = 1 - least_plausible_rate(misses, hits, 0.025)
     if len(set(clusters)) > 1:
         between = clustered_interval(covered, clusters)
-        low, high = max(0.0, min(low, between[0])), min(1.0, max(high, between[1]))
+        low = max(0.0, min(low, between[0]))
+        high = min(1.0, max(high, between[1]))
     return float(low), float(high)
 
 
@@ -82,7 +84,8 @@ def _evaluate(env: Any, policy: Any, options: Mapping[str, Any], seed: int, witn
     """The result as data. A run whose seed is among the `witnessed` adds its policy's "habits"."""
     settings = make_settings(policy, **options, seed=seed)
     with _ONE_AT_A_TIME, opened(env, policy, settings) as source:
-        collector, witness = Collector(source, settings), Witness(source) if seed in witnessed else None
+        collector = Collector(source, settings)
+        witness = Witness(source) if seed in witnessed else None
         collector.watch = None if witness is None else witness.watch
         result = run_quietly([collector])
         if result.interrupted:
@@ -103,7 +106,8 @@ def _check_policy(job: Sequence[Any], habits: Habits | None, label: str) -> None
 
 def _run(jobs: list[tuple[Any, ...]], distinct: int, checkpoint: str | Path | None, **options: Any) -> list[Result]:
     """The first `distinct` jobs hold every env and policy."""
-    journal, witnessed = None, set()
+    journal = None
+    witnessed = set()
     if checkpoint is not None:
         journal = Journal(Path(checkpoint), _JOURNAL_LABEL, jobs)
         witnessed = {seed for *_, seed in jobs[:distinct]}
@@ -138,7 +142,8 @@ def coverage_study(
         raise TypeError(
             f'cases must be one or more of Case(env, policy, {{"start": value}}), got {checks.show(cases)}.'
         )
-    n_runs, seed = checks.integer("n_runs", n_runs), checks.integer("seed", seed, 0)
+    n_runs = checks.integer("n_runs", n_runs)
+    seed = checks.integer("seed", seed, 0)
     for case in cases:
         names = _check_options(case.policy, case.options)
         for name, value in case.truth.items():
@@ -165,7 +170,9 @@ def coverage_study(
 def _summarize(ok: np.ndarray, covered: np.ndarray, lengths: np.ndarray, clusters: np.ndarray) -> Coverage:
     if not ok.any():
         return Coverage(len(ok), 0.0, math.nan, (0.0, 1.0), math.nan, (math.nan, math.nan))
-    covered, lengths, clusters = covered[ok], lengths[ok], clusters[ok]
+    covered = covered[ok]
+    lengths = lengths[ok]
+    clusters = clusters[ok]
     return Coverage(
         len(ok),
         float(ok.mean()),

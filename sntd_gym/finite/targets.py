@@ -33,7 +33,9 @@ class ExactTargets:
     def __init__(
         self, chain: Chain, table: Any, boundary: Boundary, stepsize: float | None, nodes: Sequence[float]
     ) -> None:
-        self._chain, self._table, self._stepsize = chain, table, stepsize
+        self._chain = chain
+        self._table = table
+        self._stepsize = stepsize
         self._nodes, self._weights, _ = rr_weights(nodes)
         self._discounts = boundary.discounts(chain.terminated, np.zeros_like(chain.terminated))
         self.value = chain.value(boundary.gamma)
@@ -57,7 +59,8 @@ class ExactTargets:
     @functools.cached_property
     def _updates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each outcome's stationary probability, and the u and v of its matrix A = u v'."""
-        chain, table = self._chain, dense(self._table) @ self._basis
+        chain = self._chain
+        table = dense(self._table) @ self._basis
         now = table[chain.state]
         return (
             self.distribution[chain.state] * chain.probability,
@@ -85,8 +88,10 @@ class ExactTargets:
     @functools.cached_property
     def _moment_equations(self) -> tuple[Any, Any, np.ndarray]:
         """The terms of the balance of m(s) = E[(theta - theta*) 1{S = s}] over one step."""
-        chain, (shares, now, change) = self._chain, self._updates
-        members, d = np.flatnonzero(self.distribution), now.shape[1]
+        chain = self._chain
+        shares, now, change = self._updates
+        members = np.flatnonzero(self.distribution)
+        d = now.shape[1]
         if len(members) * d > _MOST_UNKNOWNS:
             raise ValueError(
                 f"The stationary mean needs {len(members)} states x {d} features unknowns, above the limit of "
@@ -98,7 +103,8 @@ class ExactTargets:
             (chain.probability[used], (np.arange(len(used)), members.searchsorted(chain.state[used])))
         )
         moves = sparse.kron(arrivals @ leaves, sparse.eye_array(d))
-        into, out_of = _row_kron(arrivals.T, now[used]), _row_kron(leaves, change[used])
+        into = _row_kron(arrivals.T, now[used])
+        out_of = _row_kron(leaves, change[used])
         noise = arrivals @ (shares[used, None] * self._solution[1][used])
         return sparse.eye_array(len(members) * d) - moves, into.T @ out_of, noise.ravel()
 
@@ -130,11 +136,15 @@ class ExactTargets:
     @functools.cached_property
     def covariance(self) -> np.ndarray:
         """Omega_0, the long-run covariance of the averaged iterate as the stepsize vanishes."""
-        chain, shares, noise = self._chain, self._updates[0], self._solution[1]
-        members, successors = np.flatnonzero(self.distribution), chain.successors()
+        chain = self._chain
+        shares = self._updates[0]
+        noise = self._solution[1]
+        members = np.flatnonzero(self.distribution)
+        successors = chain.successors()
         # The Poisson equation fixes the expected future noise up to a constant, so one state's is set to zero.
         poisson = (sparse.eye_array(chain.n_states) - chain.expect(successors)).tocsr()
-        future, free = np.zeros((chain.n_states, noise.shape[1])), members[1:]
+        future = np.zeros((chain.n_states, noise.shape[1]))
+        free = members[1:]
         future[free] = solve(poisson[free][:, free], chain.expect(noise)[free])
         lagged = (noise.T * shares) @ (successors @ future)
         half = np.linalg.solve(self._mean_matrix, (noise.T * shares) @ noise + lagged + lagged.T)
@@ -154,7 +164,8 @@ class ExactTargets:
 
 def _row_kron(left: Any, right: np.ndarray) -> Any:
     """Row i is the Kronecker product of the two matrices' rows i."""
-    entries, d = sparse.coo_array(left), right.shape[1]
+    entries = sparse.coo_array(left)
+    d = right.shape[1]
     picked = sparse.coo_array(sparse.csr_array(right)[entries.row])
     position = entries.row[picked.row], entries.col[picked.row] * d + picked.col
     return sparse.csr_array(

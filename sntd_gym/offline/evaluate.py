@@ -105,7 +105,8 @@ def _paired(question: Question, data: Played, baseline: Played) -> Result:
 
 
 def _unpaired(question: Question, data: Played, baseline: Played) -> Result:
-    first, second = data.analyse(question), baseline.analyse(question)
+    first = data.analyse(question)
+    second = baseline.analyse(question)
     intervals: dict[str, Any] = {
         name: unpaired_difference(first[name], second[name]) for name in first if name in second
     }

@@ -50,7 +50,8 @@ class Rows(Played):
     """A row for each episode."""
 
     def __init__(self, sheet: Sheet) -> None:
-        self.sheet, self.label = sheet, sheet.label
+        self.sheet = sheet
+        self.label = sheet.label
         self._columns: dict[str, np.ndarray] = {}
         self._check_rows_are_episodes()
 
@@ -84,7 +85,8 @@ class Rows(Played):
         return self.sheet.find_usual(contrast.outcome) is not None
 
     def _index(self, contrast: Contrast) -> int:
-        sheet, column = self.sheet, contrast.column
+        sheet = self.sheet
+        column = contrast.column
         if self._bare_kind() is not None and contrast.outcome != LENGTH:
             return 0
         is_named = column is not None and contrast.outcome != SUCCESS
@@ -99,7 +101,8 @@ class Rows(Played):
         return index
 
     def table(self, question: Question) -> EpisodeTable:
-        sheet, columns = self.sheet, self._columns
+        sheet = self.sheet
+        columns = self._columns
         for name, contrast in question.contrasts.items():
             if contrast.needs_values:
                 raise ValueError(
@@ -141,7 +144,9 @@ class Trajectories(Played):
     """Episodes with all their steps."""
 
     def __init__(self, label: str, episodes: list[Any], space: Any) -> None:
-        self.label, self._episodes, self._space = label, episodes, space
+        self.label = label
+        self._episodes = episodes
+        self._space = space
 
     def __len__(self) -> int:
         return len(self._episodes)

@@ -51,7 +51,8 @@ def batch_of(name: str, space: spaces.Space, value: Any, needed: np.ndarray) -> 
         raise ValueError(f"{name} must have the parts of {checks.show(space)}, got {checks.show(value)}.") from None
     if not isinstance(space, observations.ARRAY_SPACES):
         return observations.stack(space, value, name)
-    array, shape = np.array(checks.as_numpy(value)), (len(needed), *(space.shape or ()))
+    array = np.array(checks.as_numpy(value))
+    shape = (len(needed), *(space.shape or ()))
     if (len(needed) == 1 and array.shape == shape[1:]) or (space.shape == (1,) and array.size == len(needed)):
         array = array.reshape(shape)
     if array.dtype.kind not in "fiub" or array.shape != shape:

@@ -95,7 +95,8 @@ class Evaluator:
         stream = self._stream or self._open(observations)
         if stream.failure is not None:
             raise RuntimeError("This Evaluator has failed, and takes no more steps. Make another.") from stream.failure
-        buffer, reached = self._buffer, None
+        buffer = self._buffer
+        reached = None
         if (space := stream.side.provenance.observation_space) is not None:
             counts = np.ones(n, bool) if valid is None else valid
             current = self._observed("observations", space, observations, counts & self._starting)
@@ -111,7 +112,9 @@ class Evaluator:
             self._buffer = StepRows(n, None)  # Should the first step fail, the Evaluator is as new.
             stream.add(buffer.transitions()[0], buffer.rows)
             buffer = StepRows(n, reached)
-        self._stream, self._buffer, self._reached = stream, buffer, reached
+        self._stream = stream
+        self._buffer = buffer
+        self._reached = reached
         if space is not None:
             self._starting = ended | ~counts
 
@@ -131,7 +134,8 @@ class Evaluator:
         return arrays.batch_of(name, space, given, needed)
 
     def _open(self, observations: Any) -> Stream:
-        question, space = self._question, None
+        question = self._question
+        space = None
         if question.needs_observations or (question.needs_values and observations is not None):
             if observations is None:
                 raise ValueError(
@@ -151,6 +155,7 @@ class Evaluator:
         if self._stream is None:
             return warn_about(result_without_data(self._question, Provenance(self.n_envs)))
         if self._buffer.rows and self._stream.failure is None:
-            buffer, self._buffer = self._buffer, StepRows(self.n_envs, self._reached)
+            buffer = self._buffer
+            self._buffer = StepRows(self.n_envs, self._reached)
             self._stream.add(buffer.transitions()[0], buffer.rows)
         return warn_about(self._stream.result())

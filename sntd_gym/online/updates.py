@@ -70,7 +70,8 @@ class Updates:
 
 class UpdateFeatures:
     def __init__(self, features: Any, space: gym.Space) -> None:
-        self._map, self._space = as_feature_map(features, space), space
+        self._map = as_feature_map(features, space)
+        self._space = space
 
     def many(self, items: list[Any]) -> Any:
         rows = compute(self._map, observations.stack(self._space, items))

@@ -103,7 +103,8 @@ class EnvWatcher(Watcher):
                 self._maybe_life = None
             self._stream.side.variety.note("reset", observation)
             self._origin = None if self._space is None else _copy(observation)
-            self._is_running, self._has_stepped = True, False
+            self._is_running = True
+            self._has_stepped = False
         except Exception as error:
             self.fail(error)
 
@@ -137,7 +138,8 @@ class EnvWatcher(Watcher):
         report = Report.of(0, terminated, truncated, self._reader.read(info, terminated or truncated))
         self._buffer.reports[self._buffer.size + len(self._rewards)] = report
         if report.has_ended:
-            self._is_running, self._has_stepped = False, True
+            self._is_running = False
+            self._has_stepped = True
             self._stream.side.variety.note("end", observation)
         if report.terminated and self._reader.report_key is not None and MONITOR_LENGTH not in report.info:
             report.info[GAME_GOES_ON] = self._has_lives
@@ -146,13 +148,15 @@ class EnvWatcher(Watcher):
     def _store(self) -> None:
         self._has_stepped |= bool(self._rewards)
         self._origin = self._buffer.add_steps(self._origin, self._reached, self._rewards, False)
-        self._reached, self._rewards = [], []
+        self._reached = []
+        self._rewards = []
         self._room = self._stream.rows_wanted - self._buffer.size
 
     def _flush(self) -> None:
         self._store()
         if self._buffer.size:
-            full, self._buffer = self._buffer, StepList(self._space)
+            full = self._buffer
+            self._buffer = StepList(self._space)
             self._buffer.resets = [0] * (full.size in full.resets)
             self._stream.add(full.transitions(), full.size)
             self._room = self._stream.rows_wanted

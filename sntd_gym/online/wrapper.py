@@ -76,7 +76,8 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
         self._watcher = EnvWatcher(env, replace(question, boundary=boundary), is_quiet=True)
         self._observation: Any = None
-        self._start, self._steps = True, 0
+        self._start = True
+        self._steps = 0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start a new trajectory. `seed` seeds the env and the policy."""
@@ -90,7 +91,8 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def step(self, action: Any = None) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take the policy's action, or the one given. After an episode's end, returns the reset observation."""
-        before, actor = self._observation, self._actor
+        before = self._observation
+        actor = self._actor
         if before is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         if action is None:
@@ -102,10 +104,13 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if terminated or truncated:
             discount = self._on_termination if terminated else self._on_truncation
             info = dict(info)  # The reset may reuse the env's dict.
-            current, self._start = reset_env(self.env, {})[0], True
+            current = reset_env(self.env, {})[0]
+            self._start = True
             self._watcher.reset(current)
         else:
-            discount, current, self._start = self.gamma, reached, False
+            discount = self.gamma
+            current = reached
+            self._start = False
         self._observation = current
         info = {**info, "transition": Transition(before, reward, reached, discount, self._start, self._featurize)}
         return current if type(current) is int else observations.snapshot(current), reward, False, False, info

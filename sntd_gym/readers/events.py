@@ -90,7 +90,8 @@ def read_events(paths: Iterable[Path], part: str = "") -> dict[str, list[tuple[i
     ).Event.FromString
     files = []
     for path in paths:
-        began, found = 0.0, dict[str, list[tuple[int, float]]]()
+        began = 0.0
+        found = dict[str, list[tuple[int, float]]]()
         for event in map(parse, _records(path, part.encode())):
             began = began or event.wall_time
             for value in event.summary.value:

@@ -16,7 +16,9 @@ from sntd_gym.readers import tables
 from sntd_gym.readers.sheet import Sheet
 from sntd_gym.readers.spreadsheets import read_csv
 
-SB3_FILE, LEROBOT_FILE, MONITOR_FILES = "evaluations.npz", "eval_info.json", "*monitor.csv"
+SB3_FILE = "evaluations.npz"
+LEROBOT_FILE = "eval_info.json"
+MONITOR_FILES = "*monitor.csv"
 SB3_NAMES = {"results": "episode_return", "ep_lengths": "episode_length", "successes": "success_rate"}
 _SB3_COLUMNS = {"episode_return": "return", "episode_length": "length", "success_rate": "is_success"}
 _BAD_ARCHIVE = (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error)

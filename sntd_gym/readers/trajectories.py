@@ -16,7 +16,8 @@ def as_transitions(
     label: str, episodes: Sequence[Any], columns: Sequence[Column], with_observations: bool
 ) -> Transitions:
     """An episode that does not terminate is taken to be cut off by a time limit, as Minari records it."""
-    reader, parts = InfoReader(columns), []
+    reader = InfoReader(columns)
+    parts = []
     for index, episode in enumerate(episodes):
         try:
             parts.append(_steps_of(episode, reader, with_observations))

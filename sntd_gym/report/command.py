@@ -29,7 +29,8 @@ def write_report(
     confidence_level: float,
 ) -> str:
     """Returns the lines that say what was found, skipped and written."""
-    level, metric = checks.level(confidence_level), metric_name(metric) or "episode_return"
+    level = checks.level(confidence_level)
+    metric = metric_name(metric) or "episode_return"
     if output.suffix.lower() not in FORMATS:
         raise ValueError(f"--output must end in one of {', '.join(FORMATS)}, got {str(output)!r}.")
     found = find_runs(root, pattern)
@@ -78,7 +79,8 @@ def _check_output(output: Path, found: Found, normalize: Path | None) -> None:
 def _read(found: Found, metric: str, level: float) -> dict[str, Task]:
     """Runs that cannot be read join those that were skipped."""
     tqdm = checks.require("tqdm", "report", "sntd-gym report").tqdm
-    total, failures = sum(len(paths) for task in found.runs.values() for paths in task.values()), {}
+    total = sum(len(paths) for task in found.runs.values() for paths in task.values())
+    failures = {}
     is_hidden = not sys.stderr.isatty()
     with tqdm(
         total=total, desc="Reading", unit="run", delay=_SECONDS_WITHOUT_BAR, leave=False, disable=is_hidden

@@ -81,7 +81,8 @@ class Report:
             for algorithm, summary in self.summaries.items()
             for name, found in summary.aggregates.items()
         ]
-        tasks, proviso = len(self._shared(*self.algorithms)), "" if self.scales else ", and it needs normalized scores"
+        tasks = len(self._shared(*self.algorithms))
+        proviso = "" if self.scales else ", and it needs normalized scores"
         caption = (
             f"The {self._unit} scores on {tasks} tasks, with {self.percent} intervals. The IQM is the mean of the "
             "middle half of the runs. The optimality gap is the mean shortfall from a score of 1, so lower is "

@@ -56,7 +56,8 @@ def _curves(curves: Mapping[str, Mapping[int, Interval]], lines: Mapping[str, tu
     figure = Figure((_WIDTH, 2.6))
     panel = figure.add_axes((0.15, 0.17, 0.81, 0.77), xlabel="timesteps")
     for algorithm, curve in curves.items():
-        (colour, dashes), times = lines[algorithm], np.array(list(curve))
+        colour, dashes = lines[algorithm]
+        times = np.array(list(curve))
         estimate, low, high = unpack(list(curve.values()))
         panel.plot(times, estimate, color=colour, ls=dashes, lw=1.3, marker="o" * (len(times) == 1))
         panel.fill_between(times, low, high, color=colour, alpha=0.18, lw=float(len(times) == 1))

@@ -42,7 +42,8 @@ def find_runs(root: Path, pattern: str | None) -> Found:
 
 
 def _search(root: Path, pattern: str, seed: str) -> Found:
-    found, levels = Found(), [_expression(part, seed) for part in pattern.split("/") if part not in ("", ".")]
+    found = Found()
+    levels = [_expression(part, seed) for part in pattern.split("/") if part not in ("", ".")]
     if not levels:
         raise ValueError(f"--pattern {pattern!r} names no path under {root}. Write one like {ZOO}.")
     for path, names in _walk(root, levels, {}):

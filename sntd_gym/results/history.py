@@ -14,7 +14,8 @@ from sntd_gym.results.result import Result
 from sntd_gym.results.table import as_cell
 from sntd_gym.stats.interval import Interval
 
-_KIND, _VERSION = "sntd-gym-history", 3
+_KIND = "sntd-gym-history"
+_VERSION = 3
 _FILE_NAME = "evaluations.jsonl"
 
 
@@ -86,7 +87,8 @@ def as_history(history: str | Path | Iterable[Result]) -> list[Result]:
 
 def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None:
     """Write one row for each evaluation and contrast, and for each coordinate of a joint region."""
-    path, text = Path(path), io.StringIO()
+    path = Path(path)
+    text = io.StringIO()
     if isinstance(history, str | Path) and path.resolve() == _file(Path(history)).resolve():
         raise ValueError(f"path={str(path)!r} is the history itself. Choose another file.")
     writer = csv.writer(text)

@@ -41,7 +41,8 @@ def _as_sample(evidence: Any, estimate: float) -> Sample:
 def _pool_samples(found: list[Sample], estimates: np.ndarray) -> Sample:
     counts, variances, skews, falls, rises = np.array([[e.count, e.variance, e.skew, e.fall, e.rise] for e in found]).T
     n = int(counts.sum())
-    shifts, squares = estimates - counts @ estimates / n, variances * counts * (counts - 1)
+    shifts = estimates - counts @ estimates / n
+    squares = variances * counts * (counts - 1)
     second = float(squares.sum() + counts @ shifts**2)
     third = skews @ squares**1.5 + 3 * shifts @ squares + counts @ shifts**3
     # The farthest outcomes that any run allowed for, seen from the pooled mean.
@@ -69,13 +70,15 @@ def _pool(found: list[Any], estimates: np.ndarray) -> Evidence:
 
 
 def _merge_sets(parts: Sequence[ConfidenceSet]) -> ConfidenceSet:
-    level, target = parts[0].confidence_level, interval.weakest(part.target for part in parts)
+    level = parts[0].confidence_level
+    target = interval.weakest(part.target for part in parts)
     estimates = np.array([np.atleast_1d(part.estimate) for part in parts])
     found = [part._evidence for part in parts if isinstance(part._evidence, Evidence)]
     problems = [Problem(part.status, part.reason) for part in parts if part.status != interval.OK]
     if len(found) < len(parts):
         return interval.unavailable(estimates.mean(axis=0), level, target, problems[0])
-    evidence, counts = _pool(found, estimates), np.array([each.count for each in found])
+    evidence = _pool(found, estimates)
+    counts = np.array([each.count for each in found])
     merged = interval.confidence_set(
         np.average(estimates, axis=0, weights=counts), evidence, level, target, is_solved=not problems
     )
@@ -106,7 +109,8 @@ def _check_one_policy(results: list[Result]) -> None:
 
 def _agreement(outcomes: Sequence[Any]) -> float:
     """The chance that two episodes like these have the same outcome, erring high."""
-    counts, n = np.array(list(Counter(outcomes).values())), len(outcomes)
+    counts = np.array(list(Counter(outcomes).values()))
+    n = len(outcomes)
     return float((counts @ (counts - 1) / 2 + 1) / (n * (n - 1) / 2 + 1))
 
 
@@ -160,7 +164,8 @@ def merge_results(results: Iterable[Result]) -> Result:
         raise ValueError("results are comparisons of successes. Pass all their episodes to evaluate_episodes.")
 
     def traits(result: Result) -> dict[str, object]:
-        design, stationary = result.design, any(found.target == "stationary" for found in result.values())
+        design = result.design
+        stationary = any(found.target == "stationary" for found in result.values())
         shared = {name: getattr(design, name) for name in ("gamma", "terminal", "truncation", "features", "n_features")}
         return shared | {
             "contrasts": design.units,
@@ -183,5 +188,6 @@ def merge_results(results: Iterable[Result]) -> Result:
     totals: dict[str, Any] = {
         name: sum(getattr(each.design, name) for each in results) for name in ("n_envs", "tail_steps", "extra_resets")
     }
-    episodes, design = _merge_episodes([result.episodes for result in results]), replace(first.design, **totals)
+    episodes = _merge_episodes([result.episodes for result in results])
+    design = replace(first.design, **totals)
     return warn_about(Result(merged, sum(result.n_steps for result in results), design, episodes=episodes))

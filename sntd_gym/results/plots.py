@@ -13,7 +13,9 @@ from sntd_gym.results.seeds import SeedSummary
 from sntd_gym.results.table import counted, printable
 from sntd_gym.stats.interval import NO_VARIATION, OK, Interval
 
-_COLOUR, _WARNING, _SECOND = "#1f66b3", "#c8501e", "#2a8a4a"
+_COLOUR = "#1f66b3"
+_WARNING = "#c8501e"
+_SECOND = "#2a8a4a"
 _MEANINGS = {
     "start": "discounted return",
     "episode_return": "return of an episode",
@@ -89,7 +91,8 @@ def _over_time(
     results: Sequence[Any], times: Sequence[int], label: str, names: Any, ax: Any, colour: str = _COLOUR, line: str = ""
 ) -> Any:
     names = _names(results, names)
-    panels, is_curve = axes_for(ax, len(names), 2.4), isinstance(results[-1], SeedSummary)
+    panels = axes_for(ax, len(names), 2.4)
+    is_curve = isinstance(results[-1], SeedSummary)
     for name, panel in zip(names, panels, strict=True):
         x = np.array([time for time, result in zip(times, results, strict=True) if name in result], float)
         found = [result[name] for result in results if name in result]
@@ -154,10 +157,12 @@ def plot_values(result: Result, names: Sequence[str] | None = None, *, ax: Any =
     """The intervals of one result side by side, such as a `StateValue` for each state."""
     _check_result(result)
     names = _names([result], names)
-    found, rows = [result[name] for name in names], np.arange(len(names))
+    found = [result[name] for name in names]
+    rows = np.arange(len(names))
     (panel,) = axes_for(ax, 1, min(0.8 + 0.25 * len(names), 60))
     estimate, low, high = unpack(found)
-    trusted, legend = ~np.isnan(low), f"{100 * found[0].confidence_level:g}% interval, each by itself"
+    trusted = ~np.isnan(low)
+    legend = f"{100 * found[0].confidence_level:g}% interval, each by itself"
     panel.errorbar(
         estimate[trusted],
         rows[trusted],

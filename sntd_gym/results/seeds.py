@@ -76,7 +76,8 @@ def _summary(
     groups: list[dict[str, Evaluation]], level: float, timesteps: int | None
 ) -> tuple[SeedSummary, dict[str, set[str]]]:
     """From each group's evaluations by label. Also returns, for each name, the runs that lack it."""
-    intervals, lacking = {}, {}
+    intervals = {}
+    lacking = {}
     scores: list[dict[str, Any]] = [{}, {}]
     for name in dict.fromkeys(name for group in groups for each in group.values() for name in each.scores):
         kept = [having(name, group) for group in groups]

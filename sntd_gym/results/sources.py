@@ -108,7 +108,8 @@ def _of_logs(logs: list[curves.Log], metric: str | None, is_only: bool) -> list[
     """Empty if they lack the metric. By default that is an evaluation, or training's return where no other log is."""
     if not logs:
         return []
-    label, available = logs[0].label, logs[0].series
+    label = logs[0].label
+    available = logs[0].series
     if metric is not None:
         names = {metric: name} if (name := _match(label, metric, available)) else {}
     elif is_only and curves.TRAINING_RETURN in available:
@@ -141,7 +142,8 @@ def _of_callback(path: Path) -> TrainingRun | None:
     """From SB3's evaluations.npz, our history, or both."""
     if not path.is_dir():
         return _of_sb3(path) if path.suffix == ".npz" else _of_history(path)
-    theirs, ours = path / SB3_FILE, path / file_of(Path(), None)
+    theirs = path / SB3_FILE
+    ours = path / file_of(Path(), None)
     if not theirs.is_file():
         return _of_history(ours) if ours.is_file() else None
     run = _of_sb3(theirs)
@@ -166,7 +168,8 @@ def _of_history(file: Path) -> TrainingRun:
 
 def _add_history(run: TrainingRun, ours: TrainingRun) -> None:
     """SB3's file says which evaluations the run has. Our history of the same ones adds its other names."""
-    extras, run.task = {each.timesteps: each for each in ours.evaluations}, ours.task
+    extras = {each.timesteps: each for each in ours.evaluations}
+    run.task = ours.task
     if not all(each.timesteps in extras for each in run.evaluations):
         warn(f"{ours.label} is left out: it has other evaluations than {run.label}. Pass that file to use it.")
         return

@@ -22,7 +22,8 @@ def as_cell(text: str) -> str:
 
 def counted(counts: Sequence[int], noun: str) -> str:
     """Such as "1 seed" or "3 to 5 seeds"."""
-    least, most = min(counts), max(counts)
+    least = min(counts)
+    most = max(counts)
     return f"{least:,}{f' to {most:,}' * (most > least)} {noun}{'s' * (most != 1)}"
 
 

@@ -104,7 +104,8 @@ def plot_profile(summaries: TaskSummary | Mapping[str, TaskSummary], thresholds:
         >>> import sntd_gym as sn
         >>> figure = sn.plot_profile(sn.across_tasks([[0.2, 0.9], [0.4, 0.7], [0.3, 1.1]]), [0, 0.5, 1])
     """
-    named, lines = _named(summaries), {}
+    named = _named(summaries)
+    lines = {}
     for name, each in named.items():
         lines[name or "runs"] = each.scores, each
         if each.baseline_scores:
@@ -116,7 +117,9 @@ def plot_profile(summaries: TaskSummary | Mapping[str, TaskSummary], thresholds:
         thresholds = np.linspace(everything.min() - margin, everything.max() + margin, _THRESHOLDS)
     if (thresholds := checks.finite("thresholds", thresholds)).ndim != 1 or not len(thresholds):
         raise ValueError(f"thresholds must be a list of scores, got {checks.show(thresholds.tolist())}.")
-    thresholds, (panel,), handles = np.sort(thresholds), axes_for(ax, 1, 3.4), []
+    thresholds = np.sort(thresholds)
+    (panel,) = axes_for(ax, 1, 3.4)
+    handles = []
     for name, (colour, dashes) in styles(list(lines)).items():
         mean = lines[name][1].aggregates["mean"]
         points = [share_above(strata[name], threshold) for threshold in thresholds]

@@ -119,7 +119,8 @@ def across_tasks(
         >>> round(across_tasks(scores, normalize={"walk": (0, 1000), "hop": (0, 3)})["mean"].estimate, 3)
         0.907
     """
-    level, metric = checks.level(confidence_level), metric_name(metric)
+    level = checks.level(confidence_level)
+    metric = metric_name(metric)
     given = {"scores": _by_task("scores", scores)}
     if baseline is not None:
         given["baseline"] = _by_task("baseline", baseline)
@@ -171,7 +172,8 @@ def _by_task(name: str, given: Any) -> dict[str, Any]:
 def scales_of(normalize: Any, tasks: Sequence[str]) -> dict[str, tuple[float, float]]:
     if not isinstance(normalize, Mapping):
         raise TypeError(f"normalize must map each task to its (low, high), got {checks.show(normalize)}.")
-    given, scales = {str(task): pair for task, pair in normalize.items()}, {}
+    given = {str(task): pair for task, pair in normalize.items()}
+    scales = {}
     if missing := [task for task in tasks if task not in given]:
         raise ValueError(f"normalize lacks {missing}. Give each task its (low, high).")
     for task in tasks:

@@ -23,12 +23,14 @@ from sntd_gym.run.recognition import Witness
 from sntd_gym.run.runner import Run, Runner
 from sntd_gym.run.settings import Settings
 
-_KIND, _VERSION = "sntd-gym-checkpoint", 3
+_KIND = "sntd-gym-checkpoint"
+_VERSION = 3
 _SAVE_EVERY_SECONDS = 30.0
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    document, arrays = None, {}
+    document = None
+    arrays = {}
     try:
         with np.load(path, allow_pickle=False) as archive:
             arrays = dict(archive)
@@ -59,8 +61,12 @@ class Checkpoint:
     """
 
     def __init__(self, path: Path, collectors: Sequence[Collector]) -> None:
-        self._path, self._collectors, self._label = path, collectors, f"checkpoint={str(path)!r}"
-        self._saved_at, self.seed, self.resumes = time.monotonic(), collectors[0].settings.seed, 0
+        self._path = path
+        self._collectors = collectors
+        self._label = f"checkpoint={str(path)!r}"
+        self._saved_at = time.monotonic()
+        self.seed = collectors[0].settings.seed
+        self.resumes = 0
         self._unread: list[set[str]] = [set() for _ in collectors]
         self._witnesses = [Witness(collector.source) for collector in collectors]
         for collector, witness in zip(collectors, self._witnesses, strict=True):
@@ -72,7 +78,8 @@ class Checkpoint:
 
     def save(self, run: Run | None, is_last: bool) -> None:
         """Without a run, the steps of its pilot."""
-        collectors, arrays = self._collectors, dict[str, Any]()
+        collectors = self._collectors
+        arrays = dict[str, Any]()
         sides = [collector.side for collector in collectors]
         state: dict[str, Any] = {"spent": [side.spent for side in sides]}
         if run is None:
@@ -110,7 +117,8 @@ class Checkpoint:
                 source.details = source.present_details(unread)
 
     def _check(self, saved: dict[str, Any]) -> None:
-        collectors, settings = self._collectors, self._collectors[0].settings
+        collectors = self._collectors
+        settings = self._collectors[0].settings
         if len(collectors) == len(saved["n_envs"]):
             for index, collector in enumerate(collectors):
                 self._align(collector, saved, index)
@@ -144,13 +152,16 @@ class Checkpoint:
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if not self._path.exists():
             return None
-        (document, arrays), collectors = _read(self._path), self._collectors
+        document, arrays = _read(self._path)
+        collectors = self._collectors
         version = document["version"]
         if version == 1:
             identity, looks, state = checkpoint_v1.migrate(document, arrays)
         else:
             read = checkpoint_v2.migrate if version == 2 else from_state_dict
-            identity, looks, state = document["identity"], document["path"], read(document["state"], arrays)
+            identity = document["identity"]
+            looks = document["path"]
+            state = read(document["state"], arrays)
         self._check(identity)
         if "pilots" in state:
             self._resume_pilots(state, identity["seed"])
@@ -192,7 +203,8 @@ class Checkpoint:
         if not games:
             return
         self._say_what_is_not_restored()
-        self.seed, self.resumes = seed, state["resumes"] + 1
+        self.seed = seed
+        self.resumes = state["resumes"] + 1
         for collector, batch, spent in saved:
             collector.adopt_pilot(early_steps.first_games(batch, games, collector.side), spent)
             collector.start(derive(self.seed, Stream.RESUME, self.resumes))

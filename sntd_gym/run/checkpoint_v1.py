@@ -60,7 +60,8 @@ def _summary(log: Record, columns: list[int]) -> Any:
 
 def _support(channel: Record) -> Any:
     """Format 1 kept only the pilot's verdict."""
-    status, reason = channel["status"], channel["reason"]
+    status = channel["status"]
+    reason = channel["reason"]
     if status == "too few visits":
         return build("support", {"visits": int(re.findall(r"\d+", reason)[0])})
     if status == "rank check failed":
@@ -96,12 +97,15 @@ def _unrest(old: Record) -> np.ndarray:
     """The sizes and standard errors of two more checks of the tail: trends in the TD errors and in terminations."""
     if old.get("tail") is None:
         return np.zeros((2, 2))
-    errors, terminations = _summary(old["log"], [_SECOND_CHECK]), (0.0, 0.0)
-    (steps, stops, rewards, leaks), (episodes, carried, tail) = old["tail"]["seen"][[1, 3]].T, old["tail"]["cuts"]
+    errors = _summary(old["log"], [_SECOND_CHECK])
+    terminations = (0.0, 0.0)
+    steps, stops, rewards, leaks = old["tail"]["seen"][[1, 3]].T
+    episodes, carried, tail = old["tail"]["cuts"]
     if carried and steps.all() and stops.any():
         slowest = max(1 - old["gamma"], leaks[0] / steps[0] / 4) or 1 / steps[0]
         stake = abs(tail - carried * rewards[0] / max(steps[0] - stops[0], 1) / slowest) / episodes
-        rates, noise = stops / steps, np.sqrt((stops.sum() / steps.sum() / steps).sum())
+        rates = stops / steps
+        noise = np.sqrt((stops.sum() / steps.sum() / steps).sum())
         terminations = stake * abs(rates[0] - rates[1]) / rates.sum(), stake * noise / rates.sum()
     return np.array([[abs(errors.mean[0]), errors.standard_error[0]], terminations]).T
 
@@ -115,7 +119,8 @@ def _carried(old: Record) -> float:
 
 
 def _estimator(old: Record, channel: Record, column: int) -> Any:
-    kind, rows = channel["kind"], slice(channel["first"], channel["first"] + channel["q"])
+    kind = channel["kind"]
+    rows = slice(channel["first"], channel["first"] + channel["q"])
     if kind == "episode_return":
         return build("episode-mean", {"target": "value", "sums": None, "outcome": "returns"})
     if kind == "return" and old["tail"] is not None:
@@ -134,12 +139,16 @@ def _estimator(old: Record, channel: Record, column: int) -> Any:
 
 
 def _track(old: Record) -> Any:
-    log, estimators, column = old["log"], {}, _FIRST_CONTRAST
+    log = old["log"]
+    estimators = {}
+    column = _FIRST_CONTRAST
     for name, channel in old["channels"].items():
         estimators[name] = _estimator(old, channel, column)
         column += channel["q"] * channel["by_episode"]
-    seen, scored = [_DISCOUNTED, _LENGTH], [_UNDISCOUNTED, _LENGTH, _LENGTH]
-    running, summary = _sums(log, scored[:2]), _summary(log, scored)
+    seen = [_DISCOUNTED, _LENGTH]
+    scored = [_UNDISCOUNTED, _LENGTH, _LENGTH]
+    running = _sums(log, scored[:2])
+    summary = _summary(log, scored)
     running.totals = np.pad(running.totals, [(0, 0), (0, 2)])
     summary.origin[2] = summary.sums[:, 2] = summary.low[2] = summary.high[2] = 0  # No success was recorded.
     clock = {key: np.copy(getattr(log["clock"], key)) for key in ("running", "ages")}
@@ -197,7 +206,8 @@ def conclude(run: Run, unrest: list[np.ndarray]) -> None:
     if all(runner.collector.finished for runner in run.runners) and not (
         run.path and run.path[-1].n_steps == run.steps
     ):
-        look, (size, noise) = run.analysis.look(), np.swapaxes(unrest, 0, 1)
+        look = run.analysis.look()
+        size, noise = np.swapaxes(unrest, 0, 1)
         for name, found in look.items():
             found = replace(found, target="value") if found.target == "extrapolated" else found
             if isinstance(run.analysis.sides[0].estimation.estimators[name], ExtrapolatedReturn):

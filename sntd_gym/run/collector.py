@@ -69,7 +69,8 @@ class Collector:
         side.may_control = has_own_steps and self._has_narrow_starts() and source.can_sample_starts
 
     def _rounds(self) -> Rounds | None:
-        lanes, episodes = self.source.n_lanes, self.settings.n_episodes
+        lanes = self.source.n_lanes
+        episodes = self.settings.n_episodes
         if not self.source.capabilities.has_users_lanes:
             return None
         if (episodes or math.inf) < lanes:
@@ -96,7 +97,9 @@ class Collector:
 
     def begin(self, seed: int) -> None:
         """Start new episodes, for what is left of the budget."""
-        settings, source, side = self.settings, self.source, self.side
+        settings = self.settings
+        source = self.source
+        side = self.side
         side.spent.cuts_episodes |= self._cut is not None
         games = (settings.n_episodes or math.inf) - side.spent.games
         gamma = settings.boundary.gamma if self._follows else None
@@ -112,7 +115,8 @@ class Collector:
         self._block_rows = block_rows(source.n_lanes, size)
 
     def _needs_start_samples(self) -> bool:
-        settings, source = self.settings, self.source
+        settings = self.settings
+        source = self.source
         if not any(isinstance(each, StartValue) for each in settings.contrasts.values()):
             return False
         if settings.design is not None:
@@ -123,7 +127,9 @@ class Collector:
         return (self.side.featurizer.tabular or not self._may_restart) and sure_episodes < 2 * EPISODES_TO_CHOOSE
 
     def _sample_starts(self) -> tuple[Any, Any]:
-        space, batches, same = self.source.observation_space, [self.starts], True
+        space = self.source.observation_space
+        batches = [self.starts]
+        same = True
         first = observations.take(self.starts, slice(1))
         while len(batches) * self.source.n_lanes < _START_SAMPLES and (same or self.settings.design is not None):
             batches.append(self.source.restart())
@@ -137,7 +143,8 @@ class Collector:
 
     @property
     def finished(self) -> bool:
-        source, spent = self.source, self.side.spent
+        source = self.source
+        spent = self.side.spent
         if self.settings.n_episodes is not None:
             has_given_up = spent.idle > max(_LONGEST_EPISODE, source.time_limit or 0) * source.n_lanes
             return spent.games >= self.settings.n_episodes or has_given_up
@@ -145,13 +152,15 @@ class Collector:
 
     def rows_toward(self, steps: int) -> int:
         """The steps a lane of the next block, on the way to a total of `steps`."""
-        left, lanes = min(steps, self.budget) - self.side.spent.steps, self.source.n_lanes
+        left = min(steps, self.budget) - self.side.spent.steps
+        lanes = self.source.n_lanes
         rows = -(-left // lanes) if self.source.capabilities.can_pause else left // lanes
         return min(self._block_rows, max(1, rows))
 
     def collect(self, rows: int, for_pilot: bool = False) -> Batch:
         """Step every lane `rows` times. This is where the time goes."""
-        source, side = self.source, self.side
+        source = self.source
+        side = self.side
         source.schedule.critic = self.wants_critic or side.may_control
         is_read = for_pilot or side.needs_features or self.watch is not None or not side.spent.saw_variety
         source.schedule.observations = is_read or source.schedule.critic
@@ -183,14 +192,17 @@ class Collector:
         return None if found is None or (rows := self.side.rows(found[0])) is None else (rows, found[1])
 
     def _pilot_rows_left(self) -> int:
-        settings, side, lanes = self.settings, self.side, self.source.n_lanes
+        settings = self.settings
+        side = self.side
+        lanes = self.source.n_lanes
         spent = side.spent
         taken = (spent.steps - self._probed) // lanes
         if self._has_no_value_yet:
             return (self._pilot_cap - spent.steps) // lanes + (spent.steps < self._pilot_cap)
         if settings.n_episodes is not None:  # A little at a time, so as to stop near the episodes wanted.
             return min(self._pilot_rows - taken, 1 + taken // 4) if spent.games < settings.pilot_episodes else 0
-        rows, limit = self._pilot_rows, self._cut or self.source.time_limit
+        rows = self._pilot_rows
+        limit = self._cut or self.source.time_limit
         # What follows a limit can be judged only once episodes have reached it.
         waits_for_limit = self._drains and side.unended.any() and not side.featurizer.tabular
         if limit and waits_for_limit and limit * lanes <= 2 * self._pilot_cap:
@@ -223,7 +235,8 @@ class Collector:
 
     def serve_estimators(self) -> None:
         """From now on, take only the steps that the side's estimators need."""
-        estimation, schedule = self.side.estimation, self.source.schedule
+        estimation = self.side.estimation
+        schedule = self.source.schedule
         by_episode = all(each.unit == "episode" for each in estimation.estimators.values())
         self._drains &= by_episode and not estimation.restart_every
         self._follows = bool(estimation.tails) and self.source.can_follow

@@ -20,7 +20,8 @@ def first_games(batch: Batch, count: int, side: Side) -> Batch:
     kept = (game >= 0) & (game < count)
     starts = EpisodeClock.start(side.lanes).tick(batch.lane, batch.ends).age == 0
     critic = batch.critic[kept[starts]] if batch.critic is not None and len(batch.critic) == starts.sum() else None
-    batch, over = batch.take(kept), []
+    batch = batch.take(kept)
+    over = []
     for lane in range(side.lanes):
         if batch.followed is not None:
             followed = np.flatnonzero(batch.followed * (batch.lane == lane))

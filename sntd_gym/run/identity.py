@@ -89,7 +89,8 @@ def guesses_at_unread(found: Any) -> Iterator[tuple[str, ...]]:
 
 
 def identity_of(collectors: Sequence[Collector]) -> dict[str, Any]:
-    settings, sources = collectors[0].settings, [collector.source for collector in collectors]
+    settings = collectors[0].settings
+    sources = [collector.source for collector in collectors]
     names = ("n_steps", "features", "contrasts", "confidence_level", "deterministic", "design", "band")
     success = "success_rate" if settings.default_contrasts else None  # Format 1 knew the defaults without it.
     identity = {

@@ -15,7 +15,8 @@ Progress = Callable[[int, Result | None], None]  # Steps so far, and the latest 
 
 _MOST_LOOKS = 100
 # From look to look. A rule overshoots by as much, while without a band looks only fill the path.
-_LEAST_GROWTH, _LEAST_GROWTH_IN_BAND = 1.2, 1.05
+_LEAST_GROWTH = 1.2
+_LEAST_GROWTH_IN_BAND = 1.05
 _FEWEST_ROWS_APART = 64  # With many lanes, looks that came sooner would take longer than the steps.
 _INTERRUPTED = interval.Problem(
     interval.INTERRUPTED,
@@ -43,7 +44,8 @@ def evaluate(
         return _final(run, run.analysis.look(), interrupted=True)
     run = _planned(collectors, recorded)
     if checkpoint is not None and checkpoint.resumes:
-        run.analysis.seed, run.resumes = checkpoint.seed, checkpoint.resumes
+        run.analysis.seed = checkpoint.seed
+        run.resumes = checkpoint.resumes
     return _Loop(run, progress, checkpoint).finish()
 
 
@@ -80,11 +82,15 @@ class _Loop:
 
     def __init__(self, run: Run, progress: Progress, checkpoint: Checkpoint | None) -> None:
         self._checkpoint = checkpoint
-        self._run, self._settings, self._progress = run, run.runners[0].collector.settings, progress
+        self._run = run
+        self._settings = run.runners[0].collector.settings
+        self._progress = progress
         self._consistent = True  # Whether the tallies hold exactly what the estimators have consumed.
 
     def finish(self) -> Result:
-        run, stopped, interrupted = self._run, False, False
+        run = self._run
+        stopped = False
+        interrupted = False
         try:
             stopped = self._advance()
         except KeyboardInterrupt:
@@ -107,7 +113,8 @@ class _Loop:
 
     def _advance(self) -> bool:
         """Returns whether the stopping rule ended the run."""
-        settings, run = self._settings, self._run
+        settings = self._settings
+        run = self._run
         least = _LEAST_GROWTH_IN_BAND if settings.band else _LEAST_GROWTH
         growth = max(least, (run.runners[0].side.horizon / run.first_look) ** (1 / _MOST_LOOKS))
         due = max(run.first_look, run.runners[0].side.spent.steps)
@@ -126,7 +133,8 @@ class _Loop:
             due = max(math.ceil(due * growth), due + fewest_apart)
 
     def _catch_up(self, index: int, due: int) -> None:
-        run, runner = self._run, self._run.runners[index]
+        run = self._run
+        runner = self._run.runners[index]
         collector = runner.collector
         while not collector.finished and due - collector.side.spent.steps >= collector.source.n_lanes:
             block = runner.collect(due)

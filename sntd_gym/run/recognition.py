@@ -23,7 +23,8 @@ Habits = dict[str, Any]  # JSON data: the "observations", and each list of "acti
 def _actions(actor: Actor, seen: Any) -> np.ndarray | None:
     """None if a copy cannot be asked by itself, or two copies disagree."""
     each = [observations.take(seen, slice(i, i + 1)) for i in range(observations.count(seen))]
-    calls, found = [*each[-_WARM_UP:], *each], []
+    calls = [*each[-_WARM_UP:], *each]
+    found = []
     try:
         for policy_copy in (PolicyCopy(actor), PolicyCopy(actor)):
             if policy_copy.copier.holds_env or policy_copy.copier.holds_iterator:
@@ -80,7 +81,8 @@ class Witness:
                 self._habits = {"observations": _as_data(self._space, self._seen), "actions": [actions.tolist()]}
             self._as_given = None
         if is_last and self._habits and self._actor and not self._actor.is_known:
-            first, latest = self._habits["actions"][0], _actions(self._actor, self._seen)
+            first = self._habits["actions"][0]
+            latest = _actions(self._actor, self._seen)
             self._habits["actions"] = [first] if latest is None or _agree(first, latest) else [first, latest.tolist()]
         return self._habits
 
@@ -98,4 +100,6 @@ class Witness:
                 f"{label} belongs to another policy: this one takes other actions on the observations stored there. "
                 "Pass the policy as it was, or use another path."
             )
-        self._as_given, self._seen, self._habits = None, seen, habits
+        self._as_given = None
+        self._seen = seen
+        self._habits = habits

@@ -47,11 +47,14 @@ class Runner:
 
     def controlled(self, series: Series) -> tuple[Series, Series]:
         """The terms with their control variate and, when that has just been fitted, all terms so far anew."""
-        collector, estimation = self.collector, self.side.estimation
-        control, log = estimation.control, estimation.log
+        collector = self.collector
+        estimation = self.side.estimation
+        control = estimation.control
+        log = estimation.log
         if control is None:
             return series, {}
-        series, anew = control.adjust(series, collector.extra_starts), {}
+        series = control.adjust(series, collector.extra_starts)
+        anew = {}
         has_enough = log.clock.started >= ENOUGH_EPISODES or self.side.spent.steps >= ENOUGH_STEPS
         if estimation.scores.has_lives:  # Games and starts are then not one to one.
             control.names = []
@@ -80,7 +83,8 @@ class Recording(Runner):
         with arithmetic(side):
             ((live, self.first),) = plan([collector], unseen_peer=True)
         super().__init__(collector)
-        after_pilot, self._blocks = replace(side.spent), deque[tuple[Series, Any]]()
+        after_pilot = replace(side.spent)
+        self._blocks = deque[tuple[Series, Any]]()
         while not collector.finished:
             block = live.collect(collector.settings.n_steps)
             collector.source.raise_failure()
@@ -110,7 +114,9 @@ def plan(collectors: Sequence[Collector], *, unseen_peer: bool = False) -> list[
 
 
 def _paper_estimation(collector: Collector) -> Estimation:
-    settings, side, lanes = collector.settings, collector.side, collector.source.n_lanes
+    settings = collector.settings
+    side = collector.side
+    lanes = collector.source.n_lanes
     design = settings.design
     assert design is not None
     stepsize, target = design.resolve(settings.n_steps // lanes - design.burn_in - design.warm_start)
@@ -138,7 +144,8 @@ class Run:
     def start(cls, planned: Sequence[tuple[Runner, Series]]) -> "Run":
         runners = [runner for runner, _ in planned]
         side = runners[0].side
-        design, lanes = side.question.design, side.provenance.n_lanes
+        design = side.question.design
+        lanes = side.provenance.n_lanes
         skipped = 0 if design is None else lanes * (design.burn_in + design.warm_start)
         first_look = side.spent.pilot_steps or skipped + max(lanes, (side.horizon - skipped) // _FIRST_LOOK_SHARE)
         share = (first_look - skipped) / (side.horizon - skipped)

@@ -52,7 +52,8 @@ class ModelActor(PredictActor):
         super().__init__(model, *arguments)
         self.network: Any = network_of(model)
         self._by_layers: Any = None
-        self.needs_masks, self.has_reset = takes_masks(model), False
+        self.needs_masks = takes_masks(model)
+        self.has_reset = False
         self.is_known = direct.is_known(model, self.network)
         self._noisy: Any = getattr(self.network, "actor", self.network)
         noise = getattr(self._noisy, "action_dist", None)
@@ -140,7 +141,8 @@ class ModelActor(PredictActor):
             fresh = self._noise.exploration_matrices
             chosen = torch.as_tensor(due, device=fresh.device)[:, None, None]
             self._matrices = fresh if self._matrices is None else torch.where(chosen, fresh, self._matrices)
-        self._noise.exploration_matrices, self._noise.exploration_mat = self._matrices, self._matrices[0]
+        self._noise.exploration_matrices = self._matrices
+        self._noise.exploration_mat = self._matrices[0]
 
     def fingerprint(self) -> str:
         return str(tensors.weights_hash(self.network))

@@ -41,7 +41,8 @@ class Ranking:
             return False
         if self._name not in (None, name):  # Episodes have begun to end.
             self.best = -math.inf
-        self._name, self.last = name, found.estimate
+        self._name = name
+        self.last = found.estimate
         is_solved = isinstance(found._evidence, Sample) and found._evidence.variance == 0
         score = found.estimate if is_solved or found.status == interval.NO_VARIATION else found.low
         if found.status not in interval.UNBIASED or not score > self.best:  # Ranking claims no confidence.

@@ -90,15 +90,19 @@ class SNInferenceCallback(Reporting):
         if name is not None and not (isinstance(name, str) and name):
             raise TypeError(f'name must be a non-empty string, like "hard", got {checks.show(name)}.')
         super().__init__(callback_after_eval, verbose=verbose)
-        self.eval_env, self.eval_freq = eval_env, checks.integer("eval_freq", eval_freq, -1)
+        self.eval_env = eval_env
+        self.eval_freq = checks.integer("eval_freq", eval_freq, -1)
         self.n_eval_steps = checks.integer("n_eval_steps", n_eval_steps, FEWEST_STEPS)
         self.n_eval_episodes = None if n_eval_episodes is None else checks.integer("n_eval_episodes", n_eval_episodes)
         self._name = name
-        self.log_path, self.best_model_save_path = log_path, best_model_save_path
-        self.callback_on_new_best, self.deterministic = callback_on_new_best, deterministic
+        self.log_path = log_path
+        self.best_model_save_path = best_model_save_path
+        self.callback_on_new_best = callback_on_new_best
+        self.deterministic = deterministic
         if callback_on_new_best is not None:
             callback_on_new_best.parent = self
-        self._options, self._check_wrappers = options, checks.flag("check_wrappers", check_wrappers)
+        self._options = options
+        self._check_wrappers = checks.flag("check_wrappers", check_wrappers)
         gamma = options.get("gamma")
         self.contrasts = self._settings(gamma=0.0 if gamma is None else gamma).contrasts  # Mistakes fail here.
         logs.check_names(self.contrasts)
@@ -158,7 +162,8 @@ class SNInferenceCallback(Reporting):
     def _check_env(self) -> None:
         with PrivateGlobals(self._seed).active():
             self.eval_env, (grave, others) = self._envs.check(self.eval_env, self.training_env, self._check_wrappers)
-        self._is_same_env, way_out = not (grave or others), "pass check_wrappers=False if the difference is meant"
+        self._is_same_env = not (grave or others)
+        way_out = "pass check_wrappers=False if the difference is meant"
         if grave and self._check_wrappers:
             raise ValueError(
                 f"eval_env must be wrapped like the training env, but {', and '.join(grave)}. "

@@ -108,7 +108,8 @@ def connect(actor: Actor, lanes: Lanes, from_id: bool) -> None:
     if not isinstance(actor, ModelActor):
         return
     _connect_statistics(actor, lanes, from_id)
-    observation_space, action_space = actor.network.observation_space, actor.network.action_space
+    observation_space = actor.network.observation_space
+    action_space = actor.network.action_space
     if not _fits(lanes.observation_space, observation_space) or lanes.action_space != action_space:
         raise ValueError(
             f"The model has the spaces {checks.show(observation_space)} and {checks.show(action_space)}, but the env "

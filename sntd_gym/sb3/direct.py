@@ -54,7 +54,8 @@ def explores_by_itself(model: Any) -> bool:
 def _bounding(policy: Any) -> Callable[[np.ndarray], np.ndarray]:
     """What `predict` does to the network's actions."""
     space = policy.action_space
-    shape, is_squashed = (-1, *space.shape), policy.squash_output
+    shape = (-1, *space.shape)
+    is_squashed = policy.squash_output
     if not isinstance(space, spaces.Box):
         return lambda actions: actions.reshape(shape)
 
@@ -77,7 +78,8 @@ def _noisy(mean: np.ndarray, log_std: np.ndarray, rng: np.random.Generator) -> n
 
 
 def _on_policy(policy: Any, deterministic: bool) -> Act | None:
-    bounded, kind = _bounding(policy), type(policy.action_dist)
+    bounded = _bounding(policy)
+    kind = type(policy.action_dist)
     squashing = [] if getattr(policy.action_dist, "bijector", None) is None else [nn.Tanh()]
     network = Network(policy.device, policy.mlp_extractor.policy_net, policy.action_net, *squashing)
 
@@ -97,19 +99,22 @@ def _on_policy(policy: Any, deterministic: bool) -> Act | None:
 
 
 def _sac(policy: Any, deterministic: bool) -> Act | None:
-    bounded, actor = _bounding(policy), policy.actor
+    bounded = _bounding(policy)
+    actor = policy.actor
     if deterministic:
         network = Network(policy.device, actor.latent_pi, actor.mu, nn.Tanh())
         return lambda x, rng: bounded(network(x))
     if actor.use_sde:
         return None
-    hidden, mean = Network(policy.device, actor.latent_pi), Network(policy.device, actor.mu)
+    hidden = Network(policy.device, actor.latent_pi)
+    mean = Network(policy.device, actor.mu)
     log_std = Network(policy.device, actor.log_std, nn.Hardtanh(LOG_STD_MIN, LOG_STD_MAX))
     return lambda x, rng: bounded(np.tanh(_noisy(mean(latent := hidden(x)), log_std(latent), rng)))
 
 
 def _td3(policy: Any, deterministic: bool) -> Act:
-    bounded, network = _bounding(policy), Network(policy.device, policy.actor.mu)
+    bounded = _bounding(policy)
+    network = Network(policy.device, policy.actor.mu)
     return lambda x, rng: bounded(network(x))
 
 
@@ -149,7 +154,8 @@ def through_layers(model: Any, policy: Any, deterministic: bool, batch: Any) -> 
     """
     if (greedy := _path(model, policy, True)) is None:
         return None
-    found, expected = greedy(batch, np.random.default_rng(0)), model.predict(batch, deterministic=True)[0]
+    found = greedy(batch, np.random.default_rng(0))
+    expected = model.predict(batch, deterministic=True)[0]
     if found.shape != expected.shape or not np.allclose(found, expected, _ROUNDING, _ROUNDING):
         return None
     return greedy if deterministic else _path(model, policy, False)

@@ -62,7 +62,8 @@ class _Intervals(Reporting):
         return make_settings(self.model, **options, n_episodes=episodes)
 
     def _possible_contrasts(self, callback: "EvalCallback", player: Player) -> dict[str, Any]:
-        contrasts, successes = dict(self.contrasts), callback._is_success_buffer
+        contrasts = dict(self.contrasts)
+        successes = callback._is_success_buffer
         if not player.has_raw_rewards:
             contrasts = {name: each for name, each in contrasts.items() if not each.needs_values}
             self._warn_once(
@@ -94,7 +95,8 @@ class _Intervals(Reporting):
             return analyse_steps(settings, provenance, steps, variety=player.variety)
 
     def report(self, callback: "EvalCallback", player: Player, episodes: int) -> None:
-        self.model, self.num_timesteps = callback.model, callback.num_timesteps
+        self.model = callback.model
+        self.num_timesteps = callback.num_timesteps
         if self._history_path is not None and len(callback.evaluations_timesteps) == 1:
             history.set_aside(self._history_path)  # SB3 has just replaced its own file of an earlier run.
         try:

@@ -40,7 +40,8 @@ class VecEnvLanes(VectorLanes):
 
     def __init__(self, env: VecEnv, is_borrowed: bool = True) -> None:
         """Lanes that are not borrowed are only asked about, and their normalizers are left as they are."""
-        self.env, normalizer = env, outer_normalizer(env)
+        self.env = env
+        normalizer = outer_normalizer(env)
         self.normalizer = normalizer if is_borrowed and _can_skip(env, normalizer) else None
         self._stepped = env if self.normalizer is None else self.normalizer.venv
         super().__init__(env.num_envs, self._stepped.observation_space, env.action_space)
@@ -88,7 +89,8 @@ def as_gymnasium(raw: Any, rewards: Any, dones: Any, infos: Any) -> tuple[Any, A
     truncated = np.zeros(len(terminated), bool)
     for lane in terminated.nonzero()[0].tolist():
         if infos[lane].get("TimeLimit.truncated"):
-            terminated[lane], truncated[lane] = False, True
+            terminated[lane] = False
+            truncated[lane] = True
     return raw, rewards, terminated, truncated, infos
 
 

@@ -139,7 +139,8 @@ def load_agent(
     found = sorted((path if path.is_dir() else path.parent).glob("*/config.yml"))
     if found := [each for each in found if path.is_dir() or each.with_name("args.yml").exists()]:
         folder = found[0].parent
-        config, arguments = read_yaml(found[0]), read_yaml(folder / "args.yml")
+        config = read_yaml(found[0])
+        arguments = read_yaml(folder / "args.yml")
         path = path / f"{folder.name}.zip" if path.is_dir() else path
         env_id = env_id or str(arguments.get("env", folder.name))
         env_kwargs = {**(config.get("env_kwargs") or {}), **(arguments.get("env_kwargs") or {}), **env_kwargs}
@@ -160,7 +161,8 @@ def load_agent(
         if needed is not None and not needed.is_file():
             raise FileNotFoundError(f"{needed} does not exist. Check the path.")
     register(env_id)
-    wrap, wrap_vec = zoo_wrapper(config, "env_wrapper"), zoo_wrapper(config, "vec_env_wrapper")
+    wrap = zoo_wrapper(config, "env_wrapper")
+    wrap_vec = zoo_wrapper(config, "vec_env_wrapper")
 
     def make_env() -> Any:
         env = make_id(env_id, **env_kwargs)

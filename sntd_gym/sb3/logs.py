@@ -14,7 +14,8 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 
 from sntd_gym.stats.interval import OK, ConfidenceSet, Interval
 
-_CONSOLE, _FILES = ("stdout", "log"), ("tensorboard", "csv", "json")
+_CONSOLE = ("stdout", "log")
+_FILES = ("tensorboard", "csv", "json")
 _SUFFIXES = ("", "_low", "_high", "_status")
 # SB3's console cuts keys at 36 characters, three of them indentation, and raises if two then coincide.
 _LONGEST_ON_CONSOLE = 33 - len("_status")
@@ -83,11 +84,13 @@ def add_charts(model: BaseAlgorithm, keys: Iterable[str]) -> None:
 
 def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callback: str | None) -> None:
     """Until the logger's next dump."""
-    logger, timesteps = model.logger, model.num_timesteps
+    logger = model.logger
+    timesteps = model.num_timesteps
     scalars = {section(callback) + _plain(name): each for name, each in intervals.items() if isinstance(each, Interval)}
     add_charts(model, scalars)
     for key, found in scalars.items():
-        short, label = key, key.removeprefix("value/")
+        short = key
+        label = key.removeprefix("value/")
         if len(label) > _LONGEST_ON_CONSOLE:
             short = f"value/{label[: _LONGEST_ON_CONSOLE - 6]}~{list(board_of(model).charts).index(key)}"
         entries = dict(zip(_SUFFIXES, (found.estimate, found.low, found.high, found.status), strict=True))

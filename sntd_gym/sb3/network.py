@@ -36,7 +36,8 @@ class Network:
     """
 
     def __init__(self, device: torch.device, *modules: nn.Module) -> None:
-        self._device, self._layers = device, _flattened(nn.Sequential(*modules))
+        self._device = device
+        self._layers = _flattened(nn.Sequential(*modules))
         self._steps: list[Callable[[], Any]] = []
         self._given = self._result = np.empty(0, np.float32)
 
@@ -50,7 +51,8 @@ class Network:
             steps.append(step)
         result = x.cpu()
         self._steps = steps if result is x else [*steps, partial(result.copy_, x)]
-        self._given, self._result = given.numpy(), result.numpy()
+        self._given = given.numpy()
+        self._result = result.numpy()
 
     def __call__(self, batch: np.ndarray) -> np.ndarray:
         if batch.shape != self._given.shape:

@@ -30,7 +30,9 @@ class Player:
     """
 
     def __init__(self, callback: EvalCallback, columns: Sequence[Column]) -> None:
-        self._callback, self._model, env = callback, callback.model, callback.eval_env
+        self._callback = callback
+        self._model = callback.model
+        env = callback.eval_env
         self._act: Any = None if callback.deterministic else False
         self._is_masked = takes_masks(self._model) and has_masks(env)
         normalizer = unwrap_vec_normalize(env)
@@ -69,8 +71,10 @@ class Player:
 
     def note(self, local: dict[str, Any], module: dict[str, Any]) -> None:
         """A subclass may have its own hook, which sees what SB3 would show it, and says what a success is."""
-        callback, lane = self._callback, local["i"]
-        hook, logged = callback._log_success_callback, len(callback._is_success_buffer)
+        callback = self._callback
+        lane = local["i"]
+        hook = callback._log_success_callback
+        logged = len(callback._is_success_buffer)
         hook({**local, "model": self._model, "callback": hook}, module)
         if len(callback._is_success_buffer) > logged:
             self._successes[lane] = callback._is_success_buffer[-1]

@@ -98,12 +98,16 @@ def _tasks(ours: Profile, theirs: Profile) -> list[str]:
 
 
 def differences(eval_env: Any, training_env: VecEnv, from_id: bool = False) -> Differences:
-    (own,), (trained,) = _visit(eval_env, profile), _visit(training_env, profile)
-    ours, theirs, found = _outer_layers(eval_env), _outer_layers(training_env), Differences([], [])
+    (own,) = _visit(eval_env, profile)
+    (trained,) = _visit(training_env, profile)
+    ours = _outer_layers(eval_env)
+    theirs = _outer_layers(training_env)
+    found = Differences([], [])
     if from_id and outer_normalizer(training_env) is not None:  # Training's own is applied.
         theirs = [layer for layer in theirs if layer.name != "VecNormalize"]
     if own is not None and trained is not None:
-        ours, theirs = ours + own.wrappers, theirs + trained.wrappers
+        ours = ours + own.wrappers
+        theirs = theirs + trained.wrappers
         found.others.extend(_tasks(own, trained))
     for owner, has, lacks in (("the training env", theirs, ours), ("eval_env", ours, theirs)):
         extra = Counter(layer.name for layer in has) - Counter(layer.name for layer in lacks)
@@ -118,7 +122,8 @@ def differences(eval_env: Any, training_env: VecEnv, from_id: bool = False) -> D
 
 def as_in_training(env_id: str, made: gym.Env, training_env: VecEnv) -> Any:
     """An id that names the training env stands for that env. Returns its spec, if that is not the id's own."""
-    own, (trained,) = profile(made), _visit(training_env, profile)
+    own = profile(made)
+    (trained,) = _visit(training_env, profile)
     if trained is None or not _is_same_kind(own, trained) or not _tasks(own, trained):
         return None
     spec = copy.deepcopy(gym.spec(own.base.name))
@@ -144,7 +149,8 @@ def _statistics(env: gym.Env) -> list[Any]:
 
 def _freeze_at(statistics: list[Any], env: gym.Env) -> None:
     for layer, each in zip(_normalizers(env), statistics, strict=False):
-        layer.obs_rms, layer.update_running_mean = copy.deepcopy(each), False
+        layer.obs_rms = copy.deepcopy(each)
+        layer.update_running_mean = False
 
 
 def _vec_normalizers(env: Any) -> list[VecNormalize]:

@@ -44,7 +44,8 @@ class StopTrainingOnValueThreshold(BaseCallback):
         verbose: int = 1,
     ) -> None:
         super().__init__(verbose=verbose)
-        self.threshold, self.contrast = checks.real("threshold", threshold), contrast
+        self.threshold = checks.real("threshold", threshold)
+        self.contrast = contrast
         self.error_rate = checks.real("error_rate", error_rate, 0, 1)
         self.worst_case = None if worst_case is None else checks.real("worst_case", worst_case)
         self._is_worst_case_wrong = False
@@ -72,7 +73,8 @@ class StopTrainingOnValueThreshold(BaseCallback):
         parent, self._name = self._watched()
         if (result := parent._latest) is None:
             return True
-        found, risk = result.get(self._name), self.error_rate * error_share(parent.n_evaluations)
+        found = result.get(self._name)
+        risk = self.error_rate * error_share(parent.n_evaluations)
         if not isinstance(found, interval.Interval):
             return True
         outcomes = result.episodes._outcomes.get(self._name) if result.episodes else None
@@ -100,7 +102,8 @@ class StopTrainingOnValueThreshold(BaseCallback):
         self, parent: Reporting, result: Result, outcomes: np.ndarray, worst: float, risk: float
     ) -> float:
         """What lies beyond a time limit is taken at its worst."""
-        found, (seen, beyond) = result[self._name], outcomes.T
+        found = result[self._name]
+        seen, beyond = outcomes.T
         if (whole := seen[beyond == 0]).size and whole.min() < worst - REWARD_ROUNDING * abs(worst):
             self._is_worst_case_wrong = True
             parent._warn_once(
@@ -116,7 +119,8 @@ class StopTrainingOnValueThreshold(BaseCallback):
 
 def _share_that_is_independent(result: Result, name: str) -> float:
     """The interval has counted lanes that move together as one."""
-    evidence, count = result[name]._evidence, result.episodes.count if result.episodes else 0
+    evidence = result[name]._evidence
+    count = result.episodes.count if result.episodes else 0
     if not (isinstance(evidence, Evidence) and count and result.design.units[name] == "episode"):
         return 1.0
     return min(1.0, evidence.count / count)

@@ -82,7 +82,8 @@ class Share:
     def arms(self, estimate: float, risk: float) -> tuple[float, float]:
         uncertainty = (special.stdtrit(self.freedom, risk / 2) / special.ndtri(risk / 2)) ** 2
         trials = max(self.count, estimate * (1 - estimate) / (self.variance * uncertainty))
-        hits, misses = trials * estimate, trials * (1 - estimate)
+        hits = trials * estimate
+        misses = trials * (1 - estimate)
         low = least_plausible_rate(hits, misses, risk / 2)
         high = 1 - least_plausible_rate(misses, hits, risk / 2)
         return float(estimate - low), float(high - estimate)

@@ -73,6 +73,7 @@ class BatchMeans:
         means = (ends - starts) / (length - dropped)
         upper = (1 + confidence_level) / 2
         quantile = special.stdtrit(count - 1, upper) if self._student else special.ndtri(upper)
-        estimate, half = (self._origin + float(means.mean()), float(quantile * means.std(ddof=1)) / math.sqrt(count))
+        estimate = self._origin + float(means.mean())
+        half = float(quantile * means.std(ddof=1)) / math.sqrt(count)
         found = Interval(estimate, estimate - half, estimate + half, confidence_level, "stationary")
         return warn_unless_ok(flagged(found, None if half else no_variation()))

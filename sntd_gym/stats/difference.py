@@ -23,7 +23,8 @@ def welch(a: Sample, b: Sample) -> Sample:
 
 def unpaired_difference(first: Interval, second: Interval) -> Any:
     """It has the problem of either, except that one sample without variation is none."""
-    estimate, level = np.array([first.estimate - second.estimate]), first.confidence_level
+    estimate = np.array([first.estimate - second.estimate])
+    level = first.confidence_level
     target = interval.weakest([first.target, second.target])
     a: Any = first._evidence
     b: Any = second._evidence
@@ -47,8 +48,10 @@ def paired_successes(found: Interval) -> Any:
     """
     if not isinstance(evidence := found._evidence, Bounded):
         return found
-    counts, n = dict(zip(evidence.points, evidence.weights, strict=True)), sum(evidence.weights)
-    wins, losses = counts.get(1.0, 0.0), counts.get(0.0, 0.0)
+    counts = dict(zip(evidence.points, evidence.weights, strict=True))
+    n = sum(evidence.weights)
+    wins = counts.get(1.0, 0.0)
+    losses = counts.get(0.0, 0.0)
     shares = [Bounded(0.0, 1.0, (0.0, 1.0), (n - each, each), binomial=True) for each in (wins, losses)]
     correlation = -math.sqrt(wins * losses / ((n - wins) * (n - losses))) if wins and losses else 0.0
     return interval.revised(found, BoundedDifference(shares[0], shares[1], correlation))

@@ -106,7 +106,9 @@ class Sample:
 
     def arms(self, estimate: float, risk: float) -> tuple[float, float]:
         risk = critical.tail_per_look(risk, 1, checks.MAX_LANES, self.band_from)
-        error, t, z = math.sqrt(self.variance), -special.stdtrit(self.freedom, risk / 2), special.ndtri(risk / 2)
+        error = math.sqrt(self.variance)
+        t = -special.stdtrit(self.freedom, risk / 2)
+        z = special.ndtri(risk / 2)
         # Half of Johnson's (1978) shift, on the long side alone: a small sample's own skewness is a poor guide.
         shift = self.skew * min((2 * z * z + 1) / 12, t)
         unseen = unseen_outcomes(risk)
@@ -164,7 +166,8 @@ class Bounded:
         return round(sum(self.weights))
 
     def arms(self, estimate: float, risk: float) -> tuple[float, float]:
-        points, span = np.array(self.points), self.high - self.low
+        points = np.array(self.points)
+        span = self.high - self.low
         low, high = (self._least_mean(each, risk / 2) * span for each in (points, 1 - points))
         return max(estimate - (self.low + low), 0.0), max(self.high - high - estimate, 0.0)
 
@@ -234,7 +237,8 @@ class _HasArms(Protocol):
 
 def inverted_test(evidence: _HasArms, estimate: float, null: float, variance: float) -> NullTest:
     """The test that agrees with the bounds."""
-    gap, side = abs(estimate - null), int(null > estimate)
+    gap = abs(estimate - null)
+    side = int(null > estimate)
     statistic = gap**2 / variance if variance else math.inf if gap else 0.0
     return NullTest(float(statistic), critical.bisect(lambda risk: evidence.arms(estimate, risk)[side] < gap, 1e-30, 1))
 

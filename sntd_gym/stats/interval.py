@@ -116,7 +116,8 @@ def possible_range(evidence: Evidence | Aggregate | None) -> tuple[float, float]
 
 def _bounds(estimate: float, evidence: Evidence | Aggregate, confidence_level: float) -> dict[str, Any]:
     down, up = evidence.arms(estimate, 1 - confidence_level)
-    low, high = estimate - down, estimate + up
+    low = estimate - down
+    high = estimate + up
     least, most = possible_range(evidence)
     low, high = max(low, least), min(high, most)  # Against rounding.
     return {"low": low, "high": high, "confidence_level": confidence_level}

@@ -19,7 +19,9 @@ def _power_sums(x: np.ndarray, origin: np.ndarray, unit: np.ndarray) -> np.ndarr
             first += centred
             second += centred * centred
             third += centred * centred * centred
-        sums[0, j], sums[1, j], sums[2, j] = first, second, third
+        sums[0, j] = first
+        sums[1, j] = second
+        sums[2, j] = third
     return sums
 
 
@@ -46,11 +48,13 @@ class Moments:
         x = np.ascontiguousarray(x.T, np.float64)
         if not self.count:
             size = np.maximum(x.max(axis=1), -x.min(axis=1))
-            self.origin, self.unit = x.mean(axis=1), np.where(size != 0, size, 1.0)
+            self.origin = x.mean(axis=1)
+            self.unit = np.where(size != 0, size, 1.0)
         self.sums = self.sums + _power_sums(x, self.origin, self.unit)
         if not self.count:  # Against rounding, so that the mean of one batch is NumPy's.
             self.sums[0] = 0
-        self.low, self.high = np.minimum(self.low, x.min(axis=1)), np.maximum(self.high, x.max(axis=1))
+        self.low = np.minimum(self.low, x.min(axis=1))
+        self.high = np.maximum(self.high, x.max(axis=1))
         self.count += x.shape[1]
 
     @property
@@ -87,5 +91,6 @@ class Moments:
         return Sample(self.count, variance, self.count - 1.0, self.skew(0))
 
     def constant(self, column: int) -> bool:
-        low, high = self.low[column], self.high[column]
+        low = self.low[column]
+        high = self.high[column]
         return self.count >= 2 and bool(high - low <= 1e-12 * max(abs(low), abs(high)))

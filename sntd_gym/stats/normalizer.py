@@ -26,10 +26,12 @@ from sntd_gym.stats.interval import (
 @kernel
 def _add_scalars(x: np.ndarray, origin: float, n: float, mean: float, moment: float, squares: float) -> tuple:
     # Running totals keep each step from waiting for the previous step's division.
-    total, c = n * mean, n * (n + 1) * (2 * n + 1) / 6
+    total = n * mean
+    c = n * (n + 1) * (2 * n + 1) / 6
     for value in x:
         n += 1
-        centred, share = value - origin, 1 / n
+        centred = value - origin
+        share = 1 / n
         shift = (centred - mean) * share
         squares += shift * (c * shift - 2 * moment)
         moment -= c * shift

@@ -56,7 +56,8 @@ def sample_of_seeds(
     """Their mean, and its evidence. No score can lie outside `least` and `most`."""
     moments = Moments.empty(1)
     moments.add(scores[:, None])
-    sample, mean = moments.sample(), moments.mean
+    sample = moments.sample()
+    mean = moments.mean
     unseen = unseen_seed(mean, np.sqrt(sample.variance * sample.count), moments.low, moments.high)
     if math.isfinite(most) and lacks_scale(scores, nothing):
         unseen = unseen._replace(best=np.array(most))

@@ -55,7 +55,8 @@ def band_quantiles(
         before = w * keep**0.5
         w = before + gap**0.5 * rng.standard_normal(w.shape)
         h = h * keep**2.5 + gap / 6 * ((2 * keep + 1) * before + (keep + 2) * w)
-        middle, change = (before + w) / 2, w - before
+        middle = (before + w) / 2
+        change = w - before
         fresh = np.einsum("pli,plj->pij", middle, middle) + np.einsum("pli,plj->pij", change, change) / 12
         g = g * keep**2 + gap * (fresh / lanes + gap / 6 * np.eye(q))
         if step < 0:

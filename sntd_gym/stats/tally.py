@@ -58,7 +58,8 @@ class Histogram:
 
     def evidence(self, one_look: bool) -> Bounded:
         used = np.flatnonzero(self.weights)
-        points, weights = tuple((used / _BINS).tolist()), tuple(self.weights[used].tolist())
+        points = tuple((used / _BINS).tolist())
+        weights = tuple(self.weights[used].tolist())
         return Bounded(self.low, self.high, points, weights, self.binary and one_look)
 
 
@@ -135,13 +136,15 @@ class Tally:
         is_solved: bool = False,
     ) -> ConfidenceSet:
         """The set that the series gives, before any check. It may lack bounds for want of terms."""
-        moments, bridges = self.moments, self.bridges
+        moments = self.moments
+        bridges = self.bridges
         mean = bridges.mean if bridges is not None else moments.mean if self.count else np.full(1, np.nan)
         total, squares, weighted = self.weighted
         mean, unevenness = (np.array([weighted / total]), self.count * squares / total**2) if total else (mean, 1.0)
         evidence: Evidence
         if self.histogram is not None and self.count:
-            evidence, mean = self.histogram.evidence(band_from is None), np.clip(mean, moments.low, moments.high)
+            evidence = self.histogram.evidence(band_from is None)
+            mean = np.clip(mean, moments.low, moments.high)
         elif (self.count if bridges is None else bridges.counts.max()) < 2:
             constant = all(map(moments.constant, range(len(mean))))
             too_few = Problem(interval.TOO_FEW_EPISODES if self.by_episode else interval.TOO_FEW_STEPS, "")

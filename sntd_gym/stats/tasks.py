@@ -41,7 +41,8 @@ class Strata:
 
     def sample(self, values: np.ndarray) -> Sample:
         """The evidence for the mean of the tasks' means, without an allowance."""
-        variances, centred = self.variances(values), self._centred(values)
+        variances = self.variances(values)
+        centred = self._centred(values)
         total = float(variances.sum())
         if not total:
             return Sample(len(values), 0.0, 1.0)

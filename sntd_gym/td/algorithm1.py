@@ -22,7 +22,8 @@ def steps(
 ) -> float:
     """Update `theta`, shaped `(levels, d)`, and add to the zeroed `x`. Returns the largest residual."""
     levels, d = theta.shape
-    residual, largest = np.empty(d), 0.0
+    residual = np.empty(d)
+    largest = 0.0
     for t in range(len(b)):
         for level in range(levels):
             for i in range(d):

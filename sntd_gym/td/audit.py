@@ -41,13 +41,15 @@ class Audit:
         return cls(fit.theta, np.zeros((d, d)), np.zeros(d), np.zeros((d, d)), np.zeros(d), fit.whitening)
 
     def add(self, features: Matrix, rewards: np.ndarray, next_features: Matrix, discounts: np.ndarray) -> None:
-        change, transposed = differences(features, next_features, discounts), features.T
+        change = differences(features, next_features, discounts)
+        transposed = features.T
         errors = td_error(rewards, discounts, features @ self.initial, next_features @ self.initial)
         vars(self).pop("_sparse_solver", None)
         self.matrix = self.matrix + transposed @ change
         self.residual += transposed @ errors
         if self.whitening is None:
-            squares, d = features.data**2, len(self.energy)
+            squares = features.data**2
+            d = len(self.energy)
             self.energy += np.bincount(features.indices, squares, d)
             self.noise += np.bincount(features.indices, squares * np.repeat(errors**2, np.diff(features.indptr)), d)
         else:
@@ -70,7 +72,8 @@ class Audit:
             ridge = RIDGE * (np.abs(matrix).max() or 1) * np.eye(len(matrix))
             w = (whitening @ np.linalg.solve(matrix.T + ridge, (rows @ whitening).T)).T
         else:
-            (seen, solve), w = self._sparse_solver, np.zeros(rows.shape)
+            seen, solve = self._sparse_solver
+            w = np.zeros(rows.shape)
             w[:, seen] = [solve(row[seen], True) for row in rows]
         return rows @ self.initial + w @ self.residual, w
 

@@ -44,11 +44,13 @@ def dense_steps(
     largest_error = largest_reward = 0.0
     for t in range(len(rewards)):
         g = 0 if lane is None else lane[t]
-        reward, discount = rewards[t], discounts[t]
+        reward = rewards[t]
+        discount = discounts[t]
         largest_reward = max(largest_reward, abs(reward))
         first = 0.0
         for pair in range(len(stepsizes) // 2):
-            a, b = 2 * pair, 2 * pair + 1
+            a = 2 * pair
+            b = 2 * pair + 1
             if values is not None:
                 value = next_value = 0.0
                 for j in range(d):
@@ -152,10 +154,12 @@ def sparse_traces(
     """As `dense_traces`, over the `sizes[lane]` non-zero coordinates that `active` lists."""
     rows, columns, data = features
     out_rows = np.zeros(len(decays) + 1, dtype=np.int64)
-    out_columns, out_data = np.empty(0, dtype=np.int64), np.empty(0)
+    out_columns = np.empty(0, dtype=np.int64)
+    out_data = np.empty(0)
     for t in range(len(decays)):
         g = lane[t]
-        size, start = sizes[g], out_rows[t]
+        size = sizes[g]
+        start = out_rows[t]
         for i in range(rows[t], rows[t + 1]):
             if trace[g, columns[i]] == 0:
                 active[g, size] = columns[i]

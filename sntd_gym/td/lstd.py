@@ -84,7 +84,8 @@ def fit_dense(
     scale[scale == 0] = 1
     if tolerance >= 1e-4:  # The Gram matrix is quicker, but resolves only half the digits.
         variances, vectors = linalg.eigh(features.T @ features / np.outer(scale, scale) / n)
-        sizes, axes = np.sqrt(np.maximum(variances, 0)), vectors.T
+        sizes = np.sqrt(np.maximum(variances, 0))
+        axes = vectors.T
     else:
         _, sizes, axes = linalg.svd(np.linalg.qr(features, mode="r") / scale / np.sqrt(n), full_matrices=False)
     kept = sizes > tolerance * sizes.max()
@@ -148,7 +149,8 @@ def fit_sparse(
     solved = np.linalg.norm(a @ correction - b) <= 1e-6 * (np.linalg.norm(b) + np.abs(rewards).max() / n)
 
     def adjoint(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        w, missed = np.zeros(rows.shape), rows.copy()
+        w = np.zeros(rows.shape)
+        missed = rows.copy()
         for row, weights, rest in zip(rows, w, missed, strict=True):
             known = solve(row[seen], True)
             rest[seen] -= a.T @ known

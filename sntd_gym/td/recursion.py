@@ -44,7 +44,8 @@ class Traces:
             out = kernels.dense_traces(self.values, features, decays, lane)
             for g, row in enumerate(self.values):
                 used = np.flatnonzero(row)
-                self.active[g, : len(used)], self.sizes[g] = used, len(used)
+                self.active[g, : len(used)] = used
+                self.sizes[g] = len(used)
             return out
         features = features.copy()
         features.sum_duplicates()  # The kernel lists a coordinate once a step.
@@ -70,7 +71,8 @@ class Recursion:
     @classmethod
     def start(cls, design: Design, stepsize: float, contrast: np.ndarray, lanes: int = 1) -> "Recursion":
         nodes, weights, _ = rr_weights(design.nodes, design.weights)
-        levels, d = len(nodes), contrast.shape[1]
+        levels = len(nodes)
+        d = contrast.shape[1]
         checks.affordable(f"{lanes} lanes x {levels} levels x {d} features", lanes * levels * d)
         theta = np.zeros((lanes, levels + levels % 2, d))
         if design.initial is not None:
@@ -78,12 +80,14 @@ class Recursion:
             if initial.shape not in [(d,), (levels, d)]:
                 raise ValueError(f"initial must have shape ({d},), or ({levels}, {d}) by level, got {initial.shape}.")
             theta[:, :levels] = initial
-        stepsizes, weights = np.pad(stepsize * nodes, (0, levels % 2)), np.pad(weights, (0, levels % 2))
+        stepsizes = np.pad(stepsize * nodes, (0, levels % 2))
+        weights = np.pad(weights, (0, levels % 2))
         contrast = np.ascontiguousarray(contrast if len(contrast) else np.zeros((1, d)))
         traces = None
         if design.trace_decay:
             traces = Traces(np.zeros((lanes, d)), np.zeros((lanes, d), np.int64), np.zeros(lanes, np.int64))
-        current, scale = weights @ theta @ contrast.T, float(np.abs(theta[0]).sum())
+        current = weights @ theta @ contrast.T
+        scale = float(np.abs(theta[0]).sum())
         return cls(theta, stepsizes, weights, contrast, current, design.trace_decay, traces, scale)
 
     def advance(

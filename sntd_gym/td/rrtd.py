@@ -67,7 +67,8 @@ class RRTD:
         check_contrast_size(sum(map(len, blocks.values())), d)
         self._recursion = Recursion.start(design, self.stepsize, np.vstack(list(blocks.values())))
         self._bridges = {name: Bridges.empty(1, len(rows)) for name, rows in blocks.items()}
-        self._burn_in, self._levels = design.burn_in, len(nodes)
+        self._burn_in = design.burn_in
+        self._levels = len(nodes)
         self.n_steps = 0
 
     @property
@@ -83,7 +84,9 @@ class RRTD:
         """
         rewards = checks.floats("rewards", rewards)
         if rewards.ndim == 0:  # One transition, as the wrapper's stream() yields.
-            rewards, features, next_features = rewards[None], [features], [next_features]
+            rewards = rewards[None]
+            features = [features]
+            next_features = [next_features]
             ends = None if ends is None else [ends]
         n = rewards.size
         checks.shaped("rewards", rewards, (n,), "one a transition")
@@ -125,7 +128,9 @@ class RRTD:
 
     def update_linear(self, matrices: Any, vectors: Any) -> None:
         """Take the steps `theta += stepsize * (b_t - A_t @ theta)`, with A `(n, d, d)` and b `(n, d)`."""
-        matrices, vectors, d = (checks.finite("matrices", matrices), checks.finite("vectors", vectors), self.n_features)
+        matrices = checks.finite("matrices", matrices)
+        vectors = checks.finite("vectors", vectors)
+        d = self.n_features
         n = len(np.atleast_1d(vectors))
         checks.shaped("vectors", vectors, (n, d), "one b a step")
         checks.shaped("matrices", matrices, (n, d, d), "one A a step")
@@ -142,7 +147,8 @@ class RRTD:
 
     def intervals(self, confidence_level: float = 0.95) -> dict[str, ConfidenceSet]:
         """The confidence set of each named contrast."""
-        level, problem = checks.level(confidence_level), self._recursion.divergence
+        level = checks.level(confidence_level)
+        problem = self._recursion.divergence
         with np.errstate(all="ignore"):
             found = {name: flagged(b.interval(level, self._target), problem) for name, b in self._bridges.items()}
         return {name: warn_unless_ok(each) for name, each in found.items()}
