@@ -7,22 +7,25 @@ from sntd_gym._support import checks as _checks
 from sntd_gym._support.warning import EvaluationWarning
 from sntd_gym.collect import adapters as _adapters
 from sntd_gym.collect.policies import BatchPolicy
+from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.episode_mean import EpisodeLength, EpisodeMetric, EpisodeReturn, SuccessRate
 from sntd_gym.estimators.start import StartValue
 from sntd_gym.estimators.values import MeanValue, StateValue, ValueDifference
 from sntd_gym.features.maps import FeatureMap, OneHot, Polynomial, RandomFourier, TileCoding
 from sntd_gym.finite.generators import garnet, random_frozen_lake
 from sntd_gym.finite.mdp import FiniteMDP
-from sntd_gym.finite.studies import Case, coverage_study, evaluate_many
-from sntd_gym.finite.targets import exact_targets
+from sntd_gym.finite.stability import Stability
+from sntd_gym.finite.studies import Case, Coverage, coverage_study, evaluate_many
+from sntd_gym.finite.targets import ExactTargets, exact_targets
 from sntd_gym.offline.evaluate import evaluate_episodes
 from sntd_gym.online.evaluator import Evaluator
+from sntd_gym.online.updates import Transition, Updates
 from sntd_gym.online.watch import watch
 from sntd_gym.online.wrapper import PolicyEvaluationWrapper
 from sntd_gym.results.history import export_csv, load_history
 from sntd_gym.results.merge import merge_results
 from sntd_gym.results.plots import plot_history, plot_path, plot_values
-from sntd_gym.results.result import Result
+from sntd_gym.results.result import Episodes, Result, RunDesign
 from sntd_gym.results.seeds import SeedSummary, across_seeds, learning_curve
 from sntd_gym.results.task_plots import plot_aggregates, plot_profile
 from sntd_gym.results.tasks import TaskSummary, across_tasks
@@ -30,6 +33,7 @@ from sntd_gym.run.evaluate import compare_policies, evaluate_value
 from sntd_gym.run.stopping import until_clear_of, until_half_width
 from sntd_gym.stats.batch_means import BatchMeans
 from sntd_gym.stats.critical import critical_value
+from sntd_gym.stats.evidence import NullTest
 from sntd_gym.stats.interval import Interval, Region
 from sntd_gym.stats.normalizer import SelfNormalizer
 from sntd_gym.td.design import Design, HorizonIndexed
@@ -41,7 +45,7 @@ if _typing.TYPE_CHECKING:
     from sntd_gym.sb3.eval_callback import EvalCallback as EvalCallback
     from sntd_gym.sb3.stop import StopTrainingOnValueThreshold as StopTrainingOnValueThreshold
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The SB3 names are left out, so that a star import needs no PyTorch.
 __all__ = [
@@ -49,30 +53,39 @@ __all__ = [
     "BatchMeans",
     "BatchPolicy",
     "Case",
+    "Contrast",
+    "Coverage",
     "Design",
     "EpisodeLength",
     "EpisodeMetric",
     "EpisodeReturn",
+    "Episodes",
     "EvaluationWarning",
     "Evaluator",
+    "ExactTargets",
     "FeatureMap",
     "FiniteMDP",
     "HorizonIndexed",
     "Interval",
     "MeanValue",
+    "NullTest",
     "OneHot",
     "PolicyEvaluationWrapper",
     "Polynomial",
     "RandomFourier",
     "Region",
     "Result",
+    "RunDesign",
     "SeedSummary",
     "SelfNormalizer",
+    "Stability",
     "StartValue",
     "StateValue",
     "SuccessRate",
     "TaskSummary",
     "TileCoding",
+    "Transition",
+    "Updates",
     "ValueDifference",
     "across_seeds",
     "across_tasks",

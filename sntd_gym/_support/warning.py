@@ -10,7 +10,18 @@ from pathlib import Path
 
 
 class EvaluationWarning(UserWarning):
-    """An interval cannot be trusted, or does not mean what it seems to."""
+    """An interval cannot be trusted, or does not mean what it seems to.
+
+    To make it an error, or to silence it, use a filter of the `warnings` module.
+
+    Examples:
+        >>> import warnings
+        >>> import sntd_gym as sn
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", sn.EvaluationWarning)
+        ...     print(sn.evaluate_episodes([1.0, 2.0])["episode_return"].status)
+        too few episodes
+    """
 
 
 _QUIET = contextvars.ContextVar("quiet", default=False)

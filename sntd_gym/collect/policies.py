@@ -97,6 +97,18 @@ class BatchPolicy:
 
     A function gets NumPy arrays, and a module tensors. It is called once for all lanes, which is quicker, so it must
     remember nothing from one call to the next.
+
+    Args:
+        function: It maps a batch of observations to a batch of actions.
+
+    Raises:
+        TypeError: If `function` cannot be called.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = sn.BatchPolicy(lambda observations: (observations[:, 2] > 0).astype(int))
+        >>> sn.evaluate_value("CartPole-v1", policy, gamma=0.99, n_steps=5000, seed=0).design.n_envs
+        5
     """
 
     def __init__(self, function: Callable[[Any], Any]) -> None:

@@ -15,13 +15,20 @@ from sntd_gym.stats.tally import Range
 
 
 class Contrast(ABC):
-    """A quantity that an evaluation can report. It chooses its own estimator.
+    """The base class of the quantities that can get an interval. Each chooses its own estimator.
+
+    Use it in annotations. Its methods are internal, and may change.
 
     Attributes:
         needs_values: Whether it depends on gamma, features and a value function.
         from_start: Whether it is the mean of what an episode yields from its start.
         may_fail_upward: Whether a failure may raise it, as it does a cost.
         failure: What an episode would yield if it failed, where the user has said so.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> isinstance(sn.StartValue(), sn.Contrast)
+        True
     """
 
     needs_values: ClassVar[bool] = True

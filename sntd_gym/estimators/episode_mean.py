@@ -94,6 +94,15 @@ class EpisodeReturn(EpisodeContrast):
             independent episodes.
         failure: What an episode would be worth if it failed. The allowance for a failure that has not happened then
             reaches toward this, and not toward a guess that depends on where the rewards' zero is.
+
+    Raises:
+        ValueError: If both are given, or when an episode's return falls outside the bounds.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> found = sn.evaluate_episodes([500] * 100, contrasts={"return": sn.EpisodeReturn(bounds=(0, 500))})
+        >>> round(found["return"].low)
+        478
     """
 
     bounds: tuple[float, float] | None = field(default=None, metadata={"added": True})
@@ -113,7 +122,14 @@ class EpisodeReturn(EpisodeContrast):
 
 @dataclass(frozen=True)
 class EpisodeLength(EpisodeContrast):
-    """The expected number of steps in an episode: SB3's `mean_ep_length`."""
+    """The expected number of steps in an episode: SB3's `mean_ep_length`.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> episodes = {"length": [40, 44, 39, 47, 45]}
+        >>> sn.evaluate_episodes(episodes, contrasts={"steps": sn.EpisodeLength()})["steps"].estimate
+        43.0
+    """
 
     @property
     def outcome(self) -> str:
@@ -130,6 +146,15 @@ class SuccessRate(EpisodeContrast):
     Args:
         key: The entry of `info`, or the column of a table, that is true on success. Its absence is a failure.
         when: "last" looks at an episode's last step. "any" counts a success at any step, as Meta-World does.
+
+    Raises:
+        ValueError: If `when` is another word.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> episodes = {"grasped": [True, False, True, True]}
+        >>> sn.evaluate_episodes(episodes, contrasts={"grasp": sn.SuccessRate("grasped")})["grasp"].estimate
+        0.75
     """
 
     key: str = field(default=IS_SUCCESS.key, metadata={"added": True})
@@ -157,6 +182,15 @@ class EpisodeMetric(EpisodeContrast):
         reduce: How the steps of an episode become one number: "sum", "mean", "last", "max" or "min".
         bounds: The lowest and the highest such number possible. The interval is then guaranteed, if episodes are
             independent.
+
+    Raises:
+        ValueError: If `reduce` is another word, or when a step lacks the key.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> episodes = {"cost": [3, 0, 1, 4, 2]}
+        >>> sn.evaluate_episodes(episodes, contrasts={"cost": sn.EpisodeMetric("cost")})["cost"].estimate
+        2.0
     """
 
     key: str

@@ -23,7 +23,19 @@ NEGLIGIBLE_WEIGHT = 1e-6  # What lies beyond it is far below any sampling error.
 
 @dataclass(frozen=True)
 class StartValue(Contrast):
-    """The expected discounted return from the env's start, random starts included."""
+    """The expected discounted return from the start of an episode, averaged over random starts.
+
+    It goes on past a time limit, unless `truncation="terminal"`. With a `Design` it is the value of the mean features
+    of 256 sampled starts.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> contrasts = {"start": sn.StartValue()}
+        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0, contrasts=contrasts)
+        >>> result["start"].contains(0.542)
+        True
+    """
 
     from_start = True
 

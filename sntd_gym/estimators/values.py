@@ -40,7 +40,19 @@ class _Fixed(FixedContrast):
 
 @dataclass(frozen=True)
 class StateValue(_Fixed):
-    """The value of the state with this observation."""
+    """The expected discounted return from one state. Outside a finite space, it is an approximation by the features.
+
+    Args:
+        obs: The state's observation as the env returns it, before an outermost `VecNormalize`.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> contrasts = {"near goal": sn.StateValue(14)}
+        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0, contrasts=contrasts)
+        >>> result["near goal"].contains(0.8628)
+        True
+    """
 
     obs: Any
 
@@ -50,7 +62,20 @@ class StateValue(_Fixed):
 
 @dataclass(frozen=True)
 class ValueDifference(_Fixed):
-    """The value at observation `a` minus the value at observation `b`."""
+    """The value of one state minus that of another.
+
+    Args:
+        a: The observation of the first state.
+        b: The observation of the state whose value is subtracted.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> contrasts = {"gain": sn.ValueDifference(14, 13)}
+        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0, contrasts=contrasts)
+        >>> result["gain"].contains(0.1211)
+        True
+    """
 
     a: Any
     b: Any
@@ -72,7 +97,16 @@ class Coordinates(_Fixed):
 
 @dataclass(frozen=True)
 class MeanValue(Contrast):
-    """The value averaged over the steps that the policy takes."""
+    """The value of the states, averaged over the steps that the policy takes.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> contrasts = {"mean": sn.MeanValue()}
+        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0, contrasts=contrasts)
+        >>> round(result["mean"].estimate, 1)
+        0.6
+    """
 
     def estimator(self, pilot: Pilot) -> Estimator:
         solution = pilot.solution

@@ -15,9 +15,22 @@ from sntd_gym.features import encoding, observations
 
 
 class FeatureMap(ABC):
-    """Subclass this to compute features a batch at a time.
+    """The base class of features. Subclass it to compute your own a batch at a time.
 
-    `precision` is the relative size below which differences between features are rounding error.
+    Attributes:
+        n_features: The length of a row. A subclass must set it.
+        precision: The relative size below which differences between features are rounding error.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> class Angle(sn.FeatureMap):
+        ...     n_features = 2
+        ...
+        ...     def __call__(self, batch):
+        ...         return np.column_stack([np.ones(len(batch)), batch[:, 2]])
+        >>> Angle()(np.zeros((5, 4))).shape
+        (5, 2)
     """
 
     n_features: int
@@ -25,7 +38,14 @@ class FeatureMap(ABC):
 
     @abstractmethod
     def __call__(self, batch: Any) -> Any:
-        """Return a `(n, n_features)` array or SciPy CSR array for a batch of n observations."""
+        """Compute the features of a batch of observations.
+
+        Args:
+            batch: An array with a row for each of n observations, or a dict or tuple of such arrays.
+
+        Returns:
+            An array or a SciPy CSR array of shape `(n, n_features)`.
+        """
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.n_features} features)"
@@ -57,7 +77,20 @@ def _indicator_rows(columns: np.ndarray, d: int, value: float) -> Any:
 
 
 class OneHot(FeatureMap):
-    """One indicator for each member of a finite space, or for each of `space` states numbered from zero."""
+    """Sparse features with one indicator for each state. With them, TD can represent the true values.
+
+    Args:
+        space: A finite observation space, or a number of states that are counted from zero.
+
+    Raises:
+        ValueError: If the space is not finite, or has more than 2**22 members.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> sn.OneHot(3)(np.array([2])).toarray()
+        array([[0., 0., 1.]])
+    """
 
     def __init__(self, space: spaces.Space | int) -> None:
         if isinstance(space, int | np.integer):
@@ -97,7 +130,25 @@ class TableFeatures(FeatureMap):
 
 
 class TileCoding(FeatureMap):
-    """Offset grids over a Box, with `n_tiles` cells a side. `low` and `high` replace the space's bounds."""
+    """Sparse features from several grids over a Box, each offset from the others.
+
+    Args:
+        space: The observation space.
+        n_tilings: The number of grids.
+        n_tiles: The cells of a grid along each side.
+        low: The lower corner, in place of the space's.
+        high: The upper corner, likewise.
+
+    Raises:
+        ValueError: If a bound is infinite, or there would be more than 2**22 features.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import sntd_gym as sn
+        >>> space = gym.spaces.Box(-1, 1, (2,))
+        >>> sn.TileCoding(space, n_tilings=4, n_tiles=4).n_features
+        100
+    """
 
     def __init__(
         self, space: spaces.Box, *, n_tilings: int = 8, n_tiles: int = 8, low: Any = None, high: Any = None
@@ -145,7 +196,25 @@ def fourier(z: np.ndarray, frequencies: np.ndarray, phases: np.ndarray) -> np.nd
 
 
 class RandomFourier(FeatureMap):
-    """A constant, then random cosines. `lengthscale` is in units of the space's half-range, where it has one."""
+    """Dense features: a constant, and random cosines of the observation.
+
+    Args:
+        space: The observation space.
+        n_features: Their number, with the constant.
+        lengthscale: The distance over which they change, in units of the space's half-range where it has one.
+        seed: Chooses the cosines.
+
+    Raises:
+        ValueError: If `n_features` is not from 2 to 4,096.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> space = gym.spaces.Box(-1, 1, (2,))
+        >>> sn.RandomFourier(space, 16)(np.zeros((5, 2))).shape
+        (5, 16)
+    """
 
     precision = 1e-5
 
@@ -168,7 +237,23 @@ class RandomFourier(FeatureMap):
 
 
 class Polynomial(FeatureMap):
-    """All monomials of the observation up to `degree`, in order of degree: 1, x0, x1, x0**2, x0*x1, ..."""
+    """Dense features: all monomials of the observation, in the order 1, x0, x1, x0**2, x0*x1, and so on.
+
+    Args:
+        space: The observation space.
+        degree: The highest degree.
+
+    Raises:
+        ValueError: If there would be more than 4,096 monomials.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> space = gym.spaces.Box(-1, 1, (2,))
+        >>> sn.Polynomial(space)(np.array([[2.0, 3.0]]))
+        array([[1., 2., 3., 4., 6., 9.]])
+    """
 
     def __init__(self, space: spaces.Space, degree: int = 2) -> None:
         self.space = check_space(space)

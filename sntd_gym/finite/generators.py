@@ -10,10 +10,25 @@ from sntd_gym.finite.mdp import FiniteMDP
 def garnet(
     n_states: int = 100, n_actions: int = 4, branching: int = 5, *, laziness: float = 0.0, seed: int = 0
 ) -> FiniteMDP:
-    """A task that never ends. Each action leads to `branching` random states, and pays a fixed reward in (0, 1).
+    """A random task that never ends. Each action leads to a few random states, and pays a fixed reward in (0, 1).
 
-    With probability `laziness` a step stays where it is. That slows mixing and keeps the stationary
-    distribution, so one seed at two values of it gives a paired fast and slow MDP.
+    Args:
+        n_states: The number of states.
+        n_actions: The number of actions.
+        branching: The number of states to which an action can lead.
+        laziness: The chance that a step stays where it is. It slows mixing, and keeps the stationary distribution.
+        seed: Chooses the task.
+
+    Returns:
+        The MDP.
+
+    Raises:
+        ValueError: If `branching` exceeds `n_states`.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> int(sn.garnet(20).observation_space.n)
+        20
     """
     n_states = checks.integer("n_states", n_states, 2)
     n_actions = checks.integer("n_actions", n_actions)
@@ -30,7 +45,24 @@ def garnet(
 
 
 def random_frozen_lake(size: int = 8, frozen: float = 0.8, *, seed: int = 0) -> FiniteMDP:
-    """A slippery FrozenLake without a time limit, on a random solvable map with that share of frozen tiles."""
+    """A slippery FrozenLake without a time limit, on a random map that can be solved.
+
+    Args:
+        size: The side of the map, from 2 to 64.
+        frozen: The share of tiles that are no holes, from 0.6 to 1.
+        seed: Chooses the map.
+
+    Returns:
+        The MDP.
+
+    Raises:
+        ValueError: If an argument is out of its range.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> int(sn.random_frozen_lake(5).observation_space.n)
+        25
+    """
     from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 
     # With fewer frozen tiles, a solvable map can take forever to find.

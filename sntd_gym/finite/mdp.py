@@ -19,10 +19,23 @@ _TRANSPARENT = LIMITS | {"OrderEnforcing", "PassiveEnvChecker", "Monitor", "Reco
 
 
 class FiniteMDP(gym.Env):
-    """A Gymnasium env given by its table. With a table policy, `evaluate_value` samples it in compiled code.
+    """A Gymnasium env that is given by its table. With a table policy, `evaluate_value` samples it in compiled code.
 
-    Each of the first four arrays is `(S, A, K)`: outcome k of action a in state s has that probability, next
-    state, reward and termination flag. `start` is the distribution of the first state.
+    Args:
+        probabilities: Shaped `(S, A, K)`: the chance of outcome k after action a in state s.
+        next_states: The state to which each outcome leads.
+        rewards: What each outcome pays.
+        terminated: Whether each outcome ends the episode.
+        start: The distribution of the first state.
+        max_episode_steps: A time limit, if there is one.
+
+    Raises:
+        ValueError: If the shapes disagree, or probabilities do not sum to 1.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> sn.FiniteMDP.from_env("FrozenLake-v1").probabilities.shape
+        (16, 4, 3)
     """
 
     def __init__(
@@ -64,9 +77,17 @@ class FiniteMDP(gym.Env):
         terminal_states: Any = (),
         max_episode_steps: int | None = None,
     ) -> "FiniteMDP":
-        """From `transitions[s, a, s']` and `rewards[s, a]` or `rewards[s, a, s']`.
+        """Make one from the usual matrices.
 
-        `start` is a state or a distribution. Entering one of `terminal_states` ends the episode.
+        Args:
+            transitions: The probabilities `[s, a, s']`.
+            rewards: Indexed `[s, a]` or `[s, a, s']`.
+            start: A state, or a distribution over states.
+            terminal_states: Entering one of these ends the episode.
+            max_episode_steps: A time limit, if there is one.
+
+        Returns:
+            The MDP.
         """
         p = checks.distributions("transitions", transitions)
         if p.ndim != 3 or p.shape[0] != p.shape[2]:
@@ -82,7 +103,18 @@ class FiniteMDP(gym.Env):
 
     @classmethod
     def from_env(cls, env: Any) -> "FiniteMDP":
-        """From an env, an id or a function that makes an env, with a table `P` like Gymnasium's toy-text envs."""
+        """Make one from an env with a table `P`, as Gymnasium's toy-text envs have.
+
+        Args:
+            env: The env, its id, or a function that makes it.
+
+        Returns:
+            The MDP, with the env's time limit.
+
+        Raises:
+            TypeError: If the env has no such table.
+            ValueError: If a wrapper changes what the table says.
+        """
         with borrowed(env) as made:
             return cls._from_layers(list(layers(made)))
 

@@ -12,9 +12,24 @@ _MOST_POWERS = 5000
 
 
 class Stability(NamedTuple):
-    """Constants that suffice for the proofs. Stepsizes that work in practice are far larger.
+    """Constants that suffice for the paper's proofs. Stepsizes that work in practice are far larger.
 
-    In the paper's notation, the fields are Q, K_Q, C_0, rho, l_Q, alpha_root, alpha_stab and alpha_fix.
+    Attributes:
+        lyapunov: The paper's Q, which solves the Lyapunov equation of the mean TD matrix.
+        update_bound: K_Q, the largest norm of an update matrix.
+        mixing_constant: C_0, in the bound C_0 * rho**lag on the chain's distance from stationarity.
+        mixing_rate: The rho of that bound.
+        block_length: l_Q, the number of steps over which the proof contracts.
+        alpha_root: The largest stepsize at which such a block contracts.
+        alpha_stab: The threshold for a single recursion.
+        alpha_fix: The threshold for the base stepsize, so that all nodes are stable.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> targets = sn.exact_targets(sn.garnet(5), np.full((5, 4), 0.25), gamma=0.9, stepsize=0.1)
+        >>> 0 < targets.stability().alpha_fix < 0.1
+        True
     """
 
     lyapunov: np.ndarray

@@ -30,10 +30,18 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class Case:
-    """An env and a policy with known values. `truth` maps contrast names to them.
+    """An env and a policy with known values, for `coverage_study`.
 
-    `options` go to `evaluate_value`. Cases with the same `cluster` label, such as feature draws on one map,
-    count as one environment; by default each case is its own.
+    Args:
+        env: As in `evaluate_value`.
+        policy: As in `evaluate_value`.
+        truth: Maps the names of contrasts to their true values.
+        options: They go to `evaluate_value`.
+        cluster: Cases with the same label count as one environment. By default each case is its own.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> case = sn.Case("FrozenLake-v1", [1] * 16, {"start": 0.0448}, {"gamma": 0.99})
     """
 
     env: Any
@@ -45,7 +53,22 @@ class Case:
 
 @dataclass(frozen=True)
 class Coverage:
-    """How the intervals with status "ok" did. The 95% intervals are clustered by environment, if there are several."""
+    """How the intervals of one contrast did in a study. Its own 95% intervals are clustered by environment.
+
+    Attributes:
+        n_runs: The number of runs, over all cases.
+        ok_share: The share of them whose status was "ok". The other attributes are of those alone.
+        coverage: The share that contained the truth.
+        coverage_interval: A 95% interval for that share.
+        mean_length: The mean distance between the bounds.
+        length_interval: A 95% interval for that mean.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> case = sn.Case("FrozenLake-v1", [1] * 16, {"start": 0.0448}, {"gamma": 0.99, "n_steps": 2000})
+        >>> sn.coverage_study(case, n_runs=2, n_jobs=1)["start"].n_runs
+        2
+    """
 
     n_runs: int
     ok_share: float
@@ -132,10 +155,33 @@ def coverage_study(
     checkpoint: str | Path | None = None,
     progress_bar: bool = False,
 ) -> dict[str, Coverage]:
-    """Evaluate each case `n_runs` times, and report for each name in `truth` how often it was covered.
+    """Evaluate cases with known values many times, and count how often the intervals cover.
 
-    Runs go through joblib, so `joblib.parallel_config(backend="dask")` sends them to a cluster. Finished runs
-    are appended to `checkpoint`, and are not repeated by the same call later.
+    Runs go through joblib, so `joblib.parallel_config(backend="dask")` sends them to a cluster.
+
+    Args:
+        cases: One `Case`, or several.
+        n_runs: The number of runs of each case.
+        seed: Each run's own seed is derived from it.
+        n_jobs: The number of worker processes, or -1 for one a core.
+        checkpoint: A file to which finished runs are appended. The same call later does not repeat them.
+        progress_bar: Show how many runs have finished.
+
+    Returns:
+        Each name in the cases' `truth`, with its `Coverage`.
+
+    Raises:
+        ValueError: If `checkpoint` belongs to a study with other arguments, or as `evaluate_value` does.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> mdp = sn.garnet(10)
+        >>> policy = np.full((10, 4), 0.25)
+        >>> truth = {"start": sn.exact_targets(mdp, policy, gamma=0.9).start_value}
+        >>> case = sn.Case(mdp, policy, truth, {"gamma": 0.9, "n_steps": 5000})
+        >>> sn.coverage_study(case, n_runs=5, n_jobs=1)["start"].ok_share
+        1.0
     """
     cases = [cases] if isinstance(cases, Case) else list(cases)
     if not cases or not all(isinstance(case, Case) and isinstance(case.truth, Mapping) for case in cases):
@@ -193,10 +239,27 @@ def evaluate_many(
     progress_bar: bool = False,
     **options: Any,
 ) -> list[Result]:
-    """`evaluate_value` for each of several policies, such as the checkpoints of a training run, in parallel.
+    """Run `evaluate_value` for several policies in parallel, such as the checkpoints of a training run.
 
-    Each gets its own seed, so the results for one policy listed several times can go to `merge_results`. The
-    results have no `path`. See `coverage_study` for `n_jobs` and `checkpoint`.
+    Args:
+        env: As in `evaluate_value`. An instance that cannot be pickled is run in this process, with a warning.
+        policies: A list of them. The results for one policy that is listed several times can go to `merge_results`.
+        seed: Each run's own seed is derived from it.
+        n_jobs: The number of worker processes, or -1 for one a core.
+        checkpoint: A file to which finished runs are appended. The same call later does not repeat them.
+        progress_bar: Show how many runs have finished.
+        **options: Those of `evaluate_value`.
+
+    Returns:
+        A `Result` for each policy, without a `path`.
+
+    Raises:
+        ValueError: If `checkpoint` belongs to a call with other arguments, or as `evaluate_value` does.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> len(sn.evaluate_many("FrozenLake-v1", [[1] * 16, [2] * 16], gamma=0.99, n_steps=5000, n_jobs=1))
+        2
     """
     if not isinstance(policies, Sequence) or isinstance(policies, str):
         raise TypeError(f"policies must be a list of policies, got {checks.show(policies)}.")

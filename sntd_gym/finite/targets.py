@@ -28,6 +28,13 @@ class ExactTargets:
 
     Where the visited states' features do not span all d coordinates, the parameters are those that TD reaches
     from zero.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> targets = sn.exact_targets(sn.garnet(5), np.full((5, 4), 0.25), gamma=0.9, stepsize=0.1)
+        >>> np.allclose(targets.projected, targets.value)
+        True
     """
 
     def __init__(
@@ -109,7 +116,17 @@ class ExactTargets:
         return sparse.eye_array(len(members) * d) - moves, into.T @ out_of, noise.ravel()
 
     def stationary_at(self, stepsize: float) -> np.ndarray:
-        """The stationary mean of a single TD recursion, if it is stable at this stepsize."""
+        """The stationary mean of a single TD recursion.
+
+        Args:
+            stepsize: One at which the recursion is stable.
+
+        Returns:
+            The mean of its parameters.
+
+        Raises:
+            ValueError: If the states times the features exceed 50,000.
+        """
         stepsize = checks.real("stepsize", stepsize, 0)
         mixing, drift, noise = self._moment_equations
         moments = solve(mixing + stepsize * drift, stepsize * noise)
@@ -151,7 +168,17 @@ class ExactTargets:
         return self._basis @ np.linalg.solve(self._mean_matrix, half.T) @ self._basis.T
 
     def stability(self, p: float = 4.0) -> stability.Stability:
-        """The sufficient stepsize thresholds of the paper's Appendix A, for moments of order `p`."""
+        """The stepsize thresholds of the paper's Appendix A. Its moment and bias thresholds have no formula there.
+
+        Args:
+            p: The order of the moments that must stay bounded.
+
+        Returns:
+            The thresholds, with the constants that they come from.
+
+        Raises:
+            ValueError: If the chain is periodic, or no stepsize is stable.
+        """
         shares, now, change = self._updates
         members = np.flatnonzero(self.distribution)
         moves = self._chain.expect(self._chain.successors())[members][:, members].toarray()
@@ -185,11 +212,27 @@ def exact_targets(
 ) -> ExactTargets:
     """Solve for the true value and the paper's parameter targets. A time limit is ignored.
 
-    `env` needs a transition table. `policy` is a table, or a function or model that is deterministic.
+    Args:
+        env: An env with a transition table, its id, or a function that makes it.
+        policy: A table, or a function or a model that is deterministic.
+        features: As in `evaluate_value`. The default is one-hot.
+        gamma: The discount. The default is the policy's own.
+        stepsize: It is needed for the `stationary` and `extrapolated` targets.
+        terminal: As in `evaluate_value`.
+        nodes: The multiples of the stepsize at which TD runs. A single node means no extrapolation.
 
-    >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
-    >>> round(exact_targets("FrozenLake-v1", policy, gamma=0.99).start_value, 4)
-    0.542
+    Returns:
+        The values and the parameters, most of which are solved for when they are first read.
+
+    Raises:
+        TypeError: If the env has no table.
+        ValueError: If the policy is a function that is random or has memory.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> round(sn.exact_targets("FrozenLake-v1", policy, gamma=0.99).start_value, 4)
+        0.542
     """
     boundary = Boundary(resolve_gamma(gamma, policy), terminal)
     stepsize = None if stepsize is None else checks.real("stepsize", stepsize, 0)

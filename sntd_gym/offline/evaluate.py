@@ -48,12 +48,15 @@ def evaluate_episodes(
         A `Result`. An interval whose status is not "ok" comes with an `EvaluationWarning`.
 
     Raises:
-        ValueError, TypeError: For a bad argument, or a cell that cannot be read, whose row it names.
+        TypeError: For an argument of the wrong kind.
+        ValueError: For a bad value, or a cell that cannot be read, whose row it names.
         FileNotFoundError: If a path holds no episodes.
 
-    >>> found = evaluate_episodes([True] * 17 + [False] * 3)["success_rate"]
-    >>> print(f"{found.estimate} [{found.low:.3f}, {found.high:.3f}]")
-    0.85 [0.621, 0.968]
+    Examples:
+        >>> import sntd_gym as sn
+        >>> found = sn.evaluate_episodes([True] * 17 + [False] * 3)["success_rate"]
+        >>> print(f"{found.estimate} [{found.low:.3f}, {found.high:.3f}]")
+        0.85 [0.621, 0.968]
     """
     question = ask(gamma=gamma, contrasts=contrasts, confidence_level=confidence_level)
     last = None if last is None else checks.integer("last", last)

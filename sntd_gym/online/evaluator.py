@@ -34,13 +34,18 @@ class Evaluator:
         confidence_level: The chance that an interval covers its target.
 
     Raises:
-        ValueError, TypeError: For a bad argument.
+        TypeError: For an argument of the wrong kind.
+        ValueError: For a bad value.
 
-    >>> evaluator, rng = Evaluator(n_envs=64), np.random.default_rng(0)
-    >>> for _ in range(100):
-    ...     evaluator.add(np.ones(64), rng.random(64) < 0.2, np.zeros(64, bool))
-    >>> evaluator.result()["episode_return"].contains(5)
-    True
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> evaluator = sn.Evaluator(n_envs=64)
+        >>> rng = np.random.default_rng(0)
+        >>> for _ in range(100):
+        ...     evaluator.add(np.ones(64), rng.random(64) < 0.2, np.zeros(64, bool))
+        >>> evaluator.result()["episode_return"].contains(5)
+        True
     """
 
     def __init__(
@@ -75,7 +80,9 @@ class Evaluator:
         """Record one step of every env. Each argument is an array or a tensor with a row for each, and is copied.
 
         Args:
-            rewards, terminated, truncated: As a vector env's `step` returns them.
+            rewards: As a vector env's `step` returns them.
+            terminated: True where the task ended an episode.
+            truncated: True where a time limit did.
             info: A mapping of keys to such arrays, as Gymnasium's and Isaac Lab's, or a list of dicts, as SB3's.
             observations: Those from which the step left. A value function needs them, and they tell a solved
                 task from a replay of one episode.
@@ -83,7 +90,7 @@ class Evaluator:
             valid: False for an env that spent this step on a reset, as Gymnasium's do after each episode by default.
 
         Raises:
-            ValueError, TypeError: For a wrong shape, a NaN or a missing key. The step is then not recorded.
+            ValueError: For a wrong shape, a NaN or a missing key. The step is then not recorded.
         """
         n = self.n_envs
         valid = None if valid is None else arrays.flags("valid", valid, n)

@@ -17,9 +17,22 @@ _WIDEST_DENSE = 1024
 
 
 class Transition:
-    """One update. It unpacks as `features, reward, next_features, discount`; features are computed when read.
+    """One step of a `PolicyEvaluationWrapper`. It unpacks as `features, reward, next_features, discount`.
 
-    `next_observation` is the true one, also at an episode's end, which `end` marks.
+    Attributes:
+        observation: The one from which the step left.
+        reward: What the step paid.
+        next_observation: The one that it reached. At an episode's end it is the last one, and not the reset's.
+        discount: The weight of the next state's value: gamma, or 0 where nothing follows.
+        end: Whether the step ended an episode.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import sntd_gym as sn
+        >>> env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), [1] * 16, gamma=0.99)
+        >>> features, reward, next_features, discount = next(env.stream(1))
+        >>> features.shape, discount
+        ((16,), 0.99)
     """
 
     __slots__ = ("_featurize", "discount", "end", "next_observation", "observation", "reward")
@@ -36,11 +49,12 @@ class Transition:
 
     @property
     def features(self) -> np.ndarray:
+        """Those of `observation`. They are computed when they are read."""
         return self._featurize.one(self.observation)
 
     @property
     def next_features(self) -> np.ndarray:
-        """Zero where the discount is."""
+        """Those of `next_observation`, or zeros where the discount is 0."""
         return self._featurize.one(self.next_observation) if self.discount else 0 * self.features
 
     def __iter__(self) -> Iterator[Any]:
@@ -56,7 +70,22 @@ class Transition:
 
 @dataclass(frozen=True)
 class Updates:
-    """Stacked updates, which unpack into `RRTD.update`. Over 1,024 sparse features come as CSR arrays."""
+    """Stacked transitions, which unpack into the arguments of `RRTD.update`.
+
+    Attributes:
+        features: A row for each step. More than 1,024 sparse features come as a SciPy CSR array.
+        rewards: One for each step.
+        next_features: Likewise, with zeros where the discount is 0.
+        discounts: Gamma, or 0 where nothing follows.
+        ends: Whether each step ended an episode.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import sntd_gym as sn
+        >>> env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), [1] * 16, gamma=0.99)
+        >>> env.collect(100).features.shape
+        (100, 16)
+    """
 
     features: Any
     rewards: np.ndarray

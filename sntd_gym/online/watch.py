@@ -28,7 +28,7 @@ class Watched:
             comes with an `EvaluationWarning`.
 
         Raises:
-            ValueError, TypeError: If the env's rewards or infos could not be read, from before any episode had ended.
+            ValueError: If the env's rewards or infos could not be read, from before any episode had ended.
         """
         return self._watcher.result()
 
@@ -113,16 +113,20 @@ def watch(env: Any, **options: Any) -> Any:
         An env of the same kind, with a method `result()`.
 
     Raises:
-        ValueError, TypeError: For a bad argument.
+        TypeError: For an argument of the wrong kind.
+        ValueError: For a bad value.
 
-    >>> env = watch(gym.make("CartPole-v1"))
-    >>> for seed in range(50):
-    ...     observation, over = env.reset(seed=seed)[0], False
-    ...     while not over:
-    ...         observation, _, terminated, truncated, _ = env.step(int(observation[2] > 0))
-    ...         over = terminated or truncated
-    >>> env.result()["episode_return"].status, env.result().episodes.count
-    ('ok', 50)
+    Examples:
+        >>> import gymnasium as gym
+        >>> import sntd_gym as sn
+        >>> env = sn.watch(gym.make("CartPole-v1"))
+        >>> for seed in range(50):
+        ...     observation, over = env.reset(seed=seed)[0], False
+        ...     while not over:
+        ...         observation, _, terminated, truncated, _ = env.step(int(observation[2] > 0))
+        ...         over = terminated or truncated
+        >>> env.result()["episode_return"].status, env.result().episodes.count
+        ('ok', 50)
     """
     if isinstance(env, gym.vector.VectorEnv):
         return WatchedVectorEnv(env, **options)

@@ -27,19 +27,34 @@ Transitions = Updates  # Its name in earlier releases.
 
 
 class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """An env whose episode never ends: `step()` follows the policy and resets the inner env when needed.
+    """An env that plays a policy by itself, and gives confidence intervals for that policy's value.
 
-    `result()` gives the intervals from the steps so far, and each step's update is in `info["transition"]`. See
-    `evaluate_value` for the arguments.
+    `step()` takes the policy's action, and resets the inner env when an episode ends. So the wrapper's own episode
+    never ends. `result()` gives the intervals from the steps so far. Each step's TD update is in `info["transition"]`.
 
-    >>> env = PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), [1] * 16, gamma=0.99)
-    >>> _ = env.reset(seed=0)
-    >>> env.collect(100).features.shape
-    (100, 16)
-    >>> for _ in range(5000):
-    ...     _ = env.step()
-    >>> env.result()["start"].contains(0.0448)
-    True
+    Args:
+        env: One Gymnasium env.
+        policy: In any form that `evaluate_value` takes.
+        features: The features of the value function. By default they are chosen from the observation space.
+        gamma: The discount. The default is the policy's own.
+        terminal: As in `evaluate_value`.
+        truncation: As in `evaluate_value`.
+        deterministic: Passed to a model's `predict`.
+        contrasts: The quantities that get intervals, as in `evaluate_value`.
+        confidence_level: The chance that an interval covers its target.
+
+    Raises:
+        TypeError: If `env` is no Gymnasium env, or neither you nor the policy gives `gamma`.
+
+    Examples:
+        >>> import gymnasium as gym
+        >>> import sntd_gym as sn
+        >>> env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), [1] * 16, gamma=0.99)
+        >>> _ = env.reset(seed=0)
+        >>> for _ in range(5000):
+        ...     _ = env.step()
+        >>> env.result()["start"].contains(0.0448)
+        True
     """
 
     hides_episode_ends = True
@@ -80,7 +95,15 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._steps = 0
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Start a new trajectory. `seed` seeds the env and the policy."""
+        """Start a new trajectory. The steps before it still count.
+
+        Args:
+            seed: Seeds the env and the policy.
+            options: Passed to the inner env's `reset`.
+
+        Returns:
+            The first observation and its info.
+        """
         self._observation, info = reset_env(self.env, {"seed": seed, "options": options})
         if seed is not None:
             self._actor.seed(seed)
@@ -90,7 +113,17 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observations.snapshot(self._observation), info
 
     def step(self, action: Any = None) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Take the policy's action, or the one given. After an episode's end, returns the reset observation."""
+        """Take one step, and reset the inner env if its episode ends.
+
+        Args:
+            action: An action to take in place of the policy's.
+
+        Returns:
+            Gymnasium's five values, with both flags False. After an episode's end, the observation is the reset's.
+
+        Raises:
+            gymnasium.error.ResetNeeded: Before the first `reset`.
+        """
         before = self._observation
         actor = self._actor
         if before is None:
@@ -116,18 +149,36 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return current if type(current) is int else observations.snapshot(current), reward, False, False, info
 
     def result(self) -> Result:
-        """The intervals from the steps so far, as `watch` gives them."""
+        """The intervals from the steps so far. Each is valid for one look, taken at a moment that they did not choose.
+
+        Returns:
+            A `Result`. An interval whose status is not "ok" comes with an `EvaluationWarning`.
+        """
         return self._watcher.result()
 
     def stream(self, n: int) -> Iterator[Transition]:
-        """Yield the next `n` updates, after a reset if there has been none."""
+        """Take steps one at a time, after a reset if there has been none.
+
+        Args:
+            n: The number of steps.
+
+        Returns:
+            An iterator that takes a step for each `Transition` that it yields.
+        """
         n = checks.integer("n", n, 0)
         if self._observation is None:
             self.reset()
         return (self.step()[4]["transition"] for _ in range(n))
 
     def collect(self, n: int) -> Updates:
-        """Return the next `n` updates, stacked."""
+        """Take steps, and stack their updates for `RRTD.update`.
+
+        Args:
+            n: The number of steps.
+
+        Returns:
+            The updates, with a row for each step.
+        """
         n = checks.integer("n", n)
         block = block_rows(1, observations.size(self.observation_space))
         parts = []

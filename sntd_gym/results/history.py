@@ -54,9 +54,22 @@ def prepare(path: Path) -> list[Result]:
 
 
 def load_history(path: str | Path) -> list[Result]:
-    """Read the results that a callback logged. `path` is its `log_path`, or the file itself.
+    """Read the results that a callback logged. A line that a killed process left incomplete is skipped, with a warning.
 
-    A line that a killed process left incomplete is reported with a warning, and skipped.
+    Args:
+        path: The callback's `log_path`, or the `evaluations.jsonl` in it.
+
+    Returns:
+        One `Result` for each evaluation, with its `timesteps`.
+
+    Raises:
+        FileNotFoundError: If there is no history at `path`.
+        ValueError: If the file is of another kind, or of a newer format.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> history = sn.load_history("logs")  # doctest: +SKIP
+        >>> [result["start"].low for result in history]  # doctest: +SKIP
     """
     file = _file(Path(path))
     if not file.exists():
@@ -86,7 +99,24 @@ def as_history(history: str | Path | Iterable[Result]) -> list[Result]:
 
 
 def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None:
-    """Write one row for each evaluation and contrast, and for each coordinate of a joint region."""
+    """Write a history as a UTF-8 table, with a row for each evaluation and contrast.
+
+    A joint region gets a row for each coordinate. A name that looks like a formula gets `'` before it.
+
+    Args:
+        history: A list of results, such as `callback.history`, or a callback's `log_path`.
+        path: The file to write.
+
+    Raises:
+        ValueError: If `path` is the history's own file.
+
+    Examples:
+        >>> import tempfile
+        >>> import sntd_gym as sn
+        >>> result = sn.evaluate_episodes([212, 187, 240, 199, 225, 203])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     sn.export_csv([result], f"{folder}/value.csv")
+    """
     path = Path(path)
     text = io.StringIO()
     if isinstance(history, str | Path) and path.resolve() == _file(Path(history)).resolve():

@@ -147,6 +147,22 @@ def merge_results(results: Iterable[Result]) -> Result:
 
     Runs that are seen to be of different policies, or to repeat each other, are refused. A problem in one run
     stays in the pooled status unless more data cure it.
+
+    Args:
+        results: What `evaluate_value` or `evaluate_many` returned for each run.
+
+    Returns:
+        One `Result`, whose intervals rest on all the steps.
+
+    Raises:
+        ValueError: If the runs differ in their policy or options, repeat each other, or stopped early.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> runs = [sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=5000, seed=k) for k in (0, 1)]
+        >>> sn.merge_results(runs).n_steps
+        10000
     """
     results = list(results)
     if not results or not all(isinstance(result, Result) for result in results):

@@ -135,7 +135,25 @@ def _check_result(result: Any) -> None:
 
 
 def plot_path(result: Result, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """The intervals against the steps of one evaluation, a panel for each name."""
+    """The intervals against the steps of one evaluation, with a panel for each name.
+
+    Args:
+        result: What `evaluate_value` returned.
+        names: The contrasts to draw. The default is all of them.
+        ax: Matplotlib axes to draw on, one for each name. By default a figure is made.
+
+    Returns:
+        The figure. Only intervals that are "ok" are drawn, and the other estimates are marked with their status.
+
+    Raises:
+        ValueError: If a name is not in the results.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0, band=True)
+        >>> figure = sn.plot_path(result, "start")
+    """
     _check_result(result)
     path = result.path or [result]
     return _over_time(path, [look.n_steps for look in path], "evaluation steps", names, ax)
@@ -144,7 +162,24 @@ def plot_path(result: Result, names: str | Sequence[str] | None = None, *, ax: A
 def plot_history(
     history: str | Path | Iterable[Any], names: str | Sequence[str] | None = None, *, ax: Any = None
 ) -> Any:
-    """The intervals against training timesteps, from `callback.history`, its `log_path`, or a `learning_curve`."""
+    """The intervals against training timesteps, with a panel for each name.
+
+    Args:
+        history: A callback's `history` or `log_path`, or what `learning_curve` returned.
+        names: The contrasts to draw. The default is all of them.
+        ax: Matplotlib axes to draw on, one for each name. By default a figure is made.
+
+    Returns:
+        The figure. Only intervals that are "ok" are drawn, and the other estimates are marked with their status.
+
+    Raises:
+        ValueError: If a name is not in the results.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> history = [sn.evaluate_episodes([True] * wins + [False] * (20 - wins)) for wins in (2, 9, 17)]
+        >>> figure = sn.plot_history(history)
+    """
     results: Any = history
     if not (isinstance(history, list) and history and all(isinstance(each, SeedSummary) for each in history)):
         results = as_history(history)
@@ -154,7 +189,25 @@ def plot_history(
 
 
 def plot_values(result: Result, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """The intervals of one result side by side, such as a `StateValue` for each state."""
+    """The intervals of one result side by side, such as a `StateValue` for each state.
+
+    Args:
+        result: Any `Result`.
+        names: The contrasts to draw. The default is all of them.
+        ax: Matplotlib axes to draw on. By default a figure is made.
+
+    Returns:
+        The figure. Only intervals that are "ok" are drawn, and the other estimates are marked with their status.
+
+    Raises:
+        ValueError: If a name is not in the results.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0)
+        >>> figure = sn.plot_values(result)
+    """
     _check_result(result)
     names = _names([result], names)
     found = [result[name] for name in names]

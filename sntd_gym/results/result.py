@@ -18,22 +18,31 @@ class RunDesign:
     """What a run used. A comparison records its first policy's design.
 
     Attributes:
-        gamma, terminal, truncation, seed: The options of those names. There is no seed where we took no step.
+        gamma: The discount.
+        terminal: The option of that name.
+        truncation: The option of that name.
         n_envs: The number of lanes.
-        features: The class of the feature map.
+        features: The name of the feature map's class.
         n_features: Its length.
-        stepsize: The paper's alpha. After a pilot it multiplies preconditioned features. 0 if TD was not needed.
+        stepsize: The paper's alpha. After a pilot it multiplies preconditioned features. It is 0 without TD.
         nodes: The multiples of the stepsize that were extrapolated from.
         burn_in: Each lane's steps that a `Design` left out.
         pilot_steps: The steps from which the estimators were chosen. They count in the estimates too.
         restart_every: If not 0, a task that never ends was reset after this many steps.
         band_from: The share of the budget from which all looks hold at once, or None without a band.
+        seed: The one that repeats the run, or None where we took no step.
         methods: For each contrast, how it was estimated, in words.
-        units: For each contrast, whether its series had a term a "step" or an "episode".
+        units: For each contrast, whether its series had a term for each "step" or for each "episode".
         tail_steps: The steps that were taken past time limits, which count in `n_steps`.
         extra_resets: The resets that were made for a control variate.
         policy: A hash of the policy, where it is a table or an SB3 model.
         env: Its Gymnasium id, where it has one.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> result = sn.evaluate_episodes([212, 187, 240, 199, 225, 203])
+        >>> result.design.methods
+        {'episode_return': 'undiscounted return, by episode'}
     """
 
     gamma: float
@@ -61,11 +70,19 @@ class RunDesign:
 class Episodes:
     """The whole episodes of a run, in the order of their start. A comparison holds the differences of its pairs.
 
+    The arrays hold the first 10,000 episodes. They are empty where the data do not tell, or where we cut episodes short.
+
     Attributes:
-        count: Their number. The arrays hold the first 10,000, or are empty where the data do not tell.
-        returns: Undiscounted, and the `Monitor`'s where there is one.
-        lengths: Likewise.
-        successes: Whether each ended with a true `info["is_success"]`, or None if the env does not say.
+        count: The number of episodes that count.
+        returns: Undiscounted. They are the `Monitor`'s where the env has one.
+        lengths: In steps, likewise.
+        successes: Whether each episode succeeded, or None if the env does not say.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> result = sn.evaluate_episodes([212, 187, 240, 199, 225, 203])
+        >>> result.episodes.count, float(result.episodes.returns.max())
+        (6, 240.0)
     """
 
     count: int
@@ -101,7 +118,13 @@ class Result(Mapping[str, Interval]):
         stopped_early: Whether `until` ended the run.
         interrupted: Whether Ctrl-C did.
         timesteps: The age of the model, where a callback made the result.
-        episodes: Each episode's outcome. None at earlier looks, and in results that release 0.1 stored.
+        episodes: Each episode's outcome. It is None at earlier looks, and in files of format 1.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> result = sn.evaluate_episodes([212, 187, 240, 199, 225, 203])
+        >>> list(result), result["episode_return"].estimate
+        (['episode_return'], 211.0)
     """
 
     intervals: dict[str, ConfidenceSet]
@@ -152,7 +175,11 @@ class Result(Mapping[str, Interval]):
         return ", ".join([*sizes, *gamma, *(note for note, applies in notes.items() if applies)])
 
     def to_dict(self) -> dict[str, Any]:
-        """The result without its path, as data that JSON can hold. NaN becomes None."""
+        """The result without its path.
+
+        Returns:
+            Data that JSON can hold, in which NaN is None.
+        """
         return {
             "intervals": {name: set_to_dict(found) for name, found in self.intervals.items()},
             "n_steps": self.n_steps,
@@ -165,7 +192,14 @@ class Result(Mapping[str, Interval]):
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Result":
-        """The inverse of `to_dict`."""
+        """The inverse of `to_dict`.
+
+        Args:
+            data: What `to_dict` returned, in this release or an earlier one.
+
+        Returns:
+            The result, without a path.
+        """
         intervals = {name: set_from_dict(found) for name, found in data["intervals"].items()}
         design = RunDesign(
             **{**_design_of_format_1(data["design"]), **data["design"], "nodes": tuple(data["design"]["nodes"])}

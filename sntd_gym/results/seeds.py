@@ -24,9 +24,16 @@ class SeedSummary(Mapping[str, Interval]):
     """Maps each name to the `Interval` of its mean over training seeds.
 
     Attributes:
+        intervals: That mapping, as a dict.
         scores: For each name, the score of each run that has one.
         baseline_scores: The same of the baseline, whose mean is then subtracted. Otherwise empty.
         timesteps: The age of the models, in a learning curve.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> summary = sn.across_seeds([9500, 11800, 12040, 10900, 11300])
+        >>> summary.n_seeds, summary["score"].estimate
+        (5, 11108.0)
     """
 
     intervals: dict[str, Interval]
@@ -119,7 +126,8 @@ def across_seeds(
         ValueError: If a log is damaged or lacks the metric, or the runs are of different tasks.
 
     Examples:
-        >>> across_seeds([9500, 11800, 12040, 10900, 11300])["score"].status
+        >>> import sntd_gym as sn
+        >>> sn.across_seeds([9500, 11800, 12040, 10900, 11300])["score"].status
         'ok'
     """
     level = checks.level(confidence_level)
@@ -154,8 +162,9 @@ def learning_curve(
         ValueError: If a run has no timesteps, or as `across_seeds` does.
 
     Examples:
-        >>> curve = learning_curve(["logs/0", "logs/1", "logs/2"])  # doctest: +SKIP
-        >>> sntd_gym.plot_history(curve).savefig("curve.png")  # doctest: +SKIP
+        >>> import sntd_gym as sn
+        >>> curve = sn.learning_curve(["logs/0", "logs/1", "logs/2"])  # doctest: +SKIP
+        >>> sn.plot_history(curve).savefig("curve.png")  # doctest: +SKIP
     """
     level = checks.level(confidence_level)
     (group,) = read_runs({"runs": runs}, metric_name(metric))

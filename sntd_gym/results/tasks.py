@@ -33,6 +33,12 @@ class TaskSummary(Mapping[str, Interval]):
         scores: For each task, the score of each seed, after `normalize`.
         baseline_scores: The same of the baseline, or empty.
         metric: The name of the score.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> summary = sn.across_tasks({"walk": [0.9, 1.0, 0.8], "hop": [0.2, 0.4, 0.3]})
+        >>> list(summary)
+        ['mean', 'iqm', 'median', 'optimality_gap', 'walk', 'hop']
     """
 
     aggregates: dict[str, Interval]
@@ -115,8 +121,9 @@ def across_tasks(
         ValueError: If the arguments differ in their tasks, or as `across_seeds` does.
 
     Examples:
+        >>> import sntd_gym as sn
         >>> scores = {"walk": [910, 950, 880], "hop": [2.1, 3.3, 2.7]}
-        >>> round(across_tasks(scores, normalize={"walk": (0, 1000), "hop": (0, 3)})["mean"].estimate, 3)
+        >>> round(sn.across_tasks(scores, normalize={"walk": (0, 1000), "hop": (0, 3)})["mean"].estimate, 3)
         0.907
     """
     level = checks.level(confidence_level)

@@ -104,12 +104,15 @@ def evaluate_value(
         A `Result`, which maps each contrast's name to its `Interval`.
 
     Raises:
-        ValueError, TypeError: For a bad argument, or an env and a policy that do not fit together.
+        TypeError: For an argument of the wrong kind.
+        ValueError: For a bad value, or an env and a policy that do not fit together.
 
-    >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
-    >>> result = evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0)
-    >>> result["start"].status, result["start"].contains(0.542)
-    ('ok', True)
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0)
+        >>> result["start"].status, result["start"].contains(0.542)
+        ('ok', True)
     """
     options = dict(locals())
     del options["env"], options["policy"]
@@ -119,10 +122,29 @@ def evaluate_value(
 
 
 def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> Result:
-    """Estimate the value of `policy_a` minus that of `policy_b`, with the options of `evaluate_value`.
+    """Estimate the value of `policy_a` minus that of `policy_b`.
 
-    Each policy gets half of `n_steps`, or all of `n_episodes`, and their episodes share random numbers. `env` may
-    also be a pair of envs, one for each policy.
+    Each policy gets half of `n_steps`, or all of `n_episodes`. Their episodes share random numbers, which narrows the
+    interval.
+
+    Args:
+        env: As in `evaluate_value`, or a pair of those with one for each policy.
+        policy_a: In any form that `evaluate_value` takes.
+        policy_b: The policy whose value is subtracted.
+        **options: Those of `evaluate_value`.
+
+    Returns:
+        A `Result` whose intervals are of the differences.
+
+    Raises:
+        ValueError: If the policies have different discounts and `gamma` is not given, or as `evaluate_value` does.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
+        >>> result = sn.compare_policies("FrozenLake-v1", policy, [1] * 16, gamma=0.99, n_steps=20_000, seed=0)
+        >>> result["start"].low > 0
+        True
     """
     if options.get("gamma") is None:
         gammas = {getattr(policy, "gamma", None) for policy in (policy_a, policy_b)} - {None}

@@ -49,9 +49,20 @@ class SNInferenceCallback(Reporting):
         **options: Those of `evaluate_value`. `gamma` and `seed` default to the model's.
 
     Attributes:
-        history: This callback's results.
-        n_evaluations: Their number, plus those that `log_path` already held.
-        best_result: The best model's, with intervals that allow for its selection. None until there is one.
+        history (list[Result]): This callback's results.
+        n_evaluations (int): Their number, plus those that `log_path` already held.
+        best_result (Result): The best model's, with intervals that allow for its selection. It starts as None.
+
+    Raises:
+        ValueError: Before the first training step, if `eval_env` is the training env or is not wrapped like it.
+
+    Examples:
+        >>> from stable_baselines3 import PPO
+        >>> import sntd_gym as sn
+        >>> callback = sn.SNInferenceCallback("CartPole-v1", eval_freq=64, n_eval_steps=2000, verbose=0)
+        >>> model = PPO("MlpPolicy", "CartPole-v1", n_steps=64, seed=0).learn(64, callback=callback)
+        >>> callback.history[-1]["start"].status
+        'ok'
     """
 
     def __init__(

@@ -76,6 +76,18 @@ class CriticFeatures(FeatureMap):
     """A constant and the last hidden layer of a model's critic, frozen as it is now.
 
     If the model's env is wrapped last in VecNormalize, its present statistics are applied first.
+
+    Args:
+        model: An SB3 model with a critic or a Q-network.
+
+    Raises:
+        TypeError: If the model is recurrent, or its critic is of a kind that we do not know.
+
+    Examples:
+        >>> from stable_baselines3 import PPO
+        >>> import sntd_gym as sn
+        >>> sn.CriticFeatures(PPO("MlpPolicy", "CartPole-v1")).n_features
+        65
     """
 
     precision = 1e-5

@@ -115,12 +115,25 @@ class EvalCallback(callbacks.EvalCallback):
     Its arguments, attributes, `eval/*` keys, files and best model are SB3's. It adds the keys `value/*` and the file
     `evaluations.jsonl` in `log_path`.
 
+    Args:
+        *arguments: Those of SB3's `EvalCallback`, which also raises what this one does.
+        **options: Likewise.
+
     Attributes:
         value_options: Options of `evaluate_value` for the intervals: `confidence_level`, `gamma`, `truncation`,
             `unseen_failure`, and `contrasts` that need no features. Set them before `learn`.
-        history: Its results, unless a subclass has its own use for the name.
-        n_evaluations: Their number, likewise.
-        best_result: The best model's, with intervals that allow for its selection, likewise.
+        history (list[Result]): Its results, unless a subclass has its own use for the name.
+        n_evaluations (int): Their number, likewise.
+        best_result (Result): The best model's, with intervals that allow for its selection, likewise.
+
+    Examples:
+        >>> from stable_baselines3 import PPO
+        >>> from stable_baselines3.common.env_util import make_vec_env
+        >>> import sntd_gym as sn
+        >>> callback = sn.EvalCallback(make_vec_env("CartPole-v1", seed=1), eval_freq=64, verbose=0)
+        >>> model = PPO("MlpPolicy", "CartPole-v1", n_steps=64, seed=0).learn(64, callback=callback)
+        >>> list(callback.history[-1])
+        ['episode_return', 'start']
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:

@@ -32,6 +32,14 @@ class StopTrainingOnValueThreshold(BaseCallback):
         worst_case: The lowest outcome that an episode can have. For "start" it is the lowest discounted return, from
             the start and from wherever a time limit cuts an episode off.
         verbose: 1 says why training stopped.
+
+    Raises:
+        TypeError: When training starts, if it is not the child of one of our callbacks.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> stop = sn.StopTrainingOnValueThreshold(400, contrast="episode_return", worst_case=0)
+        >>> callback = sn.SNInferenceCallback("CartPole-v1", callback_after_eval=stop)
     """
 
     def __init__(

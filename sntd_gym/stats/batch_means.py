@@ -15,11 +15,27 @@ _FEWEST_BATCHES = 5
 
 
 class BatchMeans:
-    """Intervals at planned horizons n, each from n**exponent batches.
+    """The batch-means interval of Huo, Chen and Xie (2024), with which the paper compares its own.
 
-    The first `deletion` fraction of every batch is dropped. `student` selects the t quantile over the normal
-    one. Only the partial sums at batch boundaries are stored. The defaults are the paper's Huo-BM-0.3, and
+    Only the partial sums at the batches' boundaries are stored. The defaults are the paper's Huo-BM-0.3, and
     `exponent=0.1, deletion=0.1, student=True` is its Huo-BM-pilot.
+
+    Args:
+        horizons: The numbers of terms n at which an interval will be wanted.
+        exponent: There are n**exponent batches, and at least five.
+        deletion: The share that is dropped at the start of each batch.
+        student: Use Student's quantile in place of the normal one.
+
+    Raises:
+        ValueError: If a horizon is under 5.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> means = sn.BatchMeans(10_000)
+        >>> means.update(np.random.default_rng(0).normal(3.0, 1.0, size=10_000))
+        >>> means.interval().contains(3.0)
+        True
     """
 
     def __init__(
@@ -45,7 +61,14 @@ class BatchMeans:
         return np.arange(count) * length + np.array([[dropped], [length]])
 
     def update(self, x: Any) -> None:
-        """Append terms, shaped `(n,)`."""
+        """Append terms to the series.
+
+        Args:
+            x: Shaped `(n,)`.
+
+        Raises:
+            ValueError: For another shape or a NaN.
+        """
         x = checks.finite("x", x)
         checks.shaped("x", x, (x.size,), "one number a term")
         if not len(x):
@@ -60,7 +83,18 @@ class BatchMeans:
         self.n += len(x)
 
     def interval(self, confidence_level: float = 0.95, *, horizon: int | None = None) -> Interval:
-        """The interval at a planned horizon that has been reached: by default, the last."""
+        """The interval at a planned horizon.
+
+        Args:
+            confidence_level: The chance that the interval covers its target.
+            horizon: One of `horizons`. The default is the largest.
+
+        Returns:
+            The interval for the mean of the terms up to there.
+
+        Raises:
+            ValueError: If that horizon was not planned, or has not been reached.
+        """
         confidence_level = checks.level(confidence_level)
         horizon = max(self._batches) if horizon is None else horizon
         if horizon not in self._batches or horizon > self.n:

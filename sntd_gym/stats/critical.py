@@ -22,13 +22,24 @@ _WEIGHTS = _weights * (_nodes + 1) / 2
 
 
 def critical_value(confidence_level: float, *, q: int = 1, lanes: int = 1, band_from: float | None = None) -> float:
-    """Return kappa, on the squared scale.
+    """The critical value of the squared self-normalized statistic, which the paper calls kappa.
 
-    It is exact for `q=1` without a band, and otherwise simulated with a fixed seed. `lanes` is the number of
-    pooled independent series. With `band_from=f`, kappa holds at all looks from fraction f of the horizon on.
+    Args:
+        confidence_level: The chance that the statistic stays below it.
+        q: The number of rows in the contrast. Above 1, the first call simulates for a few seconds.
+        lanes: The number of independent series that are pooled.
+        band_from: Make it hold at all looks from this share of the horizon on.
 
-    >>> round(critical_value(0.95), 4)
-    45.5261
+    Returns:
+        Kappa. It is exact for `q=1` without a band, and otherwise simulated with a fixed seed.
+
+    Raises:
+        ValueError: If an argument is out of its range.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> round(sn.critical_value(0.95), 4)
+        45.5261
     """
     tail = 1 - checks.level(confidence_level)
     q = checks.integer("q", q, 1, checks.MAX_JOINT)

@@ -23,6 +23,12 @@ class NullTest(NamedTuple):
     Attributes:
         statistic: The squared self-normalized statistic (the paper's equation 23).
         p_value: Two-sided. It is below 1 - level exactly where the interval of that level excludes the value.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> found = sn.evaluate_episodes([True] * 17 + [False] * 3)["success_rate"]
+        >>> round(found.test(0.5).p_value, 4)
+        0.0026
     """
 
     statistic: float

@@ -67,9 +67,15 @@ class Interval:
         low: The lower bound, or NaN if there is no interval.
         high: The upper bound, likewise.
         confidence_level: The share of such intervals that contain their target.
-        target: What is covered: the true "value", or a stand-in for it. docs/intervals.md lists them.
+        target: What is covered: the true "value", or a stand-in such as "projected".
         status: "ok", or what keeps the interval from being trusted.
         reason: The cause and the remedy, if the status is not "ok".
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> found = sn.evaluate_episodes([True] * 17 + [False] * 3)["success_rate"]
+        >>> found.status, round(found.low, 2), round(found.at_level(0.99).low, 2)
+        ('ok', 0.62, 0.55)
     """
 
     estimate: float
@@ -87,18 +93,39 @@ class Interval:
         return (self.high - self.low) / 2
 
     def contains(self, point: float) -> bool:
-        """Whether `point` lies inside. False where there is no interval."""
+        """Whether a value lies between the bounds.
+
+        Args:
+            point: A finite number.
+
+        Returns:
+            False also where there are no bounds.
+        """
         return self.low <= checks.real("point", point) <= self.high
 
     def test(self, null: float) -> NullTest:
-        """Test that the target equals `null`. Both fields are NaN where there is no interval."""
+        """Test that the target equals a value.
+
+        Args:
+            null: That value.
+
+        Returns:
+            The statistic and the p-value, which are NaN where there are no bounds.
+        """
         null = checks.real("null", null)
         if self._evidence is None or math.isnan(self.low):
             return NullTest(math.nan, math.nan)
         return self._evidence.test(self.estimate, null)
 
     def at_level(self, confidence_level: float) -> "Interval":
-        """The same data at another confidence level."""
+        """The same data at another confidence level.
+
+        Args:
+            confidence_level: Between 0 and 1.
+
+        Returns:
+            A new interval, with the same estimate and status.
+        """
         confidence_level = checks.level(confidence_level)
         if self._evidence is None or math.isnan(self.low):
             return replace(self, confidence_level=confidence_level)
@@ -133,7 +160,18 @@ class Region:
 
     Attributes:
         estimate: One number for each row of the contrast.
-        confidence_level, target, status, reason: As in `Interval`.
+        confidence_level: The share of such regions that contain their target.
+        target: As in `Interval`.
+        status: As in `Interval`.
+        reason: As in `Interval`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> normalizer = sn.SelfNormalizer(q=2)
+        >>> normalizer.update(np.random.default_rng(0).normal(size=(1000, 2)))
+        >>> normalizer.interval().contains([0, 0])
+        True
     """
 
     estimate: np.ndarray
@@ -144,12 +182,26 @@ class Region:
     _evidence: Normalized | None = field(default=None, repr=False)
 
     def contains(self, point: Any) -> bool:
-        """Whether `point` lies inside. False where there is no region."""
+        """Whether a point lies inside.
+
+        Args:
+            point: One number for each row of the contrast.
+
+        Returns:
+            False also where there is no region.
+        """
         statistic = self.test(point).statistic
         return self._evidence is not None and statistic <= self._evidence.threshold(1 - self.confidence_level)
 
     def test(self, null: Any) -> NullTest:
-        """Test that the target equals the vector `null`. Both fields are NaN where there is no region."""
+        """Test that the target equals a point.
+
+        Args:
+            null: One number for each row of the contrast.
+
+        Returns:
+            The statistic and the p-value, which are NaN where there is no region.
+        """
         null = checks.finite("the point", null)
         checks.shaped("the point", null, self.estimate.shape, "one number for each row of the contrast")
         if self._evidence is None:

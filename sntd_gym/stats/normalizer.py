@@ -133,10 +133,19 @@ class Bridges:
 class SelfNormalizer:
     """A confidence set for the mean of a dependent series, in one pass and constant memory.
 
-    >>> normalizer = SelfNormalizer()
-    >>> normalizer.update(np.random.default_rng(0).normal(3.0, 1.0, size=10_000))
-    >>> normalizer.interval(0.95).contains(3.0)
-    True
+    Args:
+        q: The length of each term.
+
+    Raises:
+        ValueError: If `q` is not from 1 to 64.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> normalizer = sn.SelfNormalizer()
+        >>> normalizer.update(np.random.default_rng(0).normal(3.0, 1.0, size=10_000))
+        >>> normalizer.interval(0.95).contains(3.0)
+        True
     """
 
     def __init__(self, q: int = 1) -> None:
@@ -144,7 +153,14 @@ class SelfNormalizer:
         self._bridges = Bridges.empty(1, self.q)
 
     def update(self, x: Any) -> None:
-        """Append terms, shaped `(n, q)`, or `(n,)` when q is 1."""
+        """Append terms to the series.
+
+        Args:
+            x: Shaped `(n, q)`, or `(n,)` when q is 1.
+
+        Raises:
+            ValueError: For another shape or a NaN.
+        """
         x = checks.finite("x", x)
         if self.q == 1 and x.ndim < 2:
             x = x.reshape(-1, 1)
@@ -168,5 +184,12 @@ class SelfNormalizer:
         return np.array(self._bridges.evidence().matrix)
 
     def interval(self, confidence_level: float = 0.95) -> Any:
-        """An `Interval` when q is 1, and a `Region` otherwise."""
+        """The confidence set for the mean.
+
+        Args:
+            confidence_level: The chance that the interval covers its target.
+
+        Returns:
+            An `Interval` when q is 1, and a `Region` otherwise.
+        """
         return warn_unless_ok(self._bridges.interval(checks.level(confidence_level), "stationary"))

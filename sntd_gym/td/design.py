@@ -37,7 +37,20 @@ def rr_weights(nodes: Any, weights: Any = None) -> tuple[np.ndarray, np.ndarray,
 
 @dataclass(frozen=True)
 class HorizonIndexed:
-    """The stepsize `scale * n**-exponent`, held constant through a run of planned length n."""
+    """The stepsize `scale * n**-exponent`, held constant through a run of planned length n.
+
+    Args:
+        scale: The stepsize of a run of one step.
+        exponent: How fast it falls with n. A run warns if it is outside `rate_window`.
+
+    Raises:
+        ValueError: If either is not above 0.
+
+    Examples:
+        >>> import sntd_gym as sn
+        >>> sn.HorizonIndexed(1.0, 0.5).at(16), sn.HorizonIndexed.rate_window()
+        (0.25, (0.25, 0.5))
+    """
 
     scale: float
     exponent: float
@@ -47,21 +60,53 @@ class HorizonIndexed:
         object.__setattr__(self, "exponent", checks.real("exponent", self.exponent, 0))
 
     def at(self, horizon: int) -> float:
-        """The stepsize for a run of `horizon` steps."""
+        """The stepsize of a run.
+
+        Args:
+            horizon: Its number of steps.
+
+        Returns:
+            The constant stepsize.
+        """
         return float(self.scale * checks.integer("horizon", horizon) ** -self.exponent)
 
     @staticmethod
     def rate_window(order: int = 1, *, burn_in: bool = False) -> tuple[float, float]:
-        """The open range of exponents for which the interval covers the projected value."""
+        """The exponents for which the interval covers the projected value.
+
+        Args:
+            order: How many powers of the stepsize the extrapolation cancels.
+            burn_in: Whether the run has a burn-in or a warm start.
+
+        Returns:
+            The two ends of the open range.
+        """
         return 1 / (2 * (checks.integer("order", order, 0) + 1)), 1.0 if burn_in else 0.5
 
 
 @dataclass(frozen=True)
 class Design:
-    """The settings of the paper's plain algorithm.
+    """The settings with which `evaluate_value` runs the paper's plain algorithm, without our extensions.
 
-    In each lane, `warm_start` steps are taken on a separate trajectory, and then `burn_in` steps of the
-    evaluated one are left out of the interval. `trace_decay` is the lambda of TD(lambda).
+    Args:
+        stepsize: A number, or a `HorizonIndexed`.
+        burn_in: The first steps of each lane, which are left out of the interval.
+        nodes: The multiples of the stepsize at which TD runs. A single node means no extrapolation.
+        weights: One for each node. By default they cancel as many powers of the stepsize as they can.
+        trace_decay: The lambda of TD(lambda).
+        initial: The starting parameters, shaped `(d,)` or `(levels, d)`. The default is zero.
+        warm_start: The steps that each lane first takes on a separate trajectory.
+
+    Raises:
+        ValueError: If the nodes are not distinct and positive, or the weights do not cancel the bias.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> design = sn.Design(stepsize=0.1, burn_in=20_000)
+        >>> policy = np.full((20, 4), 0.25)
+        >>> sn.evaluate_value(sn.garnet(20), policy, gamma=0.9, design=design, seed=0)["start"].target
+        'stationary'
     """
 
     stepsize: float | HorizonIndexed

@@ -33,17 +33,31 @@ def check_contrast_size(rows: int, d: int) -> None:
 
 
 class RRTD:
-    """Constant-stepsize linear TD with Richardson-Romberg extrapolation and a self-normalized interval.
+    """The paper's algorithm: constant-stepsize TD, Richardson-Romberg extrapolation and a self-normalized interval.
 
-    `contrast` is a vector, a `(q, d)` matrix for a joint region, or a mapping of names to those. `initial` is
-    `(d,)` or `(levels, d)`. A `HorizonIndexed` stepsize needs `horizon`. See `Design` for the rest.
+    Args:
+        n_features: The length d of a feature vector.
+        stepsize: A number, or a `HorizonIndexed`.
+        contrast: A vector of length d, a `(q, d)` matrix for a joint region, or a mapping of names to those.
+        nodes: The multiples of the stepsize at which TD runs. A single node means no extrapolation.
+        burn_in: The first steps, which are left out of the interval.
+        initial: The starting parameters, shaped `(d,)` or `(levels, d)`. The default is zero.
+        weights: One for each node. By default they cancel as many powers of the stepsize as they can.
+        trace_decay: The lambda of TD(lambda).
+        horizon: The planned number of steps after the burn-in, which a `HorizonIndexed` stepsize needs.
 
-    >>> rewards = np.random.default_rng(0).normal(1.0, 1.0, size=50_000)
-    >>> ones = np.ones((50_000, 1))
-    >>> td = RRTD(1, stepsize=0.1, contrast=[1.0], burn_in=1000)
-    >>> td.update(ones, rewards, ones, 0.9)
-    >>> td.interval(0.95).contains(10.0)
-    True
+    Raises:
+        ValueError: If a shape does not fit `n_features`, or the weights do not cancel the bias.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> rewards = np.random.default_rng(0).normal(1.0, 1.0, size=50_000)
+        >>> ones = np.ones((50_000, 1))
+        >>> td = sn.RRTD(1, stepsize=0.1, contrast=[1.0], burn_in=1000)
+        >>> td.update(ones, rewards, ones, 0.9)
+        >>> td.interval(0.95).contains(10.0)
+        True
     """
 
     def __init__(
@@ -77,10 +91,17 @@ class RRTD:
         return self._recursion.theta[0, : self._levels].copy()
 
     def update(self, features: Any, rewards: Any, next_features: Any, discounts: Any, *, ends: Any = None) -> None:
-        """Learn from n transitions. Features are `(n, d)` arrays or SciPy sparse matrices.
+        """Learn from n transitions.
 
-        A discount is gamma, or 0 where nothing follows. `ends` marks the last step of each episode, where
-        eligibility traces are cut. A batch that is refused leaves the state as it was.
+        Args:
+            features: An array or a SciPy sparse matrix of shape `(n, d)`.
+            rewards: One for each transition.
+            next_features: Those of the states that were reached.
+            discounts: Gamma, or 0 where nothing follows. A single number serves for all.
+            ends: Marks the last step of each episode, where eligibility traces are cut.
+
+        Raises:
+            ValueError: For a wrong shape or a NaN. The state is then as it was.
         """
         rewards = checks.floats("rewards", rewards)
         if rewards.ndim == 0:  # One transition, as the wrapper's stream() yields.
@@ -127,7 +148,15 @@ class RRTD:
                 raise
 
     def update_linear(self, matrices: Any, vectors: Any) -> None:
-        """Take the steps `theta += stepsize * (b_t - A_t @ theta)`, with A `(n, d, d)` and b `(n, d)`."""
+        """Take n steps `theta += stepsize * (b - A @ theta)` of any linear recursion.
+
+        Args:
+            matrices: Each A, shaped `(n, d, d)`.
+            vectors: Each b, shaped `(n, d)`.
+
+        Raises:
+            ValueError: For a wrong shape or a NaN.
+        """
         matrices = checks.finite("matrices", matrices)
         vectors = checks.finite("vectors", vectors)
         d = self.n_features
@@ -140,13 +169,30 @@ class RRTD:
             )
 
     def interval(self, confidence_level: float = 0.95) -> Any:
-        """The `Interval` of a vector contrast, or the `Region` of a matrix."""
+        """The confidence set of the only contrast.
+
+        Args:
+            confidence_level: The chance that the interval covers its target.
+
+        Returns:
+            An `Interval` for a vector, or a `Region` for a matrix.
+
+        Raises:
+            ValueError: If there are several contrasts.
+        """
         if len(self._bridges) > 1:
             raise ValueError(f"There are several contrasts, {checks.show(list(self._bridges))}. Call intervals().")
         return next(iter(self.intervals(confidence_level).values()))
 
     def intervals(self, confidence_level: float = 0.95) -> dict[str, ConfidenceSet]:
-        """The confidence set of each named contrast."""
+        """The confidence set of each contrast.
+
+        Args:
+            confidence_level: The chance that the interval covers its target.
+
+        Returns:
+            Each name with its `Interval` or `Region`.
+        """
         level = checks.level(confidence_level)
         problem = self._recursion.divergence
         with np.errstate(all="ignore"):
