@@ -1,17 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet
+PIP := $(BIN)/python -m pip install --quiet --no-compile
 # Pinned for development only.
 TORCH := torch==2.13.0
 
-.PHONY: demo test lint wheel format oldest
+.PHONY: demo test lint docs wheel format oldest
 
 demo: .venv/.demo
 	$(BIN)/python examples/train_cartpole.py
 	$(BIN)/python examples/frozen_lake.py
 
 test: .venv/.dev
-	$(MAKE) --jobs 2 lint wheel
+	$(MAKE) --jobs 2 wheel lint docs
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/.dev
@@ -19,6 +19,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 wheel: .venv/.dev
 	.ci/check-wheel

@@ -70,7 +70,7 @@ class RunDesign:
 class Episodes:
     """The whole episodes of a run, in the order of their start. A comparison holds the differences of its pairs.
 
-    The arrays hold the first 10,000 episodes. They are empty where the data do not tell, or where we cut episodes short.
+    The arrays hold the first 10,000 episodes. They are empty if the data do not tell, or if we cut episodes short.
 
     Attributes:
         count: The number of episodes that count.

@@ -74,8 +74,8 @@ def evaluate_value(
         env: An id, a function that makes an env, an env, a Gymnasium vector env or an SB3 `VecEnv`.
         policy: A function of one observation, a `BatchPolicy`, a `torch.nn.Module`, anything with `predict`, or an
             array of actions `(S,)` or of probabilities `(S, A)`.
-        gamma: The discount. Default: the policy's own.
-        n_steps: The whole budget of transitions, over all lanes and the pilot.
+        gamma: The discount. Default: the policy's own. Contrasts of whole episodes need none.
+        n_steps: The whole budget of transitions, over all lanes and the pilot. Default: 100,000.
         n_episodes: A budget in its place: exactly this many whole episodes, and no other step or reset.
         features: A `FeatureMap`, a function of one observation, or a table `(S, d)`. Default: from the space.
         contrasts: Names mapped to `StartValue()`, `StateValue(obs)`, `ValueDifference(a, b)`, `MeanValue()`,

@@ -34,7 +34,7 @@ class SNInferenceCallback(Reporting):
     Args:
         eval_env: An env of its own, in any form that `evaluate_value` takes.
         eval_freq: Evaluate at every this many calls of the callback, which is one call a step of the VecEnv.
-        n_eval_steps: The budget of each evaluation.
+        n_eval_steps: The budget of each evaluation. Default: 20,000.
         n_eval_episodes: A budget in its place: exactly this many whole episodes.
         name: Keeps this callback's keys, charts and history apart from another's: `value/<name>/start`.
         log_path: A folder in which each result is appended to `evaluations.jsonl`.
