@@ -1,5 +1,6 @@
-"""Every example and every snippet of the manual runs."""
+"""Every example runs, every snippet of the manual prints what it shows, and every public name is documented."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -54,24 +55,57 @@ def test_example(script, monkeypatch, capsys):
     assert low <= float(re.search(pattern, output)[1]) <= high, output
 
 
-def shape(output):
-    return re.sub(r"[-\d.\s]+", " ", output).strip()
+def assert_shows(shown, printed, share):
+    """The words are the same. A number may differ by one in its last digit, or by this share."""
+    expected, found = (re.split(r"(-?\d[\d,]*(?:\.\d+)?)", " ".join(each.split())) for each in (shown, printed))
+    assert found[::2] == expected[::2], printed
+    for ours, theirs in zip(found[1::2], expected[1::2], strict=True):
+        last_digit = 1.001 * 10 ** -len(theirs.partition(".")[2])
+        value, wanted = (float(each.replace(",", "")) for each in (ours, theirs))
+        assert value == pytest.approx(wanted, abs=last_digit, rel=share), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
 def test_page(page, capsys):
-    text, names = page.read_text(encoding="utf-8"), {}
+    text, names, printed, share = page.read_text(encoding="utf-8"), {}, "", 0
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "text":
+            assert_shows(code, printed, share)
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
-        if language == "text":  # Its digits depend on the versions of Gymnasium and PyTorch.
-            assert shape(code) in shape(capsys.readouterr().out)
         for command in re.findall(r"^sntd-gym (.*)", code, re.MULTILINE):
             assert main(shlex.split(command, comments=True)) == 0
-    for link in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+        printed = capsys.readouterr().out
+        share = 0.15 if ".learn(" in code else 0  # Training rounds differently on each kind of processor.
+    for link, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (link or page.name)).read_text(errors="ignore"), re.M)
+        assert anchor in ["", *(re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings)], link
 
 
-def test_every_public_name_and_status_is_documented():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert [name for name in [*sn.__all__, *sn._NEED_SB3, *interval.STATUSES] if f"`{name}" not in manual] == []
+def test_every_status_is_explained():
+    page = (ROOT / "docs" / "intervals.md").read_text(encoding="utf-8")
+    assert [status for status in interval.STATUSES if f"`{status}`" not in page] == []
+
+
+def described(thing):
+    """The names that its docstring lists, and its headings."""
+    return set(re.findall(r"^ *\**(\w+)(?: \(.*\))?:", inspect.getdoc(thing), re.MULTILINE))
+
+
+def parameters(function):
+    names = inspect.signature(function, follow_wrapped=False).parameters
+    return {name for name in names if name != "self" and not name.startswith("_")}
+
+
+@pytest.mark.parametrize("name", [*sn.__all__, *sn._NEED_SB3])
+def test_the_api_reference_has_each_name_in_full(name):
+    page, thing = (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), getattr(sn, name)
+    (members,) = re.findall(rf"::: sntd_gym\.{name}\n(?:.*\n.*members: \[(.*)\])?", page)
+    assert "Examples" in described(thing)
+    if inspect.isfunction(thing):
+        assert "Raises" in described(thing)
+        assert ("Returns" in described(thing)) == (thing.__annotations__["return"] is not None)
+    if name not in ("EvaluationWarning", "ExactTargets", "Transition"):  # The library alone makes these.
+        assert parameters(thing) <= described(thing)
+    for method in filter(callable, (getattr(thing, each, None) for each in members.split(", "))):
+        assert parameters(method) <= described(method)
