@@ -33,6 +33,8 @@ def write_report(
     metric = metric_name(metric) or "episode_return"
     if output.suffix.lower() not in FORMATS:
         raise ValueError(f"--output must end in one of {', '.join(FORMATS)}, got {str(output)!r}.")
+    for module in ("jinja2", "matplotlib", "tqdm"):  # Now, and not after a long read.
+        checks.require(module, "report", "sntd-gym report")
     found = find_runs(root, pattern)
     _check_output(output, found, normalize)
     if baseline is not None:
@@ -78,7 +80,8 @@ def _check_output(output: Path, found: Found, normalize: Path | None) -> None:
 
 def _read(found: Found, metric: str, level: float) -> dict[str, Task]:
     """Runs that cannot be read join those that were skipped."""
-    tqdm = checks.require("tqdm", "report", "sntd-gym report").tqdm
+    from tqdm import tqdm
+
     total = sum(len(paths) for task in found.runs.values() for paths in task.values())
     failures = {}
     is_hidden = not sys.stderr.isatty()

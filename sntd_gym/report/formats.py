@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from sntd_gym._support import checks
 from sntd_gym.report.contents import Report
 from sntd_gym.report.reading import CURVE_POINTS
 from sntd_gym.results.table import as_cell, printable
@@ -37,12 +36,13 @@ def _markdown(text: Any) -> str:
 
 def _rendered(template: str, as_text: Callable[[Any], str], **values: Any) -> str:
     """`as_text` is applied to every value that the template puts out, so that none can be forgotten."""
-    jinja = checks.require("jinja2", "report", "sntd-gym report")
-    environment = jinja.Environment(
-        loader=jinja.PackageLoader("sntd_gym.report"),
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("sntd_gym.report"),
         autoescape=template.startswith("report.html"),
-        finalize=jinja.pass_context(lambda _, value: value if hasattr(value, "__html__") else as_text(value)),
-        undefined=jinja.StrictUndefined,
+        finalize=jinja2.pass_context(lambda _, value: value if hasattr(value, "__html__") else as_text(value)),
+        undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,
@@ -51,8 +51,9 @@ def _rendered(template: str, as_text: Callable[[Any], str], **values: Any) -> st
 
 
 def _page(report: Report) -> str:
-    figures = checks.require("sntd_gym.report.figures", "report", "sntd-gym report").draw(report)
-    values = {"report": report, "figures": figures, "curve_points": CURVE_POINTS}
+    from sntd_gym.report.figures import draw
+
+    values = {"report": report, "figures": draw(report), "curve_points": CURVE_POINTS}
     return _rendered("report.html.j2", lambda value: printable(str(value)), **values)
 
 
