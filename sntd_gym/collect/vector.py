@@ -77,8 +77,11 @@ class GymnasiumLanes(VectorLanes):
         prefix = "single_" if has_single else ""
         spaces: list[Any] = [getattr(holder, f"{prefix}{name}_space", None) for name in ("observation", "action")]
         super().__init__(count, spaces[0] if has_single or is_vector_env else _unbatched(spaces[0], count), spaces[1])
-        # Vector envs of one class can share a metadata dict, so the attribute is the safer source.
-        self._declared = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+        # Gymnasium 1.1 writes a vector env's mode into its first env's metadata, which may be that of a whole class or
+        # of every env. So the attribute is the safer source.
+        is_own = is_vector_env or env.metadata is not gym.Env.metadata
+        declared = env.metadata.get("autoreset_mode") if is_own else None
+        self._declared = getattr(env.unwrapped, "autoreset_mode", None) or declared
         if is_vector_env and not has_single:
             self._declared = AutoresetMode.SAME_STEP
         usual = AutoresetMode.SAME_STEP if self.is_batched_simulator else AutoresetMode.NEXT_STEP

@@ -140,7 +140,7 @@ class Report:
     @cached_property
     def warnings(self) -> list[str]:
         lines = []
-        if left_out := [name for name in self.tasks if name not in self._shared(*self.algorithms)]:
+        if left_out := sorted(self.tasks.keys() - self._shared(*self.algorithms)):
             effect = "The aggregates leave those out" if self.summaries else "Too few tasks are left for aggregates"
             lines.append(f"Not every algorithm has runs on {', '.join(left_out)}. {effect}.")
         lines += [

@@ -256,6 +256,11 @@ def test_batched_simulators(style, resets):
     assert near(result["start"], 1 / (1 - 0.9 * 0.8))
 
 
+def test_a_mode_that_another_vector_env_left_in_the_shared_metadata_is_not_a_simulators(monkeypatch):
+    monkeypatch.setitem(gym.Env.metadata, "autoreset_mode", AutoresetMode.NEXT_STEP)
+    assert near(batched_loop(sn.watch(simulators.IsaacStyle(512)), 41)["episode_return"], simulators.MEAN_LENGTH)
+
+
 @pytest.mark.parametrize("reports", [False, True])
 def test_a_value_function_needs_the_last_observation(reports):
     env = sn.watch(simulators.IsaacStyle(64, reports), gamma=0.9, contrasts={"mean": sn.MeanValue()})
