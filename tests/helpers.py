@@ -1,9 +1,11 @@
 """Small envs with known values, and published answers."""
 
+import inspect
 import warnings
 
 import gymnasium as gym
 import numpy as np
+import pytest
 from gymnasium import spaces
 from scipy import optimize, stats
 
@@ -212,3 +214,9 @@ def assert_covers(hits, level=0.95):
     """A true coverage of `level` fails this with probability 0.001. Fewer runs would let 0.9 pass."""
     assert len(hits) >= 300
     assert sum(hits) >= stats.binom.ppf(0.001, len(hits), level), f"{sum(hits)} of {len(hits)}"
+
+
+def skip_on_an_older_lake():
+    """A saved run knows its env by the constructor's arguments, and a stored one by those of its day."""
+    if "success_rate" not in inspect.signature(type(gym.make("FrozenLake-v1").unwrapped)).parameters:
+        pytest.skip("The file was written with a Gymnasium whose FrozenLake has more arguments.")

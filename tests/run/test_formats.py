@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import stored_runs
+from helpers import skip_on_an_older_lake
 
 import sntd_gym as sn
 from sntd_gym._support import state
@@ -18,6 +19,8 @@ STORED = [(version, name) for version, names in NAMES.items() for name in names]
 
 
 def stored(version, name, stage, tmp_path):
+    if version == 2 and NAMES[version][name][0] == stored_runs.LAKE:
+        skip_on_an_older_lake()
     folder = DATA / f"checkpoints-{version}"
     expected = sn.Result.from_dict(json.loads((folder / "results.json").read_text())[f"{name}-{stage}"])
     return shutil.copy(folder / f"{name}-{stage}.npz", tmp_path), expected

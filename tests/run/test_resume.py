@@ -22,6 +22,7 @@ from helpers import (
     lake,
     near,
     quietly,
+    skip_on_an_older_lake,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -232,6 +233,8 @@ def test_a_stored_study_resumes(version, tmp_path):
 
 
 def test_a_study_of_format_2_knows_its_instance(tmp_path):
+    skip_on_an_older_lake()
+
     def study(env):
         path = shutil.copy(DATA / "study-2-instance.jsonl", tmp_path)
         return quietly(sn.evaluate_many, env, [idle], gamma=0.9, n_steps=500, n_jobs=1, checkpoint=path)
