@@ -132,7 +132,7 @@ def main():
     for index, (name, tasks) in enumerate(sets.items()):
         others = ([*sets.values()] * 2)[index + 1 :]
         baseline = next(each for each in others if each.keys() == tasks.keys())
-        for n_tasks, n_seeds in itertools.product([len(tasks), 5], sizes):
+        for n_tasks, n_seeds in [*itertools.product([len(tasks), 5], sizes), (2, 4)]:
             labels.append([name, n_tasks, n_seeds])
             work.append(([*tasks.values()], [*baseline.values()], n_tasks, n_seeds, runs, index))
     found = replicate(study, work, n_jobs=1 if args.quick else -1)

@@ -73,9 +73,12 @@ def having(name: str, runs: Mapping[str, Evaluation]) -> dict[str, Evaluation]:
     return {label: each for label, each in runs.items() if math.isfinite(each.scores.get(name, math.nan))}
 
 
-def judged(found: Any, groups: Sequence[Scores], too_few: str, problem: Problem | None = None) -> Interval:
+def judged(found: Any, groups: Sequence[Scores], too_few: str) -> Interval:
     """An interval on these scores, with the gravest of its problems. `too_few` is the reason if seeds are lacking."""
     fewest = min(len(each.values) for each in groups)
+    problem = None
+    if all(math.isinf(each.most) and lacks_scale(each.values, each.nothing) for each in groups):
+        problem = _MANY_ZEROS
     if fewest < FEWEST_SEEDS:
         problem = Problem(interval.TOO_FEW_SEEDS, too_few)
     if fewest < 2:
@@ -93,6 +96,5 @@ def mean_of_seeds(groups: Sequence[Scores], level: float) -> Interval:
         sample = welch(sample, baseline.sample[1])
     target = interval.weakest(each.target for each in groups)
     found = interval.confidence_set(np.array([mean]), sample, level, target)
-    has_no_scale = math.isinf(sample.most) and all(lacks_scale(each.values, each.nothing) for each in groups)
     too_few = f"Only {min(len(each.values) for each in groups)} of the {FEWEST_SEEDS} seeds needed have it. Train more."
-    return judged(found, groups, too_few, _MANY_ZEROS if has_no_scale else None)
+    return judged(found, groups, too_few)

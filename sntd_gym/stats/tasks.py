@@ -93,7 +93,10 @@ def _trimmed(scores: Strata, trim: float) -> tuple[float, float, float]:
 def interquartile_mean(scores: Strata) -> tuple[float, Sample]:
     """A trimmed mean varies as the mean of the winsorised scores does, over the share that is kept."""
     count = len(scores.values)
-    estimate, low, high = _trimmed(scores, math.floor(_TRIM * count) / count)
+    dropped = math.floor(_TRIM * count)
+    estimate = _trimmed(scores, dropped / count)[0]
+    # The runs that were kept understate the spread of a small sample, so one more at each end keeps its score.
+    _, low, high = _trimmed(scores, max(dropped - 1, 0) / count)
     _, sample = _clipped_mean(scores, low, high, scale=1 / (1 - 2 * _TRIM))
     # The usual estimate drops whole runs, so less than a quarter where 4 does not divide their number.
     bias = estimate - _trimmed(scores, _TRIM)[0]

@@ -73,6 +73,11 @@ def test_the_iqms_width_is_yuens_for_many_seeds():
     assert sn.across_tasks(scores)["iqm"].half_width == pytest.approx(1.96 * error, rel=0.02)
 
 
+def test_the_iqm_of_four_runs_allows_for_the_spread_of_all_four():
+    found = sn.across_tasks({"a": [-9, -0.1, 0.1, 9]})["iqm"]
+    assert found.low == pytest.approx(-2 * stats.t.ppf(0.975, 3) * stats.sem([-9, -0.1, 0.1, 9]))
+
+
 def test_a_sure_improvement_gets_clopper_and_pearsons_bound():
     found = sn.across_tasks(A + 10, baseline=B)["probability_of_improvement"]
     assert (found.low, found.high) == pytest.approx(stats.binomtest(35, 35).proportion_ci())
@@ -115,6 +120,9 @@ def test_problems_reach_the_aggregates():
         found = quietly(sn.across_tasks, {"a": [1, 2, 3], "b": runs})
         assert {each.status for each in found.aggregates.values()} == {"too few seeds"} and found["a"].status == "ok"
         assert "on b" in found["iqm"].reason and found["mean"].contains(found["mean"].estimate) == has_bounds
+    sparse = {"a": [0, 0, 2], "b": [0, 1, 5]}
+    assert quietly(sn.across_tasks, sparse)["mean"].status == "rare events"
+    assert quietly(sn.across_tasks, sparse | {"c": [1, 2, 4]})["mean"].status == "ok"
     found = quietly(sn.across_tasks, np.full((3, 4), 0.1), baseline=np.zeros((3, 4)))
     assert {each.status for each in found.values()} == {"no variation"}
 
