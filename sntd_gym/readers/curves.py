@@ -111,7 +111,7 @@ def _of_table(file: Path, metric: str | None) -> list[Log]:
             raise ValueError(
                 f"{file} has several values of {name!r}: {checks.show(kinds)}. Give each a file of its own."
             )
-    if (index := sheet.find("seed")) is None:
+    if (index := sheet.find("seed")) is None or not len(sheet):
         return [Log(sheet.label, file, _columns(sheet, steps))]
     seeds = sheet.columns[index][1].astype(str)
     return [

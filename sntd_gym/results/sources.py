@@ -87,7 +87,7 @@ def _of_path(path: Path, metric: str | None) -> list[TrainingRun]:
             "Monitor files. Pass a run's log folder."
         )
     # The Zoo keeps a run's settings in a folder with the env's id. Reading them would need pickle.
-    for settings in (path if path.is_dir() else path.parent).glob("*/config.yml"):
+    if settings := next((path if path.is_dir() else path.parent).glob("*/config.yml"), None):
         for run in runs:
             run.task["env"] = settings.parent.name
     return runs
@@ -98,16 +98,13 @@ def _origin(file: Path, seed: Any = None) -> tuple[Any, ...]:
     return status.st_dev, status.st_ino or file.resolve(), seed
 
 
-def _ranges(successes: Any) -> dict[str, tuple[float, float]]:
+def _ranges(success_is_a_rate: bool) -> dict[str, tuple[float, float]]:
     """A subclass of SB3's callback may log any number as a success."""
-    are_rates = np.min(successes, initial=0) >= 0 and np.max(successes, initial=1) <= 1
-    return {"episode_length": (1.0, math.inf)} | ({"success_rate": (0.0, 1.0)} if are_rates else {})
+    return {"episode_length": (1.0, math.inf)} | ({"success_rate": (0.0, 1.0)} if success_is_a_rate else {})
 
 
 def _of_logs(logs: list[curves.Log], metric: str | None, is_only: bool) -> list[TrainingRun]:
     """Empty if they lack the metric. By default that is an evaluation, or training's return where no other log is."""
-    if not logs:
-        return []
     label = logs[0].label
     available = logs[0].series
     if metric is not None:
@@ -129,7 +126,8 @@ def _of_log(log: curves.Log, names: dict[str, str]) -> TrainingRun:
     (first, (steps, values)), *rest = series.items()
     if not steps:
         raise ValueError(f"{log.label} holds no value of {names[first]!r}. Leave that run out.")
-    ranges = _ranges(series["success_rate"].values if "success_rate" in series else [])
+    rates = series["success_rate"].values if "success_rate" in series else []
+    ranges = _ranges(all(0 <= rate <= 1 for rate in rates))  # These logs have only the means of the episodes.
     evaluations = [Evaluation(step, {first: value}, ranges) for step, value in zip(steps, values, strict=True)]
     for name, other in rest:
         by_step = dict(zip(*other, strict=True))
@@ -155,7 +153,7 @@ def _of_callback(path: Path) -> TrainingRun | None:
 def _of_sb3(file: Path) -> TrainingRun:
     timesteps, tables = read_sb3(file)
     rows = zip(*(table.mean(axis=1).tolist() for table in tables.values()), strict=True)
-    ranges = _ranges(tables.get("success_rate", []))
+    ranges = _ranges(bool(np.isin(tables.get("success_rate", 0), (0, 1)).all()))
     evaluations = [
         Evaluation(time, dict(zip(tables, row, strict=True)), ranges) for time, row in zip(timesteps, rows, strict=True)
     ]

@@ -145,6 +145,9 @@ def test_a_table_with_a_column_of_seeds_holds_a_run_for_each(tmp_path):
     table.assign(task=list("aaabbb")).to_csv(file)
     with pytest.raises(ValueError, match="several values of 'task'"):
         sn.across_seeds(file, metric="gain")
+    table[:0].to_csv(file)
+    with pytest.raises(ValueError, match="holds no value of 'gain'"):
+        sn.across_seeds(file, metric="gain")
 
 
 def test_a_table_of_episodes_is_one_evaluation(tmp_path):

@@ -79,6 +79,14 @@ def test_a_rate_and_a_length_stay_within_what_they_can_be(tmp_path):
     assert difference["success_rate"].high == 1
 
 
+def test_successes_that_are_no_flags_are_not_taken_to_end_at_one(tmp_path):
+    progress = [0.9, 0.95, 0.7]
+    files = [tmp_path / f"{seed}.npz" for seed in range(3)]
+    for file, each in zip(files, progress, strict=True):
+        np.savez(file, timesteps=[1], results=[[each]], ep_lengths=[[100 * each]], successes=[[each]])
+    assert sn.across_seeds(files)["success_rate"].high == sn.across_seeds(progress)["score"].high > 1
+
+
 def test_too_few_seeds_and_no_variation():
     assert [quietly(sn.across_seeds, each)["score"].status for each in ([1], [1, 2], [5, 5, 5])] == [
         "too few seeds"
