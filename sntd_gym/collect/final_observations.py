@@ -41,7 +41,7 @@ class FinalObservations:
             return current
         for lane in lanes:
             if truncated[lane] and not self._is_cleared:
-                self._compare(_one(before, lane), finals[lane], _one(current, lane))
+                self._compare(observations.one_of(before, lane), finals[lane], observations.one_of(current, lane))
 
         def replaced(array: np.ndarray, values: np.ndarray) -> np.ndarray:
             array = array.astype(np.result_type(array, values))
@@ -56,7 +56,7 @@ class FinalObservations:
         finals = observations.as_numpy(_final_in(infos))
         if isinstance(finals, dict):  # Batched key by key.
             finals = observations.copy_of_batch(self._space, finals)
-            return {lane: _one(finals, lane) for lane in lanes}
+            return {lane: observations.one_of(finals, lane) for lane in lanes}
         return {lane: None if finals is None else finals[lane] for lane in lanes}
 
     def _compare(self, previous: Any, final: Any, fresh: Any) -> None:
@@ -70,7 +70,3 @@ class FinalObservations:
 
 def _final_in(info: Mapping[str, Any] | None) -> Any:
     return next((info[key] for key in FINAL_KEYS if info and key in info), None)
-
-
-def _one(batch: Any, lane: int) -> Any:
-    return observations.unstack(observations.take(batch, [lane]))[0]

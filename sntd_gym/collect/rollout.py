@@ -146,7 +146,7 @@ class Rollout(EnvSource):
             return
         self._buffer.add_report(end, followed := self.tails.draw(end, age))
         if followed:
-            self.lanes.lift(lane, observations.unstack(observations.take(self._current, [lane]))[0])
+            self.lanes.lift(lane, observations.one_of(self._current, lane))
         else:
             self._leave(lane)
 

@@ -86,6 +86,10 @@ def _belongs(space: spaces.Space, item: Any) -> bool:
         return False
 
 
+def one_of(batch: Any, lane: int) -> Any:
+    return unstack(take(batch, [lane]))[0]
+
+
 def unstack(batch: Any) -> list[Any]:
     """The single observations of a batch. Scalars become Python numbers, so that they can be dictionary keys."""
     if isinstance(batch, dict):

@@ -20,7 +20,7 @@ from sntd_gym.results.result import Result, warn_about
 from sntd_gym.run.collector import Collector
 from sntd_gym.run.evaluate import make_settings, opened, run_quietly
 from sntd_gym.run.recognition import Habits, Witness
-from sntd_gym.stats.bounds import least_plausible_rate
+from sntd_gym.stats.bounds import plausible_rates
 from sntd_gym.stats.interval import OK
 
 _JOURNAL_LABEL = "_evaluate"  # Part of every key in a journal, and so of its format.
@@ -94,8 +94,7 @@ def _proportion_interval(covered: np.ndarray, clusters: np.ndarray) -> tuple[flo
     """Clopper and Pearson's interval, widened to the clustered one: clusters that agree prove no precision."""
     hits = int(covered.sum())
     misses = int((~covered).sum())
-    low = least_plausible_rate(hits, misses, 0.025)
-    high = 1 - least_plausible_rate(misses, hits, 0.025)
+    low, high = plausible_rates(hits, misses, 0.05)
     if len(set(clusters)) > 1:
         between = clustered_interval(covered, clusters)
         low = max(0.0, min(low, between[0]))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sntd_gym.report.reading import Task
 from sntd_gym.report.tables import Cell, Table, by_statistic, by_task
-from sntd_gym.results.aggregates import IMPROVEMENT
+from sntd_gym.results.aggregates import IMPROVEMENT, aggregates_of
 from sntd_gym.results.scores import Scores, mean_of_seeds
 from sntd_gym.results.table import counted
 from sntd_gym.results.tasks import TaskSummary, summary_of, warning_of_scales
@@ -55,20 +55,17 @@ class Report:
     def _shared(self, *algorithms: str) -> list[str]:
         return [name for name, task in self.tasks.items() if task.scores.keys() >= set(algorithms)]
 
-    def _summary(self, tasks: list[str], *algorithms: str) -> TaskSummary:
-        def scaled(algorithm: str, task: str) -> Scores:
-            scores = self.tasks[task].scores[algorithm]
-            return scores.normalized(*self.scales[task]) if self.scales else scores
-
-        return summary_of(
-            [{task: scaled(name, task) for task in tasks} for name in algorithms], self.metric, self.level
-        )
+    def _scaled(self, algorithm: str, tasks: list[str]) -> dict[str, Scores]:
+        raw = {task: self.tasks[task].scores[algorithm] for task in tasks}
+        return {task: each.normalized(*self.scales[task]) for task, each in raw.items()} if self.scales else raw
 
     @cached_property
     def summaries(self) -> dict[str, TaskSummary]:
         """Each algorithm on the tasks that they all have, if those are several."""
         shared = self._shared(*self.algorithms)
-        return {name: self._summary(shared, name) for name in self.algorithms} if len(shared) > 1 else {}
+        if len(shared) < 2:
+            return {}
+        return {name: summary_of([self._scaled(name, shared)], self.metric, self.level) for name in self.algorithms}
 
     @property
     def _unit(self) -> str:
@@ -116,7 +113,7 @@ class Report:
             Cell(*pair, "", name, found)
             for pair, tasks in self._pairs.items()
             if tasks
-            for name, found in self._summary(tasks, *pair).aggregates.items()
+            for name, found in aggregates_of([self._scaled(each, tasks) for each in pair], self.level).items()
             if len(tasks) > 1 or name in ("mean", IMPROVEMENT)
         ]
         caption = (

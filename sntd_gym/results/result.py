@@ -7,7 +7,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from sntd_gym._support.warning import warn
 from sntd_gym.results import table
 from sntd_gym.results.plain_data import set_from_dict, set_to_dict
 from sntd_gym.stats.interval import ConfidenceSet, Interval
@@ -210,8 +209,7 @@ class Result(Mapping[str, Interval]):
 
 
 def warn_about(result: Result) -> Result:
-    if lines := table.reasons(result.intervals):
-        warn("\n".join(lines))
+    table.warn_of_problems(result.intervals)
     return result
 
 

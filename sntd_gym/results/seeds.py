@@ -137,8 +137,7 @@ def across_seeds(
     if not summary:
         raise ValueError(f"runs and baseline have no name in common among {list(lacking)}. Pass runs of one kind.")
     warn_of_gaps(lacking)
-    if lines := table.reasons(summary.intervals):
-        warn("\n".join(lines))
+    table.warn_of_problems(summary.intervals)
     return summary
 
 

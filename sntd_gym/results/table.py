@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from sntd_gym._support.warning import warn
 from sntd_gym.stats.evidence import Sample
 from sntd_gym.stats.interval import OK, ConfidenceSet, Interval, revised
 
@@ -66,6 +67,11 @@ def reasons(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
         if found.status != OK:
             names.setdefault(f"({found.status}): {found.reason}", []).append(printable(name))
     return [f"{', '.join(each)} {problem}" for problem, each in names.items()]
+
+
+def warn_of_problems(intervals: Mapping[str, ConfidenceSet]) -> None:
+    if lines := reasons(intervals):
+        warn("\n".join(lines))
 
 
 def allowances(intervals: Mapping[str, ConfidenceSet], unseen: str, remedy: Callable[[str], str]) -> list[str]:

@@ -145,8 +145,7 @@ def across_tasks(
     elif message := warning_of_scales(sides[0], "normalize="):
         warn(message)
     summary = summary_of(sides, metric, level)
-    if lines := table.reasons(summary.intervals):
-        warn("\n".join(lines))
+    table.warn_of_problems(summary.intervals)
     return summary
 
 

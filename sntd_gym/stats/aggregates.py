@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sntd_gym.stats.bounds import least_plausible_rate
+from sntd_gym.stats.bounds import plausible_rates
 from sntd_gym.stats.evidence import NullTest, Sample, inverted_test
 
 _RISK_OF_CROWDING = 0.05  # It is judged at one level, so that the intervals of all levels are nested.
@@ -82,10 +82,7 @@ class Share:
     def arms(self, estimate: float, risk: float) -> tuple[float, float]:
         uncertainty = (special.stdtrit(self.freedom, risk / 2) / special.ndtri(risk / 2)) ** 2
         trials = max(self.count, estimate * (1 - estimate) / (self.variance * uncertainty))
-        hits = trials * estimate
-        misses = trials * (1 - estimate)
-        low = least_plausible_rate(hits, misses, risk / 2)
-        high = 1 - least_plausible_rate(misses, hits, risk / 2)
+        low, high = plausible_rates(trials * estimate, trials * (1 - estimate), risk)
         return float(estimate - low), float(high - estimate)
 
     def test(self, estimate: float, null: float) -> NullTest:

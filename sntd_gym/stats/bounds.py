@@ -31,3 +31,8 @@ def least_plausible_mean(points: np.ndarray, weights: np.ndarray, risk: float) -
 def least_plausible_rate(hits: float, misses: float, risk: float) -> float:
     """Clopper and Pearson's (1934) bound, for one look at independent trials."""
     return float(special.betaincinv(hits, misses + 1, risk)) if hits else 0.0
+
+
+def plausible_rates(hits: float, misses: float, risk: float) -> tuple[float, float]:
+    """Clopper and Pearson's interval, with half the risk on each side."""
+    return least_plausible_rate(hits, misses, risk / 2), 1 - least_plausible_rate(misses, hits, risk / 2)
