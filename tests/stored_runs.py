@@ -101,13 +101,14 @@ ON_LANES = {
     "async": (lambda: gym.vector.AsyncVectorEnv([lambda: gym.make(LAKE)] * 2), [on_lake], {}),
 }
 # Format 3 also saves a pilot, and the rounds of a vector env.
-NEWEST = {name: ON_LANES[name] for name in ("lanes", "sync")} | {"pilot": (cut, [idle], {"n_steps": 40_000})}
-EVERY = RUNS | LATER | ON_LANES | NEWEST
+PILOT = {"pilot": (cut, [idle], {"n_steps": 40_000})}
+EVERY = RUNS | LATER | ON_LANES | PILOT
+FORMAT_3 = ["lanes", "sync", "pilot", "table", "keep", "endless", "paper", "comparison", "control"]
 
 
 def run(name, path, interrupt=False):
     env, acts, options = EVERY[name]
-    kind = CountedElsewhere if name in ON_LANES | NEWEST else Counted
+    kind = CountedElsewhere if name in ON_LANES | PILOT else Counted
     policies = [kind(act, INTERRUPTED_AT // len(acts) if interrupt else None) for act in acts]
     function = sn.evaluate_value if len(acts) == 1 else sn.compare_policies
     options = {"gamma": 0.9, "n_steps": N_STEPS, "seed": 0, "checkpoint": path, **options}

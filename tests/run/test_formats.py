@@ -1,25 +1,28 @@
 """What a released version stored still opens."""
 
+import gzip
 import json
+import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import stored_objects
 import stored_runs
-from helpers import skip_on_an_older_lake
+from helpers import LAKE_POLICY, lake, near, skip_on_an_older_lake
 
 import sntd_gym as sn
 from sntd_gym._support import state
 from sntd_gym.collect.env_source import EnvSource
 
 DATA = Path(__file__).parents[1] / "data"
-NAMES = {1: stored_runs.RUNS, 2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES, 3: stored_runs.NEWEST}
+NAMES = {1: stored_runs.RUNS, 2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES, 3: stored_runs.FORMAT_3}
 STORED = [(version, name) for version, names in NAMES.items() for name in names]
 
 
 def stored(version, name, stage, tmp_path):
-    if version == 2 and NAMES[version][name][0] == stored_runs.LAKE:
+    if version >= 2 and stored_runs.EVERY[name][0] == stored_runs.LAKE:
         skip_on_an_older_lake()
     folder = DATA / f"checkpoints-{version}"
     expected = sn.Result.from_dict(json.loads((folder / "results.json").read_text())[f"{name}-{stage}"])
@@ -103,3 +106,28 @@ def test_a_history_of_format_3_opens_whole():
     for found in (found for result in history for found in result.values()):
         again = found.at_level(0.95)
         assert (again.low, again.high) == pytest.approx((found.low, found.high)) and found.low < found.high
+
+
+def unpickled(name):
+    return pickle.loads(gzip.decompress((DATA / "pickles-0.2" / f"{name}.pkl.gz").read_bytes()))
+
+
+def test_a_pickled_result_opens_whole():
+    result, expected = unpickled("result")
+    assert result.to_dict() == expected and result.path[-1].n_steps == result.n_steps
+    assert near(result["nine"], sn.exact_targets(lake(), LAKE_POLICY, gamma=0.9).value[9])
+    assert "nine" in repr(result)
+
+
+@pytest.mark.parametrize("name", stored_objects.EVALUATORS)
+def test_a_pickled_evaluator_goes_on_counting(name):
+    evaluator, expected = unpickled(name)
+    before = sn.Result.from_dict(expected)
+    assert evaluator.result().episodes == before.episodes
+    assert numbers(evaluator.result()["episode_return"]) == pytest.approx(numbers(before["episode_return"]))
+    stored_objects.feed(evaluator, name, rows=1500, seed=1)
+    after = evaluator.result()
+    assert after.n_steps == before.n_steps + 1500 * stored_objects.N_ENVS
+    assert after.episodes.returns[: before.episodes.count].tolist() == before.episodes.returns.tolist()
+    for key, found in after.items():
+        assert near(found, stored_objects.TRUTHS[key]) and found.half_width < before[key].half_width

@@ -224,7 +224,7 @@ def coin_study(runs, path):
     return sn.evaluate_many(coin, [[0]] * runs, gamma=0.9, n_steps=1000, n_jobs=1, checkpoint=path)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_study_resumes(version, tmp_path):
     path = Path(shutil.copy(DATA / f"study-{version}.jsonl", tmp_path))
     results, lines = coin_study(3, path), path.read_text().splitlines()
