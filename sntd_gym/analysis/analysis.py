@@ -14,6 +14,7 @@ from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.diagnostics.time_limit import rests_on_extrapolation
 from sntd_gym.diagnostics.verdict import judge
 from sntd_gym.estimators import dependence
+from sntd_gym.estimators.base import Unavailable
 from sntd_gym.estimators.episode_mean import SuccessRate
 from sntd_gym.estimators.estimation import Series
 from sntd_gym.estimators.start import StartValue
@@ -147,6 +148,7 @@ class Analysis:
         found = tally.report(question.confidence_level, target, self.band_from, resolution, stakes, is_solved)
         if isinstance(found._evidence, Sample) and question.contrasts[name].outcome == LENGTH:
             found = interval.revised(found, within_possible_lengths(found._evidence, self.sides))
+        found = replace(found, method=self._short_method(name, tally))
         repeats = max(each.repeats for each in judgements)
         if repeats > 1 and isinstance(found._evidence, Evidence):
             found = interval.revised(found, found._evidence.thinned(repeats))
@@ -176,6 +178,15 @@ class Analysis:
         if is_start and any(rests_on_extrapolation(reading) for reading in readings):
             found = replace(found, target="extrapolated")
         return interval.widened(found, np.outer(error, error) + np.diag(variances.sum(axis=0)))
+
+    def _short_method(self, name: str, tally: Tally) -> str:
+        """Only TD contrasts have a self-normalizer."""
+        design = self.sides[0].question.design
+        if isinstance(self.sides[0].estimation.estimators[name], Unavailable):
+            return interval.NO_METHOD
+        if tally.bridges is None:
+            return interval.EPISODES
+        return interval.RR_TD if design is None else design.method
 
     def _method(self, name: str) -> str:
         estimation = self.sides[0].estimation

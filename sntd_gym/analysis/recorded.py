@@ -18,6 +18,7 @@ from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.episode_mean import EpisodeContrast, EpisodeReturn
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.results.result import Result
+from sntd_gym.stats.interval import NO_METHOD
 
 
 def analyse_pilot(*sides: Side) -> Analysis:
@@ -65,4 +66,6 @@ def result_without_data(question: Question, provenance: Provenance) -> Result:
         for name, each in question.contrasts.items()
     }
     result = analyse_episodes(replace(question, contrasts=contrasts), EpisodeTable({RETURN: np.zeros(0)}))
-    return replace(result, design=replace(result.design, n_envs=provenance.n_lanes, env=provenance.env_id))
+    intervals = {name: replace(found, method=NO_METHOD) for name, found in result.intervals.items()}
+    design = replace(result.design, n_envs=provenance.n_lanes, env=provenance.env_id)
+    return replace(result, intervals=intervals, design=design)

@@ -15,7 +15,7 @@ from sntd_gym.collect import contents
 from sntd_gym.run import identity
 
 _KIND = "sntd-gym-study"
-_VERSION = 3
+_VERSION = 4
 
 
 class Journal:

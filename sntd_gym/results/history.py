@@ -15,8 +15,20 @@ from sntd_gym.results.table import as_cell
 from sntd_gym.stats.interval import Interval
 
 _KIND = "sntd-gym-history"
-_VERSION = 3
+_VERSION = 4
 _FILE_NAME = "evaluations.jsonl"
+_CSV_COLUMNS = (
+    "timesteps",
+    "name",
+    "estimate",
+    "low",
+    "high",
+    "confidence_level",
+    "target",
+    "status",
+    "n_steps",
+    "method",
+)
 
 
 def _file(path: Path) -> Path:
@@ -122,7 +134,7 @@ def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None
     if isinstance(history, str | Path) and path.resolve() == _file(Path(history)).resolve():
         raise ValueError(f"path={str(path)!r} is the history itself. Choose another file.")
     writer = csv.writer(text)
-    writer.writerow(["timesteps", "name", "estimate", "low", "high", "confidence_level", "target", "status", "n_steps"])
+    writer.writerow(_CSV_COLUMNS)
     for result in as_history(history):
         for name, found in result.items():
             if isinstance(found, Interval):
@@ -140,6 +152,7 @@ def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None
                         as_cell(found.target),
                         as_cell(found.status),
                         result.n_steps,
+                        as_cell(found.method),
                     ]
                 )
     with files.replacing(path) as file:

@@ -200,7 +200,11 @@ def merge_results(results: Iterable[Result]) -> Result:
             "results must be independent, but some took the very same course under other seeds. Make the env draw "
             "from self.np_random, and pass the seed on with super().reset(seed=seed)."
         )
-    merged = {name: _merge_sets([result[name] for result in results]) for name in first}
+    merged = {}
+    for name in first:
+        parts = [result[name] for result in results]
+        methods = {part.method for part in parts}
+        merged[name] = replace(_merge_sets(parts), method=methods.pop() if len(methods) == 1 else interval.UNRECORDED)
     totals: dict[str, Any] = {
         name: sum(getattr(each.design, name) for each in results) for name in ("n_envs", "tail_steps", "extra_resets")
     }

@@ -9,7 +9,16 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.stats.evidence import KINDS, Evidence
-from sntd_gym.stats.interval import RETIRED_STATUSES, STATUSES, TARGETS, ConfidenceSet, Interval, Region, Target
+from sntd_gym.stats.interval import (
+    RETIRED_STATUSES,
+    STATUSES,
+    TARGETS,
+    UNRECORDED,
+    ConfidenceSet,
+    Interval,
+    Region,
+    Target,
+)
 
 
 def _plain(value: Any) -> Any:
@@ -26,7 +35,10 @@ def _plain(value: Any) -> Any:
 
 
 def set_to_dict(found: ConfidenceSet) -> dict[str, Any]:
-    return {key.lstrip("_"): _plain(value) for key, value in vars(found).items()}
+    data = {key.lstrip("_"): _plain(value) for key, value in vars(found).items()}
+    if found.method == UNRECORDED:
+        data.pop("method", None)
+    return data
 
 
 def _tupled(value: Any) -> Any:
@@ -46,7 +58,8 @@ def set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
     evidence = data["evidence"] and _evidence_from_dict(data["evidence"])
     target = cast(Target, checks.choice("target", data["target"], TARGETS))
     status = checks.choice("status", data["status"], STATUSES + RETIRED_STATUSES)
-    rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence
+    method = str(data.get("method", UNRECORDED))
+    rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence, method
     if isinstance(data["estimate"], list):
         return Region(np.array(data["estimate"], float), *rest)
     estimate, low, high = np.array([data["estimate"], data["low"], data["high"]], float).tolist()

@@ -75,6 +75,7 @@ def having(name: str, runs: Mapping[str, Evaluation]) -> dict[str, Evaluation]:
 
 def judged(found: Any, groups: Sequence[Scores], too_few: str) -> Interval:
     """An interval on these scores, with the gravest of its problems. `too_few` is the reason if seeds are lacking."""
+    found = replace(found, method=interval.SEEDS)
     fewest = min(len(each.values) for each in groups)
     problem = None
     if all(math.isinf(each.most) and lacks_scale(each.values, each.nothing) for each in groups):

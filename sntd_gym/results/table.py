@@ -8,7 +8,7 @@ from typing import Any
 
 from sntd_gym._support.warning import warn
 from sntd_gym.stats.evidence import Sample
-from sntd_gym.stats.interval import OK, ConfidenceSet, Interval, revised
+from sntd_gym.stats.interval import OK, PLAIN_TD, RR_TD, ConfidenceSet, Interval, revised
 
 
 def printable(text: str) -> str:
@@ -50,14 +50,19 @@ def _bounds(found: Interval, half_width: float) -> str:
 
 def summary(name: str, found: ConfidenceSet) -> str:
     estimate, bounds = numbers(found)
-    target = "" if found.target == "value" else f" ({found.target})"
-    return f"{printable(name)} {estimate} {bounds if found.status == OK else f'({found.status})'}{target}"
+    notes = [found.method] if found.method in (RR_TD, PLAIN_TD) else []
+    if found.target != "value":
+        notes.append(found.target)
+    text = f"{printable(name)} {estimate} {bounds if found.status == OK else f'({found.status})'}"
+    return f"{text} ({', '.join(notes)})" if notes else text
 
 
 def _cells(intervals: Mapping[str, ConfidenceSet]) -> list[list[str]]:
     level = next((f"{100 * found.confidence_level:g}% " for found in intervals.values()), "")
-    rows = [[printable(name), *numbers(found), found.target, found.status] for name, found in intervals.items()]
-    return [["name", "estimate", f"{level}interval", "target", "status"], *rows]
+    rows = [["name", "estimate", f"{level}interval", "method", "target", "status"]]
+    for name, found in intervals.items():
+        rows.append([printable(name), *numbers(found), printable(found.method), found.target, found.status])
+    return rows
 
 
 def reasons(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
@@ -88,11 +93,23 @@ def allowances(intervals: Mapping[str, ConfidenceSet], unseen: str, remedy: Call
     return lines
 
 
+def _projections(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
+    """One line, if any value is only as good as its features."""
+    names = [printable(name) for name, found in intervals.items() if found.target == "projected"]
+    if not names:
+        return []
+    return [f"{', '.join(names)}: the interval of a projected value leaves out the features' error."]
+
+
+def _notes(intervals: Mapping[str, ConfidenceSet], remarks: Sequence[str]) -> list[str]:
+    return [*_projections(intervals), *reasons(intervals), *remarks]
+
+
 def as_text(intervals: Mapping[str, ConfidenceSet], caption: str, remarks: Sequence[str] = ()) -> str:
     cells = _cells(intervals)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, "<>><<", widths, strict=True)).rstrip() for row in cells]
-    notes = [textwrap.fill(reason, 100, subsequent_indent="  ") for reason in [*reasons(intervals), *remarks]]
+    lines = ["  ".join(f"{c:{a}{w}}" for c, a, w in zip(row, "<>><<<", widths, strict=True)).rstrip() for row in cells]
+    notes = [textwrap.fill(reason, 100, subsequent_indent="  ") for reason in _notes(intervals, remarks)]
     return "\n".join([*lines, caption, *notes])
 
 
@@ -107,6 +124,6 @@ def as_html(intervals: Mapping[str, ConfidenceSet], caption: str, remarks: Seque
     head, *body = _cells(intervals)
     notes = "".join(
         f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(line)}</p>'
-        for line in [caption, *reasons(intervals), *remarks]
+        for line in [caption, *_notes(intervals, remarks)]
     )
     return f"<table><thead>{row(head, 'th')}</thead><tbody>{''.join(row(c, 'td') for c in body)}</tbody></table>{notes}"

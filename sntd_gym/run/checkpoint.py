@@ -24,7 +24,7 @@ from sntd_gym.run.runner import Run, Runner
 from sntd_gym.run.settings import Settings
 
 _KIND = "sntd-gym-checkpoint"
-_VERSION = 3
+_VERSION = 4
 _SAVE_EVERY_SECONDS = 30.0
 
 

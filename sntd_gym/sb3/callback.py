@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -239,9 +240,8 @@ class SNInferenceCallback(Reporting):
                 self._record_critic(collector)
                 return result
         self._warn_once("endless", f"An evaluation was skipped. {failure}")
-        missing = interval.Interval(
-            math.nan, math.nan, math.nan, settings.confidence_level, "value", interval.TOO_FEW_EPISODES
-        )
+        missing = interval.Interval(math.nan, math.nan, math.nan, settings.confidence_level, "value")
+        missing = replace(missing, status=interval.TOO_FEW_EPISODES, method=interval.NO_METHOD)
         names = [name for name in self.contrasts if name != "success_rate" or not settings.default_contrasts]
         logs.record(self.model, dict.fromkeys(names, missing), self._logged_name)
         logs.dump(self.model)

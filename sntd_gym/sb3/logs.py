@@ -94,7 +94,10 @@ def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callbac
         if len(label) > _LONGEST_ON_CONSOLE:
             short = f"value/{label[: _LONGEST_ON_CONSOLE - 6]}~{list(board_of(model).charts).index(key)}"
         entries = dict(zip(_SUFFIXES, (found.estimate, found.low, found.high, found.status), strict=True))
-        for suffix, value in (entries | ({} if found.target == "value" else {"_target": found.target})).items():
+        entries["_method"] = found.method
+        if found.target != "value":
+            entries["_target"] = found.target
+        for suffix, value in entries.items():
             excluded: tuple[str, ...] = () if short == key else _CONSOLE
             if suffix in ("_low", "_high") and found.status != OK:
                 # A chart has no room for a status, so it gets no band that cannot be trusted.

@@ -1,17 +1,18 @@
 """The batch-means baseline of Huo, Chen and Xie (2024), computed online."""
 
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from sntd_gym._support import checks
-from sntd_gym.stats.interval import Interval, flagged, no_variation, warn_unless_ok
+from sntd_gym.stats.evidence import Sample
+from sntd_gym.stats.interval import BATCHES, Interval, flagged, interval_from, no_variation, warn_unless_ok
 
 # The paper gives no floor. Its 1,974 stored boundaries for 201 horizons at exponent 0.1 imply five batches.
 _FEWEST_BATCHES = 5
+_NORMAL_FREEDOM = 1e15  # Student's quantiles are then the normal ones, to a double's precision.
 
 
 class BatchMeans:
@@ -105,9 +106,8 @@ class BatchMeans:
         count, length, dropped = self._batches[horizon]
         starts, ends = self._sums[np.searchsorted(self.boundaries, self._edges(horizon))]
         means = (ends - starts) / (length - dropped)
-        upper = (1 + confidence_level) / 2
-        quantile = special.stdtrit(count - 1, upper) if self._student else special.ndtri(upper)
-        estimate = self._origin + float(means.mean())
-        half = float(quantile * means.std(ddof=1)) / math.sqrt(count)
-        found = Interval(estimate, estimate - half, estimate + half, confidence_level, "stationary")
-        return warn_unless_ok(flagged(found, None if half else no_variation()))
+        variance = float(means.var(ddof=1)) / count
+        evidence = Sample(count, variance, count - 1.0 if self._student else _NORMAL_FREEDOM)
+        found = interval_from(self._origin + float(means.mean()), evidence, confidence_level, "stationary")
+        found = replace(found, method=BATCHES)
+        return warn_unless_ok(flagged(found, None if variance else no_variation()))

@@ -1,6 +1,7 @@
 """The difference between the means of two samples."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,11 @@ def unpaired_difference(first: Interval, second: Interval) -> Any:
         if each.status != interval.OK
     ]
     if a is None or b is None:
-        return interval.unavailable(estimate, level, target, problems[0])
+        return replace(interval.unavailable(estimate, level, target, problems[0]), method=first.method)
     evidence = BoundedDifference(a, b) if isinstance(a, Bounded) else welch(a, b)
     found = interval.confidence_set(estimate, evidence, level, target, is_solved=len(problems) < 2)
     problem = next((each for each in problems if each.status != interval.NO_VARIATION), None)
-    return interval.flagged(found, problem)
+    return interval.flagged(replace(found, method=first.method), problem)
 
 
 def paired_successes(found: Interval) -> Any:

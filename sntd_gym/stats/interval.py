@@ -43,6 +43,16 @@ UNBIASED = (OK, NO_VARIATION, RARE_EVENTS, TOO_FEW_EPISODES)
 Target = Literal["value", "extrapolated", "projected", "stationary"]
 TARGETS: tuple[Target, ...] = get_args(Target)  # From the strongest claim to the weakest.
 
+# The values of `Interval.method`.
+RR_TD = "rr-td"
+PLAIN_TD = "td"
+EPISODES = "episodes"
+SEEDS = "seeds"
+SERIES = "series"
+BATCHES = "batches"
+NO_METHOD = "none"
+UNRECORDED = "unknown"  # Releases up to 0.2 did not store it.
+
 _NO_ESTIMATE = {NEVER_VISITED, DIVERGED, NO_VALUE}
 _NO_BOUNDS = {NO_VARIATION, RANK_FAILED, IDENTICAL_LANES, *_NO_ESTIMATE}
 RANK_TOLERANCE = 1e-10  # For the smallest eigenvalue of a correlation matrix. Below it, solves lose their digits.
@@ -70,6 +80,9 @@ class Interval:
         target: What is covered: the true "value", or a stand-in such as "projected".
         status: "ok", or what keeps the interval from being trusted.
         reason: The cause and the remedy, if the status is not "ok".
+        method: What made it. "rr-td" is Richardson-Romberg TD with the self-normalized interval, and "td" the same at
+            a single stepsize. "episodes" and "seeds" are means of those. "series" is a `SelfNormalizer`, and "batches"
+            a `BatchMeans`. It is "none" where nothing could run, and "unknown" in results that 0.2 or earlier stored.
 
     Examples:
         >>> import sntd_gym as sn
@@ -86,6 +99,7 @@ class Interval:
     status: str = OK
     reason: str = ""
     _evidence: Evidence | Aggregate | None = field(default=None, repr=False)
+    method: str = UNRECORDED
 
     @property
     def half_width(self) -> float:
@@ -125,10 +139,18 @@ class Interval:
 
         Returns:
             A new interval, with the same estimate and status.
+
+        Raises:
+            ValueError: If the interval was built by hand, and so has only its bounds.
         """
         confidence_level = checks.level(confidence_level)
-        if self._evidence is None or math.isnan(self.low):
+        if math.isnan(self.low) or (self._evidence is None and confidence_level == self.confidence_level):
             return replace(self, confidence_level=confidence_level)
+        if self._evidence is None:
+            raise ValueError(
+                f"This interval holds its bounds but not its data, so it cannot move to confidence_level="
+                f"{confidence_level:g}. Compute it again at that level."
+            )
         return replace(self, **_bounds(self.estimate, self._evidence, confidence_level))
 
 
@@ -164,6 +186,7 @@ class Region:
         target: As in `Interval`.
         status: As in `Interval`.
         reason: As in `Interval`.
+        method: As in `Interval`.
 
     Examples:
         >>> import numpy as np
@@ -180,6 +203,7 @@ class Region:
     status: str = OK
     reason: str = ""
     _evidence: Normalized | None = field(default=None, repr=False)
+    method: str = UNRECORDED
 
     def contains(self, point: Any) -> bool:
         """Whether a point lies inside.
@@ -212,7 +236,7 @@ class Region:
         return (
             isinstance(other, Region)
             and np.array_equal(self.estimate, other.estimate, equal_nan=True)
-            and {**vars(self), "estimate": None} == {**vars(other), "estimate": None}
+            and vars(replace(self, estimate=None)) == vars(replace(other, estimate=None))  # type: ignore[arg-type]
         )
 
 

@@ -1,6 +1,6 @@
 """The online Brownian-bridge self-normalizer: the paper's equation 27, in centred form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from sntd_gym._support.jit import kernel
 from sntd_gym._support.state import stored
 from sntd_gym.stats.evidence import Normalized
 from sntd_gym.stats.interval import (
+    SERIES,
     TOO_FEW_STEPS,
     ConfidenceSet,
     Problem,
@@ -123,11 +124,13 @@ class Bridges:
         lanes = ((squares - 1) / (squares + 3.5)).sum() if unbiased else used.sum()
         return Normalized(self.count, int(np.clip(round(lanes), 1, checks.MAX_LANES)), rows, skew, band_from)
 
-    def interval(self, confidence_level: float, target: Target) -> ConfidenceSet:
+    def interval(self, confidence_level: float, target: Target, method: str) -> ConfidenceSet:
         if self.count < 2:
             reason = f"The series has {self.count} terms after any burn-in. Pass more data."
-            return unavailable(self.mean, confidence_level, target, Problem(TOO_FEW_STEPS, reason))
-        return confidence_set(self.mean, self.evidence(), confidence_level, target)
+            found = unavailable(self.mean, confidence_level, target, Problem(TOO_FEW_STEPS, reason))
+        else:
+            found = confidence_set(self.mean, self.evidence(), confidence_level, target)
+        return replace(found, method=method)
 
 
 class SelfNormalizer:
@@ -192,4 +195,4 @@ class SelfNormalizer:
         Returns:
             An `Interval` when q is 1, and a `Region` otherwise.
         """
-        return warn_unless_ok(self._bridges.interval(checks.level(confidence_level), "stationary"))
+        return warn_unless_ok(self._bridges.interval(checks.level(confidence_level), "stationary", SERIES))

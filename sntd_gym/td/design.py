@@ -8,7 +8,7 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import warn
-from sntd_gym.stats.interval import Target
+from sntd_gym.stats.interval import PLAIN_TD, RR_TD, Target
 
 _MAX_LEVELS = 12
 
@@ -125,6 +125,11 @@ class Design:
             object.__setattr__(self, name, checks.integer(name, getattr(self, name), 0))
         checks.real("trace_decay", self.trace_decay, 0, 1, closed=True)
         rr_weights(self.nodes, self.weights)
+
+    @property
+    def method(self) -> str:
+        """The `Interval.method` of what it estimates by TD."""
+        return RR_TD if len(self.nodes) > 1 else PLAIN_TD
 
     def resolve(self, horizon: int | None) -> tuple[float, Target]:
         """The stepsize for `horizon` retained steps, and the target that the interval then covers."""

@@ -83,6 +83,7 @@ class RRTD:
         self._bridges = {name: Bridges.empty(1, len(rows)) for name, rows in blocks.items()}
         self._burn_in = design.burn_in
         self._levels = len(nodes)
+        self._method = design.method
         self.n_steps = 0
 
     @property
@@ -196,7 +197,10 @@ class RRTD:
         level = checks.level(confidence_level)
         problem = self._recursion.divergence
         with np.errstate(all="ignore"):
-            found = {name: flagged(b.interval(level, self._target), problem) for name, b in self._bridges.items()}
+            found = {
+                name: flagged(b.interval(level, self._target, self._method), problem)
+                for name, b in self._bridges.items()
+            }
         return {name: warn_unless_ok(each) for name, each in found.items()}
 
     def _matrix(self, name: str, value: Any, n: int, is_sparse: bool) -> Matrix:
