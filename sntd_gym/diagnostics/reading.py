@@ -9,7 +9,7 @@ from sntd_gym.data.provenance import Provenance
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
-from sntd_gym.stats.interval import ConfidenceSet, Interval, Problem
+from sntd_gym.stats.interval import ConfidenceSet, Problem, widest_margin
 from sntd_gym.stats.tally import Tally
 
 MARGIN = 1.5  # On the steps that a remedy asks for.
@@ -48,11 +48,7 @@ class Reading:
 
     @property
     def half_width(self) -> float:
-        """Along the widest coordinate, or 0 if there are no bounds."""
-        found = self.found
-        if isinstance(found, Interval):
-            return 0.0 if math.isnan(found.low) else found.half_width
-        return 0.0 if found._evidence is None else found._evidence.half_width(1 - found.confidence_level)
+        return widest_margin(self.found)
 
     @property
     def material(self) -> float:

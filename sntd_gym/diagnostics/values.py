@@ -103,6 +103,15 @@ def contradicted_start(reading: Reading) -> Problem | None:
     )
 
 
+def remembered_start(reading: Reading) -> Problem | None:
+    estimator = reading.estimator
+    learner = reading.estimation.learner
+    if not (isinstance(estimator, PaperTD) and isinstance(learner, PaperLearner) and learner.start_error):
+        return None
+    rows = slice(estimator.first, estimator.first + estimator.q)
+    return learner.start_error.problem(learner.recursion, rows, reading.material)
+
+
 def unexplored(reading: Reading) -> Problem | None:
     if not isinstance(reading.estimator, CorrectedTD):
         return None

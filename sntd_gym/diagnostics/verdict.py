@@ -32,6 +32,7 @@ WEAKNESSES: list[Check] = [
 ]
 # The estimate is off by more than a sound error bar allows.
 BIASES: list[Check] = [
+    values.remembered_start,
     values.poor_features,
     values.contradicted_start,
     time_limit.unseen_in_pilot,

@@ -9,6 +9,7 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.episodes import EpisodeClock
 from sntd_gym.estimators.batch import Batch, Fitted
 from sntd_gym.td.audit import Audit
+from sntd_gym.td.forgetting import StartError
 from sntd_gym.td.kernels import td_error
 from sntd_gym.td.lstd import Preconditioner
 from sntd_gym.td.recursion import Matrix, Recursion
@@ -37,7 +38,7 @@ class PilotedLearner:
         return _advance(self.recursion, batch, features, next_features, direction=self.preconditioner(features))
 
 
-@stored("paper-learner", "recursion burn_in warm_start taken touched")
+@stored("paper-learner", "recursion burn_in warm_start taken touched start_error")
 @dataclass
 class PaperLearner:
     """Algorithm 1, once in each lane.
@@ -46,6 +47,7 @@ class PaperLearner:
         warm_start: The length of the separate first trajectory, or 0 once it is over.
         taken: Counts each lane's steps on its present trajectory.
         touched: For each feature, whether any step had it.
+        start_error: Follows the first lane. It is None in a run that release 0.2 began.
     """
 
     recursion: Recursion
@@ -53,12 +55,18 @@ class PaperLearner:
     warm_start: int
     taken: EpisodeClock
     touched: np.ndarray
+    start_error: StartError | None = None
 
     def learn(self, batch: Batch, features: Matrix, next_features: Matrix) -> Fitted:
         self.touched[features.indices if sparse.issparse(features) else features.any(axis=0)] = True
         taken = self.taken.tick(batch.lane, np.zeros_like(batch.ends)).age
         fitted = _advance(self.recursion, batch, features, next_features, lane=batch.lane, ends=batch.ends)
-        return fitted._replace(kept=(taken >= self.burn_in) & (self.warm_start == 0))
+        kept = (taken >= self.burn_in) & (self.warm_start == 0)
+        if self.start_error is not None and not self.start_error.is_forgotten and (batch.lane == 0).any():
+            own = np.flatnonzero(batch.lane == 0)
+            skipped = int(np.count_nonzero(~kept[own]))
+            self.start_error.advance(features[own], next_features[own], batch.discounts[own], batch.ends[own], skipped)
+        return fitted._replace(kept=kept)
 
     def end_warm_start(self) -> None:
         self.warm_start = 0

@@ -28,6 +28,7 @@ from sntd_gym.features.default import SmoothBasis
 from sntd_gym.stats import interval
 from sntd_gym.td.audit import Audit
 from sntd_gym.td.design import Design
+from sntd_gym.td.forgetting import StartError
 from sntd_gym.td.recursion import Recursion
 from sntd_gym.td.rrtd import contrast_rows
 
@@ -137,5 +138,6 @@ def paper_estimation(
     d = len(plan.featurizer.mean_features(plan.starts))
     recursion = Recursion.start(design, stepsize, np.vstack([np.zeros((0, d)), *plan.rows]), lanes)
     learner = PaperLearner(recursion, design.burn_in, design.warm_start, EpisodeClock.start(lanes), np.zeros(d, bool))
+    learner.start_error = StartError.start(design, stepsize, recursion)
     logs = EpisodeLog.start(lanes, rounds), ScoreLog.start(lanes, rounds, columns)
     return Estimation(plan.boundary.gamma, *logs, learner, estimators)

@@ -244,6 +244,13 @@ ConfidenceSet = Interval | Region
 _Set = TypeVar("_Set", bound=ConfidenceSet)
 
 
+def widest_margin(found: ConfidenceSet) -> float:
+    """The half-width along the widest coordinate, or 0 if there are no bounds."""
+    if isinstance(found, Interval):
+        return 0.0 if math.isnan(found.low) else found.half_width
+    return 0.0 if found._evidence is None else found._evidence.half_width(1 - found.confidence_level)
+
+
 def flagged(found: _Set, problem: Problem | None) -> _Set:
     """Mark a confidence set as untrustworthy, and drop the numbers that the problem makes meaningless."""
     if problem is None:

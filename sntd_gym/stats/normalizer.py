@@ -99,6 +99,11 @@ class Bridges:
         lane = np.zeros(len(x), dtype=np.int64) if lane is None else lane
         _add_rows(x, lane, self.origin, self.counts, self.means, self.moments, self.squares)
 
+    def lane(self, index: int) -> "Bridges":
+        """The normalizer of one series by itself."""
+        own = slice(index, index + 1)
+        return Bridges(self.origin, self.counts[own], self.means[own], self.moments[own], self.squares[own])
+
     @property
     def count(self) -> int:
         return int(self.counts.sum())

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support import checks
-from sntd_gym.stats.interval import ConfidenceSet, flagged, warn_unless_ok
+from sntd_gym.stats.interval import OK, ConfidenceSet, flagged, warn_unless_ok, widest_margin
 from sntd_gym.stats.normalizer import Bridges
 from sntd_gym.td.design import Design, HorizonIndexed
+from sntd_gym.td.forgetting import StartError
 from sntd_gym.td.recursion import Matrix, Recursion, dense
 
 _BLOCK = 2**16
@@ -34,6 +35,8 @@ def check_contrast_size(rows: int, d: int) -> None:
 
 class RRTD:
     """The paper's algorithm: constant-stepsize TD, Richardson-Romberg extrapolation and a self-normalized interval.
+
+    Until the iterates have forgotten `initial`, an interval's status is "still drifting".
 
     Args:
         n_features: The length d of a feature vector.
@@ -80,6 +83,7 @@ class RRTD:
         blocks = {name: contrast_rows(str(name), value, d) for name, value in named.items()}
         check_contrast_size(sum(map(len, blocks.values())), d)
         self._recursion = Recursion.start(design, self.stepsize, np.vstack(list(blocks.values())))
+        self._start_error = StartError.start(design, self.stepsize, self._recursion)
         self._bridges = {name: Bridges.empty(1, len(rows)) for name, rows in blocks.items()}
         self._burn_in = design.burn_in
         self._levels = len(nodes)
@@ -131,6 +135,7 @@ class RRTD:
                 part = slice(start, start + _BLOCK)
                 now, after = (m if n <= _BLOCK else m[part] for m in (features, next_features))
                 cuts = None if ends is None else ends[part]
+                self._start_error.advance(now, after, discounts[part], cuts, self._steps_to_skip)
                 self._record(self._recursion.advance(now, rewards[part], after, discounts[part], ends=cuts))
 
         if is_sparse or n < 1024:
@@ -165,9 +170,9 @@ class RRTD:
         checks.shaped("vectors", vectors, (n, d), "one b a step")
         checks.shaped("matrices", matrices, (n, d, d), "one A a step")
         for start in range(0, n, _BLOCK):
-            self._record(
-                self._recursion.advance_linear(matrices[start : start + _BLOCK], vectors[start : start + _BLOCK])
-            )
+            part = slice(start, start + _BLOCK)
+            self._start_error.advance_linear(matrices[part], self._steps_to_skip)
+            self._record(self._recursion.advance_linear(matrices[part], vectors[part]))
 
     def interval(self, confidence_level: float = 0.95) -> Any:
         """The confidence set of the only contrast.
@@ -195,13 +200,17 @@ class RRTD:
             Each name with its `Interval` or `Region`.
         """
         level = checks.level(confidence_level)
-        problem = self._recursion.divergence
-        with np.errstate(all="ignore"):
-            found = {
-                name: flagged(b.interval(level, self._target, self._method), problem)
-                for name, b in self._bridges.items()
-            }
-        return {name: warn_unless_ok(each) for name, each in found.items()}
+        intervals = {}
+        first = 0
+        for name, bridges in self._bridges.items():
+            rows = slice(first, first + len(bridges.origin))
+            first = rows.stop
+            with np.errstate(all="ignore"):
+                found = flagged(bridges.interval(level, self._target, self._method), self._recursion.divergence)
+            if found.status == OK:
+                found = flagged(found, self._start_error.problem(self._recursion, rows, widest_margin(found)))
+            intervals[name] = warn_unless_ok(found)
+        return intervals
 
     def _matrix(self, name: str, value: Any, n: int, is_sparse: bool) -> Matrix:
         matrix: Matrix = sparse.csr_array(value, dtype=np.float64) if is_sparse else checks.floats(name, value)
@@ -215,8 +224,12 @@ class RRTD:
         for name, value in (("features", features), ("rewards", rewards), ("next_features", next_features)):
             checks.finite(name, value.data if sparse.issparse(value) else value)
 
+    @property
+    def _steps_to_skip(self) -> int:
+        return max(0, self._burn_in - self.n_steps)
+
     def _record(self, series: np.ndarray) -> None:
-        kept = series[max(0, self._burn_in - self.n_steps) :]
+        kept = series[self._steps_to_skip :]
         self.n_steps += len(series)
         column = 0
         for bridges in self._bridges.values():

@@ -1,7 +1,9 @@
 import pickle
 
+import gymnasium as gym
 import numpy as np
 import pytest
+from helpers import LAKE_POLICY, LAKE_VALUES, evaluate, near, quietly
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -153,3 +155,40 @@ def test_horizon_indexed_stepsizes_and_their_window():
 def test_bad_arguments(changes, message):
     with pytest.raises(ValueError, match=message):
         sn.RRTD(**{"n_features": 4, "stepsize": 0.1, "contrast": np.ones(4), **changes})
+
+
+def lake_updates(n, seed):
+    env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), LAKE_POLICY, gamma=0.99)
+    env.reset(seed=seed)
+    return env.collect(n)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_it_says_that_it_has_not_forgotten_its_start_and_keeps_its_numbers(seed):
+    updates, td = lake_updates(5000, seed), sn.RRTD(16, stepsize=0.05, contrast=np.eye(16)[0])
+    td.update(*updates)
+    with pytest.warns(sn.EvaluationWarning, match="not yet forgotten.*burn_in"):
+        found = td.interval()
+    thetas, series = np.zeros((2, 16)), sn.SelfNormalizer()
+    for now, reward, after, discount in zip(*updates, strict=True):
+        thetas += np.outer([0.05, 0.1] * (reward + thetas @ (discount * after - now)), now)
+        series.update([2 * thetas[0, 0] - thetas[1, 0]])
+    assert (found.status, found.method) == ("still drifting", "rr-td") and not found.contains(0.5455)
+    assert (found.low, found.high) == pytest.approx((series.interval().low, series.interval().high))
+
+
+def test_a_start_that_is_forgotten_is_ok_also_with_terminal_states_in_the_contrast():
+    contrasts = {"start": np.eye(16)[0], "all": np.ones(16) / 16, "gain": np.eye(16)[14] - np.eye(16)[0]}
+    truths = [LAKE_VALUES[0], np.mean(LAKE_VALUES), LAKE_VALUES[14] - LAKE_VALUES[0]]
+    td = sn.RRTD(16, stepsize=0.1, contrast=contrasts, burn_in=20_000)
+    td.update(*lake_updates(60_000, 0))
+    assert all(map(near, td.intervals().values(), truths))
+
+
+def test_a_linear_recursion_and_a_design_notice_it_too():
+    td = sn.RRTD(1, stepsize=1e-4, contrast=[1.0], nodes=(1,))
+    td.update_linear(np.ones((2000, 1, 1)), np.random.default_rng(0).normal(1, 1, (2000, 1)))
+    assert (quietly(td.interval).status, quietly(td.interval).method) == ("still drifting", "td")
+    options = {"gamma": 0.99, "n_steps": 20_000, "contrasts": {"state": sn.StateValue(0)}}
+    found = evaluate("FrozenLake-v1", LAKE_POLICY, design=sn.Design(0.01), **options)["state"]
+    assert found.status == "still drifting" and "forgotten" in found.reason
