@@ -3,13 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from sntd_gym.analysis.side import Side
 from sntd_gym.data.columns import LENGTH, RETURN
 from sntd_gym.data.episode_log import STEPS
+from sntd_gym.estimators.corrected import MeanTD, StartTD
 from sntd_gym.stats.evidence import Sample, stakes
+from sntd_gym.stats.moments import Moments
 
 
 def is_more_than_a_replay(name: str, side: Side) -> bool:
@@ -24,6 +27,9 @@ def own_stakes(name: str, side: Side, is_solved: bool) -> tuple[float, float]:
     """
     estimation = side.estimation
     contrast = side.question.contrasts[name]
+    estimator = estimation.estimators[name]
+    if isinstance(estimator, MeanTD | StartTD) and estimator.rewards is not None:
+        return _stakes_of_a_mean_value(name, side, estimator.rewards)
     if (raw := estimation.raw.get(name)) is None or not raw.count:
         return 0.0, 0.0
     mean = float(raw.mean[0])
@@ -37,6 +43,29 @@ def own_stakes(name: str, side: Side, is_solved: bool) -> tuple[float, float]:
     if contrast.may_fail_upward or (is_solved and mean < 0 and contrast.failure is None):
         possible.append(mean + abs(mean))
     return stakes(raw.count, mean, min(possible), max(possible), contrast.failure)
+
+
+def _stakes_of_a_mean_value(name: str, side: Side, rewards: Moments) -> tuple[float, float]:
+    """For TD's mean over the starts or over all steps. One episode of another kind moves it as it would the returns.
+
+    That episode fails, or else lasts and earns the mean reward throughout. Either changes a value by its own size at
+    most, and no failure is worse than the lowest reward at every step.
+    """
+    estimation = side.estimation
+    estimator: Any = estimation.estimators[name]
+    log = estimation.log
+    if not log.summary.count:
+        return 0.0, 0.0
+    longest = side.provenance.time_limit or float(log.summary.high[STEPS])
+    reach = 1 / (1 - estimation.gamma) if estimation.gamma < 1 else longest
+    raw = estimation.raw.get(name)  # There is none for a series of steps.
+    mean = float(estimator.total[0] / log.steps if raw is None else raw.mean[0])
+    failed = max(mean - abs(mean), reach * min(float(rewards.low[0]), 0.0))
+    lasting = float(np.clip(reach * rewards.mean[0], mean - abs(mean), mean + abs(mean)))
+    if raw is not None:
+        return stakes(raw.count, mean, min(raw.low[0], lasting), max(raw.high[0], lasting), failed)
+    shift = (lasting - mean) * longest / (log.steps + longest)
+    return max((mean - failed) / (log.summary.count + 1), -shift, 0.0), max(shift, 0.0)
 
 
 def within_possible_lengths(evidence: Sample, sides: Sequence[Side]) -> Sample:

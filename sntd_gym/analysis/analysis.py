@@ -30,14 +30,15 @@ def _tally(name: str, sides: Sequence[Side], share: float) -> Tally:
     if estimator.unit == "step":
         lanes = min(side.provenance.n_lanes for side in sides)
         return Tally.for_steps(estimator.q, lanes, refined=question.design is None)
-    if estimator.q > 1:
+    rounds = sides[0].rounds
+    shares = None if rounds is None else rounds.shares
+    if estimator.is_td:
         episodes = min(side.estimation.log.summary.count for side in sides)
-        return Tally.for_region(estimator.q, episodes, episodes / (1 if question.band else share))
+        return Tally.for_td_episodes(estimator.q, episodes, episodes / (1 if question.band else share), shares)
     known = question.contrasts[name].known_range
     if known and sides[1:]:
         known = Range(known.low - known.high, known.high - known.low)
-    rounds = sides[0].rounds
-    return Tally.for_episodes(known, None if rounds is None else rounds.shares)
+    return Tally.for_episodes(known, shares)
 
 
 @dataclass

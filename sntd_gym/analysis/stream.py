@@ -1,6 +1,7 @@
 """Transitions that come with no budget, of which a result may be asked at any time."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from sntd_gym.data.buffers import block_rows
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, StartValue
 from sntd_gym.features import observations
 from sntd_gym.results.result import Result
@@ -35,6 +37,9 @@ class Stream:
         failure: The error after which no more steps can be counted.
     """
 
+    # The parts of a block that is under way. A learner that refits after each block must get the block whole.
+    _held: Sequence[Batch] = ()
+
     def __init__(self, question: Question, provenance: Provenance) -> None:
         self.side = Side(question, provenance, Rounds.start(provenance.n_lanes))
         self.rows_wanted = 1  # So that features which do not work fail at once.
@@ -45,15 +50,22 @@ class Stream:
     def add(self, steps: Transitions, rows: int) -> None:
         try:
             batch = self.side.encode(steps, for_pilot=self._analysis is None)
-            if self._analysis is not None:
-                with arithmetic(self.side):
-                    self._analysis.add(0, self.side.estimation.consume(batch))
             self.rows_wanted -= rows
+            if self._analysis is not None:
+                self._held = [*self._held, batch]
+                if self.rows_wanted <= 0 or not self.side.estimation.refits:
+                    self._count_held(self._analysis)
+                    self._held = ()
             if self.rows_wanted <= 0:
                 self._end_block()
         except BaseException as error:  # The estimators may have seen a part of these steps.
             self.failure = error
             raise
+
+    def _count_held(self, analysis: Analysis) -> None:
+        batch = Batch.join(self._held) if len(self._held) > 1 else self._held[0]
+        with arithmetic(self.side):
+            analysis.add(0, analysis.sides[0].estimation.consume(batch))
 
     def _end_block(self) -> None:
         side = self.side
@@ -98,6 +110,12 @@ class Stream:
         return replace(result, intervals={name: interval.flagged(found, stopped) for name, found in result.items()})
 
     def _result(self) -> Result:
+        if self._analysis is not None and self._held:
+            side = copy.copy(self.side)
+            side.estimation = copy.deepcopy(side.estimation)
+            analysis = replace(self._analysis, sides=[side], tallies=copy.deepcopy(self._analysis.tallies))
+            self._count_held(analysis)
+            return analysis.result()
         if self._analysis is not None:
             return self._analysis.result()
         if not self.side.has_pilot:

@@ -9,9 +9,8 @@ from sntd_gym.diagnostics.reading import MARGIN, Reading, about
 from sntd_gym.stats import interval
 from sntd_gym.stats.evidence import Evidence, Normalized
 from sntd_gym.stats.interval import Problem
-from sntd_gym.stats.tally import FEWEST_EPISODES, MOST_SKEW, Tally
+from sntd_gym.stats.tally import MOST_SKEW, Tally, fewest_episodes
 
-_FEWEST_FOR_SAMPLE = 5  # Episodes. The allowance for an unseen failure is calibrated from here on.
 _FEWEST_STEPS = 50  # A row. With fewer, the normalizer's limit law is a poor guide.
 _FEWEST_STRETCHES = 4  # A lane that forgets its past fewer times than this is one slow drift.
 _FALSE_ALARM = 5e-4  # For each of the two tests across lanes, at each look.
@@ -25,9 +24,9 @@ def no_variation(reading: Reading) -> Problem | None:
 
 
 def _fewest_terms(tally: Tally, q: int) -> int:
-    if tally.bridges is None:
-        return _FEWEST_FOR_SAMPLE if tally.histogram is None else 1
-    return (FEWEST_EPISODES if tally.by_episode else _FEWEST_STEPS) * q
+    if tally.histogram is not None:
+        return 1
+    return (fewest_episodes(q) if tally.by_episode else _FEWEST_STEPS) * q
 
 
 def too_few_terms(reading: Reading) -> Problem | None:
@@ -90,8 +89,8 @@ def _drifts(tally: Tally, normalizer: np.ndarray) -> bool:
 
 
 def rare_events(reading: Reading) -> Problem | None:
-    """Only for the normalizer. A sample of episodes allows for them in its width."""
-    if reading.found.status != interval.OK or reading.tally.bridges is None:
+    """Only for steps and for regions. A single mean over episodes allows for them in its width."""
+    if reading.found.status != interval.OK or (reading.tally.by_episode and reading.estimator.q == 1):
         return None
     if (skew := reading.tally.squared_skew) <= MOST_SKEW:
         return None

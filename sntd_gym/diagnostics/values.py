@@ -3,7 +3,7 @@
 import numpy as np
 
 from sntd_gym.diagnostics.reading import MARGIN, Reading, about
-from sntd_gym.estimators.corrected import CorrectedTD, FixedTD, TableReturn, TDEstimator
+from sntd_gym.estimators.corrected import CorrectedTD, FixedTD, TDEstimator
 from sntd_gym.estimators.learners import PaperLearner
 from sntd_gym.estimators.paper import PaperStart, PaperTD
 from sntd_gym.estimators.solution import FEWEST_VISITS
@@ -61,10 +61,9 @@ def undetermined(reading: Reading) -> Problem | None:
 
 def diverged(reading: Reading) -> Problem | None:
     estimator = reading.estimator
-    learner = reading.estimation.learner
-    if learner is None or not isinstance(estimator, TDEstimator) or isinstance(estimator, TableReturn):
+    if not (isinstance(estimator, TDEstimator) and estimator.is_td):
         return None
-    return learner.recursion.divergence
+    return estimator.learner_of(reading.estimation).recursion.divergence
 
 
 def _poor_features(gap: float) -> Problem:

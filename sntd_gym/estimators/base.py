@@ -33,13 +33,15 @@ class Estimator(ABC):
         target: What that mean is.
         sums: Adds up each episode's terms, if the series has one term an episode.
         method: The name that results give this way of estimating.
-        reads_values: Whether it needs the TD learner.
+        reads_values: Whether it needs the TD learner that the contrasts share.
+        is_td: Whether its terms are read off the recursion, and so go to the self-normalizer.
     """
 
     target: Target
     sums: EpisodeSums | None
     method: ClassVar[str]
     reads_values: ClassVar[bool] = True
+    is_td: ClassVar[bool] = False
 
     @property
     def unit(self) -> Literal["step", "episode"]:

@@ -1,6 +1,7 @@
 """Transitions in feature space, and what is computed from them once for all contrasts."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.columns import EpisodeTable
 from sntd_gym.data.episodes import Timeline
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.td.audit import Audit
 from sntd_gym.td.recursion import Matrix
 
 _BY_STEP = ("rewards", "terminated", "truncated", "lane", "origin", "arrival", "discounts", "checksums")
@@ -38,7 +40,7 @@ class Batch(Transitions):
     checksums: np.ndarray | None = None
 
     @classmethod
-    def join(cls, parts: list["Batch"]) -> "Batch":
+    def join(cls, parts: Sequence["Batch"]) -> "Batch":
         """At least one of them has steps."""
         tails = [tail for part in parts for tail in part.tails]
         parts = [part for part in parts if part.size]
@@ -75,7 +77,7 @@ def _stack(parts: list) -> Any:
     return sparse.vstack(parts, format="csr") if sparse.issparse(parts[0]) else np.concatenate(parts)
 
 
-def _filled(batches: list[Batch], parts: list, default: float) -> Any:
+def _filled(batches: Sequence[Batch], parts: list, default: float) -> Any:
     if all(part is None for part in parts):
         return None
     return np.concatenate([np.full(b.size, default) if p is None else p for b, p in zip(batches, parts, strict=True)])
@@ -89,6 +91,7 @@ class Fitted(NamedTuple):
         errors: The TD errors of those values.
         contrasts: The paper's x_t = R theta_t, after the update.
         kept: False for the steps of a burn-in or a warm start. None if there is neither.
+        audit: The sums up to the block's end, if the weights of the boundary correction are to follow them.
     """
 
     features: Matrix
@@ -98,6 +101,7 @@ class Fitted(NamedTuple):
     errors: np.ndarray
     contrasts: np.ndarray
     kept: np.ndarray | None = None
+    audit: Audit | None = None
 
 
 @dataclass
@@ -106,12 +110,15 @@ class Block:
 
     Attributes:
         episodes: Those that have come to count with it, as they are scored.
+        steps, started: The steps of the whole run so far, and the episodes that it has begun.
     """
 
     batch: Batch
     timeline: Timeline
     gamma: float
     episodes: EpisodeTable
+    steps: int
+    started: int
     _fitted: Fitted | None
 
     @property

@@ -4,7 +4,8 @@ docs/method.md derives it. The subclasses differ only in the plug-in value.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.episode_log import DISCOUNTED
 from sntd_gym.estimators.base import ROUNDING, Allowance, Estimator
 from sntd_gym.estimators.batch import Block
-from sntd_gym.estimators.learners import PilotedLearner
 from sntd_gym.estimators.probe import Probe
 from sntd_gym.estimators.records import Records
 from sntd_gym.stats.interval import Target
+from sntd_gym.stats.moments import Moments
 from sntd_gym.stats.tally import Terms
 
 
@@ -26,10 +27,14 @@ class TDEstimator(Estimator):
 
     rows: np.ndarray
     method = "TD"
+    is_td = True
 
     @property
     def q(self) -> int:
         return len(self.rows)
+
+    def learner_of(self, records: Records) -> Any:
+        return records.learner
 
     def current_target(self, records: Records, boundary: Boundary) -> Target:
         # TD solves another problem once such an episode end occurs, even if the pilot saw none.
@@ -38,8 +43,7 @@ class TDEstimator(Estimator):
         return "projected" if changed and self.target == "value" else self.target
 
     def resolution(self, records: Records) -> float:
-        assert records.learner is not None
-        size = np.abs(self.rows) @ np.abs(records.learner.recursion.theta[0, 0])
+        size = np.abs(self.rows) @ np.abs(self.learner_of(records).recursion.theta[0, 0])
         return ROUNDING * (10 * float(np.nan_to_num(size.max())) + records.scale)  # Rounding adds up in the iterates.
 
 
@@ -61,7 +65,7 @@ class Support:
     of_states: bool = True
 
 
-_KEYS = "target sums rows weights total features_read unexplored probes"
+_KEYS = "target sums rows weights total features_read unexplored probes rewards"
 
 
 @dataclass
@@ -74,6 +78,7 @@ class CorrectedTD(TDEstimator):
         features_read: The sum of the features whose values were plugged in.
         unexplored: A bias that the pilot could not rule out, which matters once the interval is narrower.
         probes: They hold a projected value against the returns.
+        rewards: Of all steps, for the allowance. None in a run that release 0.2 began.
     """
 
     weights: np.ndarray
@@ -81,6 +86,7 @@ class CorrectedTD(TDEstimator):
     features_read: np.ndarray
     unexplored: float
     probes: list[Probe]
+    rewards: Moments | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def _plug_in(self, block: Block) -> np.ndarray:
@@ -90,7 +96,13 @@ class CorrectedTD(TDEstimator):
         fitted = block.fitted
         for probe in self.probes:
             probe.add(block.batch, fitted.features, fitted.errors)
-        corrected = self._plug_in(block) + (fitted.features @ self.weights) * fitted.errors[:, None]
+        if self.rewards is not None:
+            self.rewards.add(block.batch.rewards[:, None])
+        plug_in = self._plug_in(block)
+        if fitted.audit is not None:
+            count = block.steps if self.sums is None else block.started
+            self.weights = count * fitted.audit.solve(self._mean_rows(count))[1].T
+        corrected = plug_in + (fitted.features @ self.weights) * fitted.errors[:, None]
         self.total += corrected.sum(axis=0)
         return corrected
 
@@ -105,8 +117,7 @@ class CorrectedTD(TDEstimator):
         return self.features_read[None] / count
 
     def allowance(self, records: Records) -> Allowance:
-        assert isinstance(records.learner, PilotedLearner) and records.learner.audit is not None
-        audit = records.learner.audit
+        audit = self.learner_of(records).audit
         count = records.log.steps if self.sums is None else records.log.clock.started
         solution, w = audit.solve(self._mean_rows(count))
         hidden = np.maximum(audit.variance(w) - audit.variance(self.weights.T) / count**2, 0)
@@ -156,6 +167,7 @@ class TableReturn(CorrectedTD):
     """Each episode's discounted return, with corrected TD for what follows a time limit. For one-hot features."""
 
     method = "start coordinate"
+    is_td = False
 
     def _plug_in(self, block: Block) -> np.ndarray:
         self.features_read += block.carry @ block.fitted.next_features

@@ -7,6 +7,7 @@ from sntd_gym.data.columns import EpisodeTable
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.batch import Batch, Block, Fitted
 from sntd_gym.estimators.control import Control
+from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.learners import PaperLearner
 from sntd_gym.estimators.records import Records
@@ -43,6 +44,12 @@ class Estimation(Records):
     control: Control | None = None
     raw: dict[str, Moments] = field(default_factory=dict)
 
+    @property
+    def refits(self) -> bool:
+        """Whether the numbers depend a little on where blocks end."""
+        readers = [each for each in self.estimators.values() if isinstance(each, CorrectedTD)]
+        return any(each.learner_of(self).refits for each in readers)
+
     def rows_before_restart(self) -> int | None:
         """The steps a lane until all lanes are to be reset, if they ever are."""
         if isinstance(self.learner, PaperLearner):
@@ -69,7 +76,8 @@ class Estimation(Records):
             batch.cut()
             self.log.restarted = True
         timeline = self.log.clock.tick(batch.lane, batch.ends, batch.resets)
-        block = Block(batch, timeline, self.gamma, self.scores.add(batch, timeline, self.log.clock), fitted)
+        episodes = self.scores.add(batch, timeline, self.log.clock)
+        block = Block(batch, timeline, self.gamma, episodes, self.log.steps, self.log.clock.started, fitted)
         self.log.add(batch, timeline, block.discounted, block.carry_at_ends)
         if batch.rows is None:
             self.control = None

@@ -1,6 +1,6 @@
 """The two ways to learn the value function: the paper's, and ours after a pilot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +9,10 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.episodes import EpisodeClock
 from sntd_gym.estimators.batch import Batch, Fitted
 from sntd_gym.td.audit import Audit
+from sntd_gym.td.design import Design
 from sntd_gym.td.forgetting import StartError
 from sntd_gym.td.kernels import td_error
-from sntd_gym.td.lstd import Preconditioner
+from sntd_gym.td.lstd import LSTDFit, Preconditioner
 from sntd_gym.td.recursion import Matrix, Recursion
 
 
@@ -23,19 +24,40 @@ def _advance(recursion: Recursion, batch: Batch, features: Matrix, next_features
     return Fitted(features, next_features, values, next_values, errors, contrasts)
 
 
-@stored("piloted-learner", "recursion preconditioner audit")
+@stored("piloted-learner", "recursion preconditioner audit refits steps")
 @dataclass
 class PilotedLearner:
-    """One warm-started, preconditioned recursion, which all lanes feed. `audit` is there if an estimator reads it."""
+    """One warm-started, preconditioned recursion, which all lanes feed.
+
+    Attributes:
+        audit: It is there if an estimator reads it.
+        refits: Whether the preconditioner and the correction's weights follow the audit from block to block. Those of
+            the pilot alone can be far off at states that it has hardly seen.
+    """
 
     recursion: Recursion
     preconditioner: Preconditioner
     audit: Audit | None
+    refits: bool = False
+    steps: int = 0
+
+    @classmethod
+    def start(cls, fit: LSTDFit, rows: np.ndarray, scale: float, *, audited: bool, refits: bool) -> "PilotedLearner":
+        """At the pilot's solution. `scale` is the size of its rewards and values."""
+        stepsize = fit.preconditioner.stepsize
+        recursion = Recursion.start(Design(stepsize, initial=fit.theta), stepsize, rows)
+        recursion.scale = scale
+        return cls(recursion, replace(fit.preconditioner), Audit.start(fit) if audited else None, refits)
 
     def learn(self, batch: Batch, features: Matrix, next_features: Matrix) -> Fitted:
-        if self.audit is not None:
-            self.audit.add(features, batch.rewards, next_features, batch.discounts)
-        return _advance(self.recursion, batch, features, next_features, direction=self.preconditioner(features))
+        audit = self.audit
+        self.steps += batch.size
+        if audit is not None:
+            audit.add(features, batch.rewards, next_features, batch.discounts)
+            if self.refits and audit.whitening is not None:
+                self.preconditioner.gain = audit.gain(self.steps)
+        fitted = _advance(self.recursion, batch, features, next_features, direction=self.preconditioner(features))
+        return fitted._replace(audit=audit) if self.refits else fitted
 
 
 @stored("paper-learner", "recursion burn_in warm_start taken touched start_error")

@@ -1,6 +1,6 @@
 """The user's contrasts are checked and given their estimators, which start from the pilot."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,6 @@ from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.estimators.values import Coordinates
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.stats import interval
-from sntd_gym.td.audit import Audit
 from sntd_gym.td.design import Design
 from sntd_gym.td.forgetting import StartError
 from sntd_gym.td.recursion import Recursion
@@ -73,23 +72,23 @@ def endless_reason(steps: int) -> str:
     )
 
 
-def _learner(pilot: Pilot, audited: bool) -> tuple[PilotedLearner, Fitted]:
-    """The recursion, warm-started, and what its start says of the pilot's own steps."""
+def _learner(pilot: Pilot, estimators: Collection[Estimator]) -> tuple[PilotedLearner, Fitted]:
+    """The recursion that these estimators share, and the values of the pilot's own steps."""
     solution = pilot.solution
     batch = pilot.batch
-    fit = pilot.solution.fit
+    fit = solution.fit
     rows = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))])
-    stepsize = fit.preconditioner.stepsize
-    recursion = Recursion.start(Design(stepsize, initial=fit.theta), stepsize, rows)
-    recursion.scale = float(np.abs([solution.values, solution.next_values, batch.rewards]).max())
-    audit = Audit.start(fit) if audited else None
-    if audit is not None:
-        audit.add(solution.features, batch.rewards, solution.next_features, batch.discounts)
-    x = np.broadcast_to(rows @ fit.theta, (solution.n, len(rows)))
-    fitted = Fitted(
-        solution.features, solution.next_features, solution.values, solution.next_values, solution.errors, x
-    )
-    return PilotedLearner(recursion, fit.preconditioner, audit), fitted
+    has_td = any(each.is_td for each in estimators)
+    audited = any(isinstance(each, CorrectedTD) for each in estimators)
+    refits = has_td and fit.whitening is not None  # The diagonal gain of sparse features is stable as it is.
+    learner = PilotedLearner.start(fit, rows, solution.scale, audited=audited, refits=refits)
+    if has_td:
+        return learner, learner.learn(batch, solution.features, solution.next_features)
+    # Only the value past a time limit is wanted, for which the pilot's solution serves.
+    if learner.audit is not None:
+        learner.audit.add(solution.features, batch.rewards, solution.next_features, batch.discounts)
+    values = solution.values, solution.next_values, solution.errors
+    return learner, Fitted(solution.features, solution.next_features, *values, np.zeros((solution.n, 1)))
 
 
 def _control(names: list[str], pilot: Pilot) -> Control | None:
@@ -105,15 +104,15 @@ def _control(names: list[str], pilot: Pilot) -> Control | None:
 
 
 def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Estimation, Series]:
-    """Freeze each contrast's estimator. The pilot's own steps count too, at its least-squares solution."""
+    """Freeze each contrast's estimator. The pilot's own steps count too."""
     estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
     logs = EpisodeLog.start(pilot.lanes, pilot.rounds), ScoreLog.start(pilot.lanes, pilot.rounds, pilot.columns)
     estimation = Estimation(pilot.boundary.gamma, *logs, None, estimators)
     if not pilot.provenance.independent:
         estimation.identical_lanes = took_same_steps(pilot.batch, pilot.timeline, pilot.lanes)
     fitted = None
-    if any(each.reads_values for each in estimators.values()):
-        estimation.learner, fitted = _learner(pilot, any(isinstance(each, CorrectedTD) for each in estimators.values()))
+    if readers := [each for each in estimators.values() if each.reads_values]:
+        estimation.learner, fitted = _learner(pilot, readers)
         estimation.basis = pilot.solution.basis
     restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn)]
     estimation.restart_every = max(restarts, default=0)

@@ -50,6 +50,11 @@ class PilotSolution:
         self.whole = self.episode < self.episodes
         self.mean_length = self.n / (int(self.episode.max()) + 1)
 
+    @property
+    def scale(self) -> float:
+        """The size of the rewards and values."""
+        return float(np.abs([self.values, self.next_values, self.batch.rewards]).max())
+
     def episode_spread(self, terms: np.ndarray) -> float:
         """The standard deviation of the terms' sums over whole episodes."""
         return float(np.bincount(self.episode[self.whole], terms[self.whole]).std()) if self.episodes else 0.0

@@ -27,7 +27,10 @@ def _pool_normalized(found: list[Normalized]) -> Normalized:
     # Third moments add. Taking them all with one sign errs toward a wider interval.
     spreads = counts * matrices[:, 0, 0]
     skew = (np.sqrt([each.skew for each in found]) @ (spreads / (spreads.sum() or 1)) ** 1.5) ** 2
-    return Normalized(int(counts.sum()), int(min(lanes.sum(), checks.MAX_LANES)), matrix, float(skew))
+    count = int(counts.sum())
+    drop = max(each.drop * each.count for each in found) / count
+    lift = max(each.lift * each.count for each in found) / count
+    return Normalized(count, int(min(lanes.sum(), checks.MAX_LANES)), matrix, float(skew), None, drop, lift)
 
 
 def _as_sample(evidence: Any, estimate: float) -> Sample:

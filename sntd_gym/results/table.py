@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from sntd_gym._support.warning import warn
-from sntd_gym.stats.evidence import Sample
+from sntd_gym.stats.evidence import Normalized, Sample
 from sntd_gym.stats.interval import OK, PLAIN_TD, RR_TD, ConfidenceSet, Interval, revised
 
 
@@ -83,7 +83,7 @@ def allowances(intervals: Mapping[str, ConfidenceSet], unseen: str, remedy: Call
     """One line for each interval that is wider than its data alone make it, in the digits that are shown."""
     lines = []
     for name, found in intervals.items():
-        if found.status == OK and isinstance(found, Interval) and isinstance(found._evidence, Sample):
+        if found.status == OK and isinstance(found, Interval) and isinstance(found._evidence, Sample | Normalized):
             if not 0 < found.half_width < math.inf:
                 continue
             plain: Any = revised(found, found._evidence.without_allowance())

@@ -5,7 +5,7 @@ Each has `arms(estimate, risk)`: how far the bounds lie below and above the esti
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg, special
@@ -42,6 +42,7 @@ class Normalized:
     Attributes:
         matrix: The mean self-normalizer of `lanes` series with `count` terms in all.
         skew: The squared skewness of the estimate, or zero where no allowance is made for it.
+        drop, lift: How far one more episode, of a kind not yet seen, could move the estimate down and up.
     """
 
     count: int
@@ -49,6 +50,8 @@ class Normalized:
     matrix: tuple[tuple[float, ...], ...]
     skew: float = 0.0
     band_from: float | None = None
+    drop: float = field(default=0.0, metadata=_ADDED)
+    lift: float = field(default=0.0, metadata=_ADDED)
 
     def threshold(self, risk: float) -> float:
         """The value that the statistic exceeds with probability `risk`."""
@@ -61,12 +64,23 @@ class Normalized:
 
     def half_width(self, risk: float) -> float:
         """Of the set that misses with probability `risk`, along its widest coordinate (the paper's equation 26)."""
-        return math.sqrt(self.threshold(risk) * np.diag(self.matrix).max() / self.count)
+        return math.sqrt(self.threshold(risk) * max(np.diag(self.matrix).max(), 0) / self.count)
 
     def arms(self, estimate: float, risk: float) -> tuple[float, float]:
-        return (self.half_width(risk),) * 2
+        half_width = self.half_width(risk)
+        unseen = unseen_outcomes(critical.tail_per_look(risk, 1, self.lanes, self.band_from))
+        return math.hypot(half_width, unseen * self.drop), math.hypot(half_width, unseen * self.lift)
 
-    def test(self, estimate: np.ndarray | float, null: np.ndarray | float) -> NullTest:
+    @property
+    def allowance(self) -> float:
+        return self.drop + self.lift
+
+    def without_allowance(self) -> "Normalized":
+        return replace(self, drop=0.0, lift=0.0)
+
+    def test(self, estimate: Any, null: Any) -> NullTest:
+        if self.allowance:
+            return inverted_test(self, estimate, null, self.matrix[0][0] / self.count)
         matrix = np.array(self.matrix)
         scale = np.sqrt(np.diag(matrix))
         factor = linalg.cholesky(matrix / np.outer(scale, scale), lower=True)
@@ -83,7 +97,9 @@ class Normalized:
 
     def thinned(self, repeats: float) -> "Normalized":
         """If each independent outcome was counted this many times."""
-        return replace(self, count=max(1, round(self.count / repeats)), lanes=max(1, round(self.lanes / repeats)))
+        count = max(1, round(self.count / repeats))
+        lanes = max(1, round(self.lanes / repeats))
+        return replace(self, count=count, lanes=lanes, drop=self.drop * repeats, lift=self.lift * repeats)
 
 
 @dataclass(frozen=True)
@@ -121,6 +137,10 @@ class Sample:
         down = math.hypot(max(error * (t + max(-shift, 0)), unseen * self.fall), unseen * self.drop)
         up = math.hypot(max(error * (t + max(shift, 0)), unseen * self.rise), unseen * self.lift)
         return min(down, max(estimate - self.least, 0.0)), min(up, max(self.most - estimate, 0.0))
+
+    @property
+    def allowance(self) -> float:
+        return self.fall + self.rise
 
     def without_allowance(self) -> "Sample":
         return replace(self, fall=0.0, rise=0.0, drop=0.0, lift=0.0)

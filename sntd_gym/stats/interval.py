@@ -303,7 +303,7 @@ def confidence_set(
         return unavailable(mean, confidence_level, target, problem)
     scale = np.sqrt(np.maximum(np.diag(matrix), 0))
     flat = scale <= np.maximum(resolution, 4 * np.finfo(float).eps * np.abs(mean))
-    if flat.all() and not (is_solved and isinstance(evidence, Sample) and evidence.fall + evidence.rise > resolution):
+    if flat.all() and not (is_solved and evidence.allowance > resolution):
         found = unavailable(mean, confidence_level, target, no_variation())
         return replace(found, _evidence=evidence) if isinstance(found, Interval) else found
     if len(mean) == 1 or not isinstance(evidence, Normalized):

@@ -14,10 +14,16 @@ from sntd_gym.stats.moments import Moments
 from sntd_gym.stats.normalizer import Bridges
 
 FEWEST_EPISODES = 20  # For each row of a region. With fewer, the normalizer's limit law is a poor guide.
+_FEWEST_FOR_ALLOWANCE = 5  # Episodes. The allowance for an unseen failure is calibrated from here on.
 MOST_SKEW = 0.25  # Squared. The Edgeworth term mends the coverage up to about here: four rare outcomes.
 _MOST_GROUPS = 32  # More normalizers would narrow a region by under 1%.
 _TERMS_A_GROUP = 5  # A row. A shorter normalizer has lost over a sixth of its degrees of freedom.
 _BINS = 1024  # Rounding to them then widens an interval only beyond some 100,000 episodes.
+
+
+def fewest_episodes(q: int) -> int:
+    """For each of a contrast's q rows."""
+    return _FEWEST_FOR_ALLOWANCE if q == 1 else FEWEST_EPISODES
 
 
 class Terms(NamedTuple):
@@ -69,7 +75,7 @@ class Tally:
     """The summary of a series.
 
     Attributes:
-        bridges: The paper's normalizers, for steps and for regions. Single numbers of independent episodes need none.
+        bridges: The paper's normalizers, for every TD contrast. A plain mean of independent episodes needs none.
         refined: False for the paper's plain algorithm, whose interval gets no finite-sample allowance.
         histogram: For terms with known bounds.
         shares: If the terms do not weigh the same, their weights, which repeat. The largest is 1.
@@ -93,10 +99,12 @@ class Tally:
         return cls(None, Moments.empty(1), True, True, known and Histogram(*known, np.zeros(_BINS + 1)), shares)
 
     @classmethod
-    def for_region(cls, q: int, seen: int, expected: float) -> "Tally":
+    def for_td_episodes(cls, q: int, seen: int, expected: float, shares: np.ndarray | None) -> "Tally":
         """Episodes are independent, so they are dealt to as many normalizers as they can fill."""
-        groups = min(max(expected, FEWEST_EPISODES) / (_TERMS_A_GROUP * q), max(seen, FEWEST_EPISODES) / 2)
-        return cls(Bridges.empty(int(np.clip(groups, 1, _MOST_GROUPS)), q), Moments.empty(q), True, True)
+        fewest = fewest_episodes(q)
+        groups = min(max(expected, fewest) / (_TERMS_A_GROUP * q), max(seen, fewest) / 2)
+        bridges = Bridges.empty(int(np.clip(groups, 1, _MOST_GROUPS)), q)
+        return cls(bridges, Moments.empty(q), True, True, shares=shares if q == 1 else None)
 
     def add(self, terms: Terms) -> None:
         if self.bridges is not None:
@@ -161,4 +169,7 @@ class Tally:
         else:
             skew = self.squared_skew if self.refined and len(mean) == 1 else 0.0
             evidence = bridges.evidence(unbiased=self.refined, skew=skew, band_from=band_from)
+            if self.refined and len(mean) == 1:
+                matrix = ((evidence.matrix[0][0] * float(unevenness),),)
+                evidence = replace(evidence, matrix=matrix, drop=stakes[0], lift=stakes[1])
         return interval.confidence_set(mean, evidence, level, target, resolution=resolution, is_solved=is_solved)

@@ -8,6 +8,7 @@ variance the pilot's w hides from the normalizer.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,9 @@ from sntd_gym._support.state import stored
 from sntd_gym.td.kernels import td_error
 from sntd_gym.td.lstd import RIDGE, LSTDFit, differences, sparse_solver
 from sntd_gym.td.recursion import Matrix
+
+# A gain above 1 / (2 * this) made the iterates of real agents ring after a rare fall, and now and then blow up.
+_DAMPING = 0.05
 
 
 @stored("audit", "initial matrix residual noise energy whitening")
@@ -76,6 +80,13 @@ class Audit:
             w = np.zeros(rows.shape)
             w[:, seen] = [solve(row[seen], True) for row in rows]
         return rows @ self.initial + w @ self.residual, w
+
+    def gain(self, steps: int) -> np.ndarray:
+        """For dense features, a preconditioner: the inverse of the mean A, damped where A is nearly singular."""
+        whitening: Any = self.whitening
+        a = whitening.T @ self.matrix @ whitening / steps
+        inverse = np.linalg.solve(a.T @ a + _DAMPING**2 * np.eye(len(a)), a.T)
+        return whitening @ inverse.T @ whitening.T
 
     def variance(self, w: np.ndarray) -> np.ndarray:
         """For each row w, the variance of the sum of w' phi * delta, if its terms are uncorrelated."""
