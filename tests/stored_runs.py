@@ -1,6 +1,6 @@
 """The runs whose checkpoints are kept in `data/`. They use public names only.
 
-To write a format's fixtures, run this file on the commit that defines the format:
+To write a format's fixtures, run this file as it stands in the commit that defines the format:
 
     PYTHONPATH=<that checkout> python tests/stored_runs.py tests/data/checkpoints-<version> [names]
 """
@@ -102,7 +102,10 @@ ON_LANES = {
 }
 # Format 3 also saves a pilot, and the rounds of a vector env.
 PILOT = {"pilot": (cut, [idle], {"n_steps": 40_000})}
-EVERY = RUNS | LATER | ON_LANES | PILOT
+# Format 4 has the start value by RR-TD, and a control variate beside the user's features.
+TD_START = {"contrasts": EPISODES | {"td": sn.StartValue("rr-td")}, "n_envs": 2, "band": True, **POLYNOMIAL}
+EVERY = RUNS | LATER | ON_LANES | PILOT | {"td-start": (LATER["control"][0], [idle], TD_START)}
+FORMAT_4 = ["td-start", "paper"]
 FORMAT_3 = ["lanes", "sync", "pilot", "table", "keep", "endless", "paper", "comparison", "control"]
 
 

@@ -18,6 +18,7 @@ from sntd_gym.estimators.base import Unavailable
 from sntd_gym.estimators.episode_mean import SuccessRate
 from sntd_gym.estimators.estimation import Series
 from sntd_gym.estimators.start import StartValue
+from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.results.result import Episodes, Result, RunDesign
 from sntd_gym.stats import interval
 from sntd_gym.stats.evidence import Evidence, Sample, stakes_of_difference
@@ -203,7 +204,11 @@ class Analysis:
         design = side.question.design
         nodes = (1.0, 2.0) if design is None else tuple(map(float, design.nodes))
         digests = [each.provenance.policy for each in self.sides]
-        learner = estimation.learner
+        td_starts = [each for each in estimation.estimators.values() if isinstance(each, TDStart)]
+        learner = td_starts[0].learner if td_starts else estimation.learner
+        extra_resets = sum(each.extra_resets for each in td_starts)
+        if estimation.control is not None:
+            extra_resets += estimation.control.taken
         return RunDesign(
             **vars(side.question.boundary),
             n_envs=side.lanes,
@@ -219,7 +224,7 @@ class Analysis:
             methods={name: self._method(name) for name in names},
             units={name: estimation.estimators[name].unit for name in names},
             tail_steps=sum(each.spent.tail_steps for each in self.sides),
-            extra_resets=0 if estimation.control is None else estimation.control.taken,
+            extra_resets=extra_resets,
             env=side.provenance.env_id,
             policy=" ".join(filter(None, digests)) if all(digests) else None,
         )

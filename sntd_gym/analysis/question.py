@@ -1,7 +1,7 @@
 """What is to be estimated, whoever takes the steps."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from sntd_gym._support import checks
 from sntd_gym.data.boundary import Boundary
@@ -9,7 +9,8 @@ from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.estimators.contrast import Contrast
 from sntd_gym.estimators.episode_mean import EpisodeReturn, SuccessRate
 from sntd_gym.estimators.planning import check_contrasts
-from sntd_gym.estimators.start import StartValue
+from sntd_gym.estimators.start import StartValue, is_rr_td
+from sntd_gym.results.result import TD_START
 from sntd_gym.td.design import Design
 
 DEFAULTS = {"start": StartValue(), "episode_return": EpisodeReturn(), "success_rate": SuccessRate()}
@@ -22,6 +23,7 @@ class Question:
     Attributes:
         default_contrasts: Whether the user chose none, so that those which do not apply are left out.
         n_steps, n_episodes: The budget of one policy, if there is one.
+        unasked: The contrasts that we have added. They never warn, and never fail a run.
     """
 
     boundary: Boundary
@@ -35,6 +37,14 @@ class Question:
     seed: int | None = None
     n_steps: int | None = None
     n_episodes: int | None = None
+    unasked: tuple[str, ...] = ()
+
+    def with_td_start(self: "_Question") -> "_Question":
+        """Under a `Design`, the default start value is the paper's already."""
+        if not self.default_contrasts or self.design is not None:
+            return self
+        contrasts = {**self.contrasts, TD_START: StartValue(method="rr-td")}
+        return replace(self, contrasts=contrasts, unasked=(TD_START,))
 
     @property
     def needs_values(self) -> bool:
@@ -42,9 +52,10 @@ class Question:
 
     @property
     def needs_observations(self) -> bool:
-        """A start value can do without them. It then has a constant for a value function."""
+        """A mean of returns can do without them. It then has a constant for a value function."""
         of_states = any(each.needs_values and not each.from_start for each in self.contrasts.values())
-        return of_states or (self.needs_values and self.features is not None)
+        asks_td = any(is_rr_td(each) for name, each in self.contrasts.items() if name not in self.unasked)
+        return of_states or asks_td or (self.needs_values and self.features is not None)
 
     @property
     def asked_columns(self) -> list[Column]:
@@ -54,6 +65,9 @@ class Question:
     def columns(self) -> list[Column]:
         """What is to be read from the infos."""
         return list(dict.fromkeys([IS_SUCCESS, *self.asked_columns]))
+
+
+_Question = TypeVar("_Question", bound=Question)
 
 
 def ask(

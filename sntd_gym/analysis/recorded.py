@@ -41,7 +41,7 @@ def analyse_steps(
     sides = [Side(question, provenance, None) for _ in policies]
     for side, steps in zip(sides, policies, strict=True):
         side.variety = variety or side.variety
-        side.encode(steps, for_pilot=True)
+        side.hold(side.encode(steps, for_pilot=True))
     return analyse_pilot(*sides).result()
 
 

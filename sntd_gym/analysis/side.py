@@ -3,7 +3,8 @@
 A comparison has two sides.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,8 +25,10 @@ from sntd_gym.estimators.contrast import FixedContrast
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.dependence import Judge
 from sntd_gym.estimators.estimation import Estimation, Series
+from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.pilot import Pilot
-from sntd_gym.estimators.planning import piloted_estimation
+from sntd_gym.estimators.planning import paper_estimation, piloted_estimation
+from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.estimators.values import Coordinates
 from sntd_gym.features import encoding, observations
 from sntd_gym.features.featurizer import Featurizer
@@ -76,12 +79,17 @@ class Side:
         estimation: Its estimators, once `adopt` has been called.
         rounds: Where episodes count by those, as they stand before the first step.
         lanes: Those of the run. One that was saved on several may go on in the first alone.
-        may_control: Whether a control variate may want the features.
+        needs_features: Whether a contrast that the user asked for does, so that their failure is an error.
+        wants_features: Whether one that was not asked for does.
+        may_control: Whether a control variate may want the rows of `control_featurizer`.
+        critic: Gives the agent's own values of a batch of observations, or None. It is set by whoever has the agent.
         pilot: The batches from which the estimators will be chosen.
         unended: The lanes that have not ended an episode in the pilot.
     """
 
     estimation: Estimation
+    wants_features = False
+    critic: Callable[[Any], np.ndarray | None] | None = None
 
     def __init__(self, question: Question, provenance: Provenance, rounds: Rounds | None) -> None:
         self.question = question
@@ -112,6 +120,14 @@ class Side:
             may_rescale=question.design is None and not has_coordinates,
             may_replace=question.boundary.terminal == "zero",
         )
+
+    @functools.cached_property
+    def control_featurizer(self) -> Featurizer:
+        """The control variate is made for the default features, whichever the user has."""
+        featurizer = self.featurizer
+        if featurizer.tabular or featurizer.adaptive or not encoding.encodable(featurizer.space):
+            return featurizer
+        return Featurizer(None, featurizer.space, may_rescale=True, may_replace=True)
 
     def check_contrasts(self) -> int:
         """Returns the number of fixed rows."""
@@ -146,20 +162,35 @@ class Side:
         summary = self.estimation.scores.summary
         return self.spent.saw_variety or (summary.count > 1 and not all(map(summary.constant, range(len(summary.low)))))
 
+    @property
+    def reads_observations(self) -> bool:
+        return self.needs_features or self.wants_features or self.may_control
+
     def rows(self, seen: Any) -> Matrix | None:
-        """Observations that have no features cost a control variate, and only a value function the whole run."""
+        """None if no contrast needs them, or if they fail and none that was asked for does."""
+        if self.needs_features:
+            return self.featurizer.rows(seen)
+        is_for_control = self.may_control and self.control_featurizer is self.featurizer
+        if self.wants_features or is_for_control:
+            try:
+                return self.featurizer.rows(seen)
+            except Exception:  # Whatever the user's features raise.
+                self.wants_features = False
+                self.may_control &= not is_for_control
+        return None
+
+    def control_rows(self, seen: Any) -> Matrix | None:
+        """Observations that have no default features cost the run only its control variate."""
         try:
-            return self.featurizer.rows(seen) if self.needs_features or self.may_control else None
+            return self.control_featurizer.rows(seen)
         except ValueError:
-            if self.needs_features:
-                raise
             self.may_control = False
             return None
 
     def encode(self, steps: Transitions, for_pilot: bool = False) -> Batch:
         """The steps with their features. They count as spent from here on."""
         batch = Batch.of(steps, discounts=self.question.boundary.discounts(steps.terminated, steps.truncated))
-        if batch.size and (self.needs_features or self.may_control or for_pilot):
+        if batch.size and (self.reads_observations or for_pilot):
             self._add_features(batch, steps.observations, for_pilot)
         self.variety.note_steps(steps)
         spent = self.spent
@@ -170,8 +201,6 @@ class Side:
         spent.games += ended
         spent.idle = 0 if ended else spent.idle + batch.size
         spent.can_end = spent.can_end or not batch.discounts.all()
-        if for_pilot:
-            self.hold(batch)
         return batch
 
     def _add_features(self, batch: Batch, every: Any, for_pilot: bool) -> None:
@@ -187,6 +216,10 @@ class Side:
             batch.arrival = position[arrival]
             seen = observations.take(every, np.flatnonzero(used))
         batch.rows = self.rows(seen)
+        if self.may_control and self.control_featurizer is not self.featurizer:
+            batch.control_rows = self.control_rows(seen)
+        if self.critic is not None and self.featurizer.adaptive and batch.rows is not None:
+            batch.critic_values = self.critic(seen)
         batch.places = self.featurizer.places(seen) if self.needs_places else None
         batch.checksums = encoding.checksums(self.featurizer.space, seen)[batch.origin] if for_pilot else None
 
@@ -211,17 +244,30 @@ class Side:
             self.horizon,
             self.question.columns,
             self.rounds,
-            may_control=self.may_control,
+            control_featurizer=self.control_featurizer if self.may_control else None,
+            unasked=self.question.unasked,
             **circumstances,
         )
 
     def adopt(self, estimation: Estimation) -> None:
         """From now on, compute only what these estimators need."""
         self.estimation = estimation
-        self.needs_features = estimation.learner is not None
+        own_learners = {name for name, each in estimation.estimators.items() if isinstance(each, TDStart)}
+        self.needs_features = estimation.learner is not None or bool(own_learners - {*self.question.unasked})
+        self.wants_features = bool(own_learners)
         self.may_control = estimation.control is not None
         corrected = [each for each in estimation.estimators.values() if isinstance(each, CorrectedTD)]
         self.needs_places = any(probe.neighbourhoods for each in corrected for probe in each.probes)
+
+    def adopt_design(self, starts: Any, horizon: int | None) -> None:
+        """Run the paper's plain algorithm. `starts` samples the first observations, and `horizon` is a lane's steps."""
+        question = self.question
+        design = question.design
+        assert design is not None
+        stepsize, target = design.resolve(horizon and horizon - design.burn_in - design.warm_start)
+        plan = PaperPlan(target, question.boundary, self.featurizer, starts)
+        lanes = self.provenance.n_lanes
+        self.adopt(paper_estimation(question.contrasts, plan, design, stepsize, lanes, self.rounds, question.columns))
 
 
 def choose_estimators(sides: Sequence[Side], pilots: Sequence[Pilot], unseen_peer: bool = False) -> list[Series]:

@@ -70,8 +70,13 @@ class Actor(ABC):
             self.policy.reset()
 
     def critic(self, batch: Any) -> np.ndarray | None:
-        """The agent's own values of these first observations, if it has any. Call it while `active`."""
+        """The agent's own values of these observations, if it has any. Call it while `active`."""
         return None
+
+    def values(self, batch: Any) -> np.ndarray | None:
+        """The critic's values, for a caller that is outside `active`."""
+        with self.active():
+            return self.critic(batch)
 
     def pair(self, lane: int, seed: int) -> None:  # noqa: B027
         """Tie the randomness of the lane's new episode to `seed`, where this kind of policy can."""

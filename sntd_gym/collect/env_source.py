@@ -89,8 +89,10 @@ class EnvSource(Source):
     def sample_starts(self, count: int) -> tuple[Any, np.ndarray | None] | None:
         if (starts := self.start_sampler.starts(count)) is None:
             return None
-        with self.actor.active():
-            return starts, self.actor.critic(starts)
+        return starts, self.actor.values(starts)
+
+    def rewind_starts(self) -> None:
+        self.start_sampler.rewind()
 
     @property
     def can_sample_starts(self) -> bool:

@@ -50,6 +50,12 @@ class FunctionActor(Actor):
         return self.choose(observations.snapshot(observation), start, masks)
 
     def _batch(self, actions: list[Any]) -> Any:
+        is_pair = isinstance(actions[0], tuple) and len(actions[0]) == 2
+        if is_pair and isinstance(actions[0][1], tuple | None) and not isinstance(self.action_space, spaces.Tuple):
+            raise ValueError(
+                f"policy returned {checks.show(actions[0])}, an action and a state, as model.predict does. Pass the "
+                "model itself, without .predict."
+            )
         actions = [observations.snapshot(observations.as_numpy(action)) for action in actions]
         if self.action_space.shape == (1,):
             actions = [np.atleast_1d(action) for action in actions]
@@ -189,9 +195,26 @@ def as_actor(policy: Any, deterministic: bool, observation_space: spaces.Space, 
     )
 
 
+def resolve_features(features: Any, policy: Any) -> Any:
+    """The word "critic" stands for the model's `CriticFeatures`, as the model is now."""
+    if not isinstance(features, str):
+        return features
+    checks.choice("features, if it is a word,", features, ["critic"])
+    if (found := adapters.ask("critic_features", policy)) is None:
+        raise TypeError(
+            f'features="critic" needs an SB3 model, got {checks.show(policy)}. Pass one, or other features.'
+        )
+    return found
+
+
 def resolve_gamma(gamma: float | None, policy: Any) -> float:
     if gamma is None:
         gamma = getattr(policy, "gamma", None)
+    owner = getattr(policy, "__self__", None)
+    if gamma is None and getattr(policy, "__name__", None) == "predict" and hasattr(owner, "gamma"):
+        raise TypeError(
+            f"policy is the method {type(owner).__name__}.predict. Pass the model itself, without .predict."
+        )
     if gamma is None:
         raise TypeError(
             "gamma is required, because the policy has none of its own. Pass, for example, gamma=0.99, or ask only for "

@@ -118,6 +118,9 @@ class Source(ABC):
         """First observations from extra resets that disturb nothing, and the critic's values, if there can be any."""
         return None
 
+    def rewind_starts(self) -> None:  # noqa: B027
+        """Have `sample_starts` begin again with the first that it gave."""
+
     @property
     def can_sample_starts(self) -> bool:
         return False

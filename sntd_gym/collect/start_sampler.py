@@ -18,6 +18,9 @@ class StartSampler:
 
     def seed(self, seed: int) -> None:
         self._seed = seed
+        self.rewind()
+
+    def rewind(self) -> None:
         self._globals: PrivateGlobals | None = None
 
     @property

@@ -15,7 +15,8 @@ class Provenance:
         is_our_loop: Whether we take the steps, so that a remedy can speak of our options.
         independent: Whether the lanes are known to be.
         has_users_lanes: Whether there are several lanes of the user's, which may be different tasks or move together.
-        known_markov: Whether the code is known to hide no state from the observation, so that TD may replace returns.
+        known_markov: Whether the code is known to hide no state from the observation, so that a task that never
+            ends need not be reset.
         may_drift: Whether the policy may have been learning meanwhile.
     """
 

@@ -8,6 +8,7 @@ from sntd_gym.diagnostics.reading import Reading
 from sntd_gym.estimators.base import Unavailable
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.returns import ExtrapolatedReturn
+from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.stats import interval
 from sntd_gym.stats.interval import Problem
 
@@ -22,6 +23,8 @@ def no_value(reading: Reading) -> Problem | None:
     scores = reading.estimation.scores
     if isinstance(estimator, Unavailable):
         return Problem(estimator.status, estimator.reason)
+    if isinstance(estimator, TDStart) and estimator.failure:
+        return Problem(interval.NO_VALUE, estimator.failure)
     unreported = {column.name: column.key for column in scores.columns if column.name not in scores.reported}
     if not (isinstance(estimator, EpisodeMean) and estimator.outcome in unreported and scores.summary.count):
         return None

@@ -1,12 +1,14 @@
 """Checks on the value function."""
 
 import numpy as np
+from scipy import special
 
 from sntd_gym.diagnostics.reading import MARGIN, Reading, about
 from sntd_gym.estimators.corrected import CorrectedTD, FixedTD, TDEstimator
 from sntd_gym.estimators.learners import PaperLearner
 from sntd_gym.estimators.paper import PaperStart, PaperTD
 from sntd_gym.estimators.solution import FEWEST_VISITS
+from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.stats import interval
 from sntd_gym.stats.interval import Problem
 from sntd_gym.stats.tally import FEWEST_EPISODES
@@ -63,14 +65,15 @@ def diverged(reading: Reading) -> Problem | None:
     estimator = reading.estimator
     if not (isinstance(estimator, TDEstimator) and estimator.is_td):
         return None
-    return estimator.learner_of(reading.estimation).recursion.divergence
+    learner = estimator.learner_of(reading.estimation)
+    return None if learner is None else learner.recursion.divergence
 
 
 def _poor_features(gap: float) -> Problem:
     return Problem(
         interval.POOR_FEATURES,
         f"The returns of the same rollouts differ from this projected value by at least {gap:.3g}. Use richer "
-        "features, or the default design's StartValue, which does not depend on them.",
+        "features, or read StartValue() without a Design, which does not depend on them.",
     )
 
 
@@ -78,6 +81,16 @@ def poor_features(reading: Reading) -> Problem | None:
     if not isinstance(reading.estimator, CorrectedTD):
         return None
     gap = max((probe.gap for probe in reading.estimator.probes), default=0.0)
+    return _poor_features(gap) if gap > reading.material / 2 else None
+
+
+def contradicted_by_returns(reading: Reading) -> Problem | None:
+    estimator = reading.estimator
+    if not isinstance(estimator, TDStart) or reading.boundary.terminal == "keep" or estimator.gaps.count < 2:
+        return None
+    gaps = estimator.gaps
+    sigmas = -special.stdtrit(gaps.count - 1, special.ndtr(-_RETURN_SIGMAS))
+    gap = abs(gaps.mean[0]) - sigmas * gaps.standard_error[0]
     return _poor_features(gap) if gap > reading.material / 2 else None
 
 

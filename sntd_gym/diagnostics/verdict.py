@@ -34,6 +34,7 @@ WEAKNESSES: list[Check] = [
 BIASES: list[Check] = [
     values.remembered_start,
     values.poor_features,
+    values.contradicted_by_returns,
     values.contradicted_start,
     time_limit.unseen_in_pilot,
     time_limit.unsettled,

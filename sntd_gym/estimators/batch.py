@@ -16,12 +16,13 @@ from sntd_gym.td.audit import Audit
 from sntd_gym.td.recursion import Matrix
 
 _BY_STEP = ("rewards", "terminated", "truncated", "lane", "origin", "arrival", "discounts", "checksums")
+_BY_ROW = ("rows", "places", "critic_values", "control_rows")
 _ZERO_UNLESS_GIVEN = ("resets", "followed")
 
 
 @stored(
     "batch",
-    f"{' '.join(_BY_STEP + _ZERO_UNLESS_GIVEN)} observations info tails tail_steps critic rows places",
+    f"{' '.join(_BY_STEP + _ZERO_UNLESS_GIVEN)} observations info tails tail_steps critic {' '.join(_BY_ROW)}",
 )
 @dataclass(kw_only=True)
 class Batch(Transitions):
@@ -32,26 +33,35 @@ class Batch(Transitions):
         rows: Features, or the coordinates of which a basis makes them. None if no contrast needs them.
         places: Coordinates in which nearby observations are near, if a probe needs them.
         checksums: A number for each step's observation, in the pilot.
+        critic_values: The agent's own value of each row, if that is a feature.
+        control_rows: The default features' rows, for a control variate beside the user's features.
     """
 
     discounts: np.ndarray
     rows: Matrix = None
     places: np.ndarray | None = None
     checksums: np.ndarray | None = None
+    critic_values: np.ndarray | None = None
+    control_rows: Matrix = None
 
     @classmethod
     def join(cls, parts: Sequence["Batch"]) -> "Batch":
         """At least one of them has steps."""
         tails = [tail for part in parts for tail in part.tails]
         parts = [part for part in parts if part.size]
-        offsets = np.cumsum([0, *(0 if part.rows is None else part.rows.shape[0] for part in parts[:-1])])
+        offsets = np.cumsum([0, *(part.n_rows for part in parts[:-1])])
         parts = [replace(p, origin=p.origin + k, arrival=p.arrival + k) for p, k in zip(parts, offsets, strict=True)]
-        columns = {name: _stack([getattr(p, name) for p in parts]) for name in (*_BY_STEP, "rows", "places", "critic")}
+        columns = {name: _stack([getattr(p, name) for p in parts]) for name in (*_BY_STEP, *_BY_ROW, "critic")}
         for name in _ZERO_UNLESS_GIVEN:
             columns[name] = _filled(parts, [getattr(part, name) for part in parts], 0)
         names = dict.fromkeys(name for part in parts for name in part.info)
         info = {name: _filled(parts, [part.info.get(name) for part in parts], np.nan) for name in names}
         return cls(**columns, info=info, tails=tails)
+
+    @property
+    def n_rows(self) -> int:
+        rows = self.control_rows if self.rows is None else self.rows
+        return 0 if rows is None else rows.shape[0]
 
     def take(self, steps: np.ndarray) -> "Batch":
         """Some of the steps, with all the rows."""
@@ -65,9 +75,13 @@ class Batch(Transitions):
         shared["observations"] = None
         return cls(**shared, **own)
 
+    def has_features(self, basis: Any) -> bool:
+        lacks_critic = basis is not None and basis.critic and self.critic_values is None
+        return self.rows is not None and not lacks_critic
+
     def features(self, basis: Any = None) -> tuple[Matrix, Matrix]:
         """The features of each step's state and next state."""
-        rows = self.rows if basis is None else basis(self.rows)
+        rows = self.rows if basis is None else basis(self.rows, self.critic_values)
         return rows[self.origin], rows[self.arrival]
 
 

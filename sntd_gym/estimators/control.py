@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support.state import stored
-from sntd_gym.estimators.batch import Block
+from sntd_gym.estimators.batch import Batch, Block
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.stats.tally import Terms
 from sntd_gym.td.lstd import differences, sparse_solver
@@ -72,7 +72,7 @@ class StartFunction:
         return np.clip(self.weights[0] + self.inputs(features, rows, critic) @ self.weights[1:], self.low, self.high)
 
 
-@stored("control", "names basis starts critic first matrices vectors held functions resets offsets taken")
+@stored("control", "names basis starts critic first matrices vectors held functions resets offsets taken has_own_rows")
 @dataclass
 class Control:
     """Gathers episodes until `fit`, and adjusts their terms from then on.
@@ -86,6 +86,7 @@ class Control:
         resets: The extra ones for each episode.
         offsets: What the latest episodes before `first` gain, a column a contrast.
         taken: The extra resets so far.
+        has_own_rows: Whether it reads the batches' `control_rows`, as their `rows` are the user's features.
     """
 
     names: list[str]
@@ -100,6 +101,10 @@ class Control:
     resets: int = 0
     offsets: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     taken: int = 0
+    has_own_rows: bool = False
+
+    def rows_of(self, batch: Batch) -> Matrix:
+        return batch.control_rows if self.has_own_rows else batch.rows
 
     def _features(self, rows: Matrix) -> Matrix:
         return rows if self.basis is None else self.basis(rows)
@@ -107,14 +112,14 @@ class Control:
     def observe(self, block: Block) -> None:
         batch = block.batch
         began = block.age == 0
-        new = batch.rows[batch.origin[began]]
+        new = self.rows_of(batch)[batch.origin[began]]
         stack: Any = functools.partial(sparse.vstack, format="csr") if sparse.issparse(new) else np.vstack
         self.starts = new if self.starts is None else stack([self.starts, new])
         has_critic = batch.critic is not None and len(batch.critic) == began.sum()
         self.critic = np.append(self.critic, batch.critic if has_critic else np.zeros(began.sum()))  # type: ignore[arg-type]
         if self.functions:
             return
-        table = self._features(batch.rows)
+        table = self._features(self.rows_of(batch))
         discounts = np.minimum(batch.discounts, _HIGHEST_GAMMA)
         folds = block.episode % FOLDS
         sides = np.column_stack([batch.rewards, 1 - discounts])

@@ -65,7 +65,7 @@ class Support:
     of_states: bool = True
 
 
-_KEYS = "target sums rows weights total features_read unexplored probes rewards"
+KEYS = "target sums rows weights total features_read unexplored probes rewards"
 
 
 @dataclass
@@ -101,7 +101,8 @@ class CorrectedTD(TDEstimator):
         plug_in = self._plug_in(block)
         if fitted.audit is not None:
             count = block.steps if self.sums is None else block.started
-            self.weights = count * fitted.audit.solve(self._mean_rows(count))[1].T
+            w = fitted.audit.weights(self._mean_rows(count), block.steps, block.gamma)
+            self.weights = np.ascontiguousarray(count * w.T)
         corrected = plug_in + (fitted.features @ self.weights) * fitted.errors[:, None]
         self.total += corrected.sum(axis=0)
         return corrected
@@ -124,7 +125,7 @@ class CorrectedTD(TDEstimator):
         return Allowance(self.total / count - solution, hidden)
 
 
-@stored("fixed-td", f"{_KEYS} first support")
+@stored("fixed-td", f"{KEYS} first support")
 @dataclass
 class FixedTD(CorrectedTD):
     """R theta. The rows begin at `first` in the recursion's contrast matrix."""
@@ -140,7 +141,7 @@ class FixedTD(CorrectedTD):
         return self.rows
 
 
-@stored("mean-td", _KEYS)
+@stored("mean-td", KEYS)
 @dataclass
 class MeanTD(CorrectedTD):
     """V at every step."""
@@ -150,7 +151,7 @@ class MeanTD(CorrectedTD):
         return block.fitted.values[:, None]
 
 
-@stored("start-td", _KEYS)
+@stored("start-td", KEYS)
 @dataclass
 class StartTD(CorrectedTD):
     """V at each episode's first step."""
@@ -161,7 +162,7 @@ class StartTD(CorrectedTD):
         return (block.fitted.values * first)[:, None]
 
 
-@stored("table-return", _KEYS)
+@stored("table-return", KEYS)
 @dataclass
 class TableReturn(CorrectedTD):
     """Each episode's discounted return, with corrected TD for what follows a time limit. For one-hot features."""

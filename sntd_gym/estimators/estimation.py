@@ -79,7 +79,7 @@ class Estimation(Records):
         episodes = self.scores.add(batch, timeline, self.log.clock)
         block = Block(batch, timeline, self.gamma, episodes, self.log.steps, self.log.clock.started, fitted)
         self.log.add(batch, timeline, block.discounted, block.carry_at_ends)
-        if batch.rows is None:
+        if self.control is not None and self.control.rows_of(batch) is None:
             self.control = None
         if self.control is not None:
             self.control.observe(block)

@@ -13,6 +13,7 @@ from sntd_gym.data.episodes import EpisodeClock, Rounds, Timeline
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.sums import EpisodeSums
 from sntd_gym.estimators.batch import Batch
+from sntd_gym.estimators.control import Starts
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.solution import PilotSolution
 from sntd_gym.features.featurizer import Featurizer
@@ -33,7 +34,11 @@ class Pilot:
         may_restart: Whether every contrast allows us to reset a task that never ends.
         fixed_start: The start observation, as a batch of one, if resets are known always to return it.
         follows: Whether episodes go on past their time limit.
-        may_control: Whether there can be extra resets for a control variate.
+        control_featurizer: Gives the rows of a control variate, if there can be extra resets for one.
+        sample_starts: Makes that many extra resets for a contrast, if they are allowed.
+        unasked: The contrasts whose failure must not fail the run.
+        for_td_start: Whether the default features have the agent's critic as one more, and keep their finer
+            directions. Starts are few and lie close together, so their value needs those more than a typical state's.
         peers: The pilots of all policies in the run. Their series must have the same units, to be paired.
         rows: The contrast rows that the recursion is to compute.
     """
@@ -49,7 +54,10 @@ class Pilot:
     may_restart: bool = False
     fixed_start: Any = None
     follows: bool = False
-    may_control: bool = False
+    control_featurizer: Featurizer | None = None
+    sample_starts: Starts | None = None
+    unasked: Sequence[str] = ()
+    for_td_start: bool = False
     peers: list["Pilot | None"] = field(default_factory=list)
     rows: list[np.ndarray] = field(default_factory=list)
 
@@ -63,7 +71,7 @@ class Pilot:
 
     @functools.cached_property
     def solution(self) -> PilotSolution:
-        return PilotSolution(self.batch, self.featurizer, self.boundary, self.n_steps, self.timeline)
+        return PilotSolution(self.batch, self.featurizer, self.boundary, self.n_steps, self.timeline, self.for_td_start)
 
     @functools.cached_property
     def timeline(self) -> Timeline:

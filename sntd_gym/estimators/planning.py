@@ -22,7 +22,9 @@ from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.returns import ExtrapolatedReturn
+from sntd_gym.estimators.start import is_rr_td
 from sntd_gym.estimators.tails import MeasuredTails
+from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.estimators.values import Coordinates
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.stats import interval
@@ -54,7 +56,7 @@ def check_contrasts(contrasts: Any) -> dict[str, Contrast]:
     return checked
 
 
-def _estimator(contrast: Contrast, pilot: Pilot) -> Estimator:
+def _estimator(name: str, contrast: Contrast, pilot: Pilot) -> Estimator:
     """One contrast's failure leaves the others."""
     if contrast.needs_values and pilot.boundary.gamma == 1 and pilot.batch.discounts.all():
         return Unavailable("value", None, interval.NO_VALUE, endless_reason(len(pilot.batch.rewards)))
@@ -62,7 +64,11 @@ def _estimator(contrast: Contrast, pilot: Pilot) -> Estimator:
         return contrast.estimator(pilot)
     except np.linalg.LinAlgError as error:
         reason = f"The TD equations could not be solved ({error}). Rescale the features, or leave them out."
-        return Unavailable("value", None, interval.NO_VALUE, reason)
+    except ValueError as error:
+        if name not in pilot.unasked:
+            raise
+        reason = str(error)
+    return Unavailable("value", None, interval.NO_VALUE, reason)
 
 
 def endless_reason(steps: int) -> str:
@@ -95,17 +101,22 @@ def _control(names: list[str], pilot: Pilot) -> Control | None:
     """If the starts vary, and there may be enough episodes to learn how that matters."""
     batch = pilot.batch
     began = pilot.age == 0
-    if not (names and pilot.may_control) or began.mean() * pilot.n_steps < control.FEWEST_EPISODES:
+    featurizer = pilot.control_featurizer
+    if not names or featurizer is None or began.mean() * pilot.n_steps < control.FEWEST_EPISODES:
         return None
-    starts = batch.rows[batch.origin[began]]
-    if not np.ptp(starts.indices if pilot.featurizer.tabular else starts, axis=0).any():
+    made = Control(names, None, has_own_rows=featurizer is not pilot.featurizer)
+    if (rows := made.rows_of(batch)) is None:
         return None
-    return Control(names, None if pilot.featurizer.tabular else SmoothBasis.fitted(batch.rows))
+    starts = rows[batch.origin[began]]
+    if not np.ptp(starts.indices if featurizer.tabular else starts, axis=0).any():
+        return None
+    made.basis = None if featurizer.tabular else SmoothBasis.fitted(rows)
+    return made
 
 
 def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple[Estimation, Series]:
     """Freeze each contrast's estimator. The pilot's own steps count too."""
-    estimators = {name: _estimator(contrast, pilot) for name, contrast in contrasts.items()}
+    estimators = {name: _estimator(name, contrast, pilot) for name, contrast in contrasts.items()}
     logs = EpisodeLog.start(pilot.lanes, pilot.rounds), ScoreLog.start(pilot.lanes, pilot.rounds, pilot.columns)
     estimation = Estimation(pilot.boundary.gamma, *logs, None, estimators)
     if not pilot.provenance.independent:
@@ -114,9 +125,10 @@ def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple
     if readers := [each for each in estimators.values() if each.reads_values]:
         estimation.learner, fitted = _learner(pilot, readers)
         estimation.basis = pilot.solution.basis
-    restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn)]
+    restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn | TDStart)]
     estimation.restart_every = max(restarts, default=0)
     names = [name for name, each in contrasts.items() if each.from_start and estimators[name].unit == "episode"]
+    names = [name for name in names if not is_rr_td(contrasts[name])]
     followed = [name for name in names if pilot.follows and contrasts[name].needs_values]
     estimation.tails = {name: MeasuredTails(estimation.gamma) for name in followed}
     estimation.control = _control([name for name in names if contrasts[name].known_range is None], pilot)

@@ -24,11 +24,19 @@ class PilotSolution:
     """The pilot, solved by least-squares TD. `whole` marks the steps of its first `episodes`, which all ended."""
 
     def __init__(
-        self, batch: Batch, featurizer: Featurizer, boundary: Boundary, n_steps: int, timeline: Timeline
+        self,
+        batch: Batch,
+        featurizer: Featurizer,
+        boundary: Boundary,
+        n_steps: int,
+        timeline: Timeline,
+        for_td_start: bool,
     ) -> None:
         self.batch = batch
         self.n = len(batch.rewards)
-        self.basis = SmoothBasis.fitted(batch.rows) if featurizer.adaptive else None
+        self.basis = None
+        if featurizer.adaptive:
+            self.basis = SmoothBasis.fitted(batch.rows, batch.critic_values if for_td_start else None)
         self.features, self.next_features = batch.features(self.basis)
         steps = self.features, batch.rewards, self.next_features, batch.discounts
         leak = (1 - batch.discounts).sum()
@@ -38,8 +46,9 @@ class PilotSolution:
         else:  # Our own basis is scaled already, and begins with a constant.
             ours = self.basis is not None
             tolerance = featurizer.map.precision
+            half = timeline.episode % 2 == 0 if for_td_start else None
             self.fit = fit_dense(
-                *steps, horizon=n_steps, tolerance=tolerance, equilibrate=not ours, prior=typical * ours
+                *steps, horizon=n_steps, tolerance=tolerance, equilibrate=not ours, prior=typical * ours, half=half
             )
         self.values = self.features @ self.fit.theta
         self.next_values = self.next_features @ self.fit.theta
@@ -54,6 +63,12 @@ class PilotSolution:
     def scale(self) -> float:
         """The size of the rewards and values."""
         return float(np.abs([self.values, self.next_values, self.batch.rewards]).max())
+
+    @property
+    def start_row(self) -> np.ndarray:
+        """The mean features of the starts, shaped `(1, d)`."""
+        first = self.age == 0
+        return (first / first.sum() @ self.features)[None]
 
     def episode_spread(self, terms: np.ndarray) -> float:
         """The standard deviation of the terms' sums over whole episodes."""

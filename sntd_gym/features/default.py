@@ -18,16 +18,21 @@ _COSINES = 48
 _CLIP = 10.0
 
 
-@stored("smooth-basis", "centre scale linear frequencies phases")
+@stored("smooth-basis", "centre scale linear frequencies phases critic")
 @dataclass
 class SmoothBasis:
-    """A constant, linear terms and random cosines of standardized coordinates."""
+    """A constant, linear terms and random cosines of standardized coordinates.
+
+    Attributes:
+        critic: The centre and the scale of an agent's own values, if those are one more feature.
+    """
 
     centre: np.ndarray
     scale: np.ndarray
     linear: np.ndarray
     frequencies: np.ndarray
     phases: np.ndarray
+    critic: list[float] | None = None
 
     @classmethod
     def around(cls, centre: np.ndarray, scale: np.ndarray) -> "SmoothBasis":
@@ -39,17 +44,24 @@ class SmoothBasis:
         return cls(centre, scale, linear / root, frequencies / root, rng.uniform(0, 2 * np.pi, _COSINES))
 
     @classmethod
-    def fitted(cls, x: np.ndarray) -> "SmoothBasis":
+    def fitted(cls, x: np.ndarray, critic: np.ndarray | None = None) -> "SmoothBasis":
         """Standardize by the data, so that the units and the origin of observations do not matter."""
         scale = x.std(axis=0)
-        return cls.around(x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, scale, 1.0))
+        basis = cls.around(x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, scale, 1.0))
+        if critic is not None and np.ptp(critic):
+            basis.critic = [float(critic.mean()), float(critic.std())]
+        return basis
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray, critic: Any = None) -> np.ndarray:
         z = np.clip((x - self.centre) / self.scale, -_CLIP, _CLIP)
-        out = np.empty((len(x), 1 + self.linear.shape[1] + _COSINES))
+        first_cosine = 1 + self.linear.shape[1]
+        out = np.empty((len(x), first_cosine + _COSINES + bool(self.critic)))
         out[:, 0] = 1
-        out[:, 1:-_COSINES] = z @ self.linear
-        out[:, -_COSINES:] = fourier(z, self.frequencies, self.phases)
+        out[:, 1:first_cosine] = z @ self.linear
+        out[:, first_cosine : first_cosine + _COSINES] = fourier(z, self.frequencies, self.phases)
+        if self.critic:
+            centre, scale = self.critic
+            out[:, -1] = np.clip((critic - centre) / scale, -_CLIP, _CLIP)
         return out
 
 

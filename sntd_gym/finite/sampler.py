@@ -108,7 +108,8 @@ class Sampler(Source):
         episodes = np.array([derive(seed, Stream.LANES)], np.uint64)
         self._state = (episodes, np.zeros(lanes, np.uint64), np.zeros(lanes, np.int64), np.zeros(lanes, np.int64))
         self.schedule = schedule or Schedule()
-        self._start_rng = np.random.default_rng(derive(seed, Stream.STARTS))
+        self._start_seed = derive(seed, Stream.STARTS)
+        self.rewind_starts()
         self._owed = np.random.default_rng(derive(seed, Stream.TAILS)).random(1)
         return self.restart()
 
@@ -173,6 +174,9 @@ class Sampler(Source):
 
     def sample_starts(self, count: int) -> tuple[np.ndarray, None]:
         return self._table[-1].searchsorted(self._start_rng.random(count), side="right"), None
+
+    def rewind_starts(self) -> None:
+        self._start_rng = np.random.default_rng(self._start_seed)
 
     def digest(self) -> str:
         return f"chain:{self.fingerprint()[:16]}"

@@ -1,7 +1,7 @@
 """What an evaluation returns, and its plain-data form."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -10,6 +10,8 @@ import numpy as np
 from sntd_gym.results import table
 from sntd_gym.results.plain_data import set_from_dict, set_to_dict
 from sntd_gym.stats.interval import ConfidenceSet, Interval
+
+TD_START = "td_start"  # The row that the wrapper and the callback add unasked.
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class RunDesign:
         methods: For each contrast, how it was estimated, in words.
         units: For each contrast, whether its series had a term for each "step" or for each "episode".
         tail_steps: The steps that were taken past time limits, which count in `n_steps`.
-        extra_resets: The resets that were made for a control variate.
+        extra_resets: The resets that were made for a control variate, or for the contrast of an RR-TD start value.
         policy: A hash of the policy, where it is a table or an SB3 model.
         env: Its Gymnasium id, where it has one.
 
@@ -208,8 +210,8 @@ class Result(Mapping[str, Interval]):
         return cls(intervals, data["n_steps"], design, [], *ending, episodes)
 
 
-def warn_about(result: Result) -> Result:
-    table.warn_of_problems(result.intervals)
+def warn_about(result: Result, unasked: Collection[str] = ()) -> Result:
+    table.warn_of_problems({name: found for name, found in result.intervals.items() if name not in unasked})
     return result
 
 

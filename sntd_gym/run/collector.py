@@ -17,13 +17,12 @@ from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.planning import endless_reason
-from sntd_gym.estimators.start import EPISODES_TO_CHOOSE, StartValue
+from sntd_gym.estimators.start import START_SAMPLES, StartValue, is_rr_td
 from sntd_gym.features import encoding, observations
 from sntd_gym.run.settings import Settings
 from sntd_gym.stats.moments import Moments
 from sntd_gym.td.recursion import Matrix
 
-_START_SAMPLES = 256  # A second start with a chance of 1% then shows in 9 of 10 runs.
 _LONGEST_EPISODE = 10**6  # Ten times Atari's. A budget in episodes gives up on one that lasts longer.
 _WIDEST_CONTROL = 128  # A regression on more coordinates of the start has no hope of paying.
 _LARGEST_CONTROL_TABLE = 2**16  # States. The control variate keeps sums for each, ten times over.
@@ -67,6 +66,8 @@ class Collector:
         self._drains = settings.is_from_start
         has_own_steps = settings.n_episodes is None and settings.design is None and not paired
         side.may_control = has_own_steps and self._has_narrow_starts() and source.can_sample_starts
+        if source.actor is not None and any(map(is_rr_td, settings.contrasts.values())):
+            side.critic = source.actor.values
 
     def _rounds(self) -> Rounds | None:
         lanes = self.source.n_lanes
@@ -81,7 +82,7 @@ class Collector:
         return Rounds.start(lanes, episodes or 0)
 
     def _has_narrow_starts(self) -> bool:
-        featurizer = self.side.featurizer
+        featurizer = self.side.control_featurizer
         if featurizer.tabular:
             return featurizer.map.n_features <= _LARGEST_CONTROL_TABLE
         return featurizer.adaptive and len(encoding.box(featurizer.space)[0]) <= _WIDEST_CONTROL
@@ -123,15 +124,15 @@ class Collector:
             return True
         if self._follows or settings.n_episodes or not source.capabilities.independent:
             return False
-        sure_episodes = 0 if source.time_limit is None else self._pilot_rows // source.time_limit * source.n_lanes
-        return (self.side.featurizer.tabular or not self._may_restart) and sure_episodes < 2 * EPISODES_TO_CHOOSE
+        may_lack_returns = source.time_limit is None or settings.boundary.terminal == "keep"
+        return may_lack_returns and (self.side.featurizer.tabular or not self._may_restart)
 
     def _sample_starts(self) -> tuple[Any, Any]:
         space = self.source.observation_space
         batches = [self.starts]
         same = True
         first = observations.take(self.starts, slice(1))
-        while len(batches) * self.source.n_lanes < _START_SAMPLES and (same or self.settings.design is not None):
+        while len(batches) * self.source.n_lanes < START_SAMPLES and (same or self.settings.design is not None):
             batches.append(self.source.restart())
             pairs = zip(observations.leaves(space, batches[-1]), observations.leaves(space, first), strict=True)
             same = same and all(a.dtype != object and (a == b).all() for (_, a), (_, b) in pairs)
@@ -162,7 +163,7 @@ class Collector:
         source = self.source
         side = self.side
         source.schedule.critic = self.wants_critic or side.may_control
-        is_read = for_pilot or side.needs_features or self.watch is not None or not side.spent.saw_variety
+        is_read = for_pilot or side.reads_observations or self.watch is not None or not side.spent.saw_variety
         source.schedule.observations = is_read or source.schedule.critic
         steps = source.collect(rows)
         if self.watch is not None:
@@ -170,6 +171,8 @@ class Collector:
         if steps.critic is not None:
             self.critic.add(steps.critic[:, None])
         batch = side.encode(steps, for_pilot)
+        if for_pilot:
+            side.hold(batch)
         side.spent.lost_final_observation |= source.loses_final_observation
         has_waited = self.finished or side.spent.steps >= self._pilot_cap
         if self._has_no_value_yet and source.failure is None and has_waited and not self._has_other_contrasts:
@@ -189,7 +192,16 @@ class Collector:
     def extra_starts(self, count: int) -> tuple[Matrix, np.ndarray | None] | None:
         """For a control variate: the features' rows and the critic's values at extra resets."""
         found = self.source.sample_starts(count)
-        return None if found is None or (rows := self.side.rows(found[0])) is None else (rows, found[1])
+        return None if found is None or (rows := self.side.control_rows(found[0])) is None else (rows, found[1])
+
+    def _starts_for_contrast(self, count: int) -> tuple[Matrix, np.ndarray | None] | None:
+        """The control variate then draws what it would have drawn without these."""
+        found = self.source.sample_starts(count)
+        self.source.rewind_starts()
+        try:
+            return found and (self.side.featurizer.rows(found[0]), found[1])
+        except Exception:  # Whatever the user's features raise. The starts that are played will do.
+            return None
 
     def _pilot_rows_left(self) -> int:
         settings = self.settings
@@ -231,6 +243,7 @@ class Collector:
             may_restart=self._may_restart,
             fixed_start=self.fixed_start,
             follows=self._follows,
+            sample_starts=self._starts_for_contrast if self.side.may_control else None,
         )
 
     def serve_estimators(self) -> None:

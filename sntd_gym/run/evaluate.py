@@ -1,6 +1,7 @@
 """`evaluate_value` and `compare_policies`."""
 
 import contextlib
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,13 @@ from sntd_gym.run.options import DEFAULT_STEPS, checked_settings
 from sntd_gym.run.progress import progress_bar
 from sntd_gym.run.runner import Recording
 from sntd_gym.run.settings import Settings
-from sntd_gym.td.design import Design
+from sntd_gym.td.design import Design, pointing_to_design
 
 
-def make_settings(policy: Any, policies: int = 1, /, **options: Any) -> Settings:
+def make_settings(policy: Any, policies: int = 1, is_callback: bool = False, /, **options: Any) -> Settings:
     """From any of the options of `evaluate_value`, for this many policies that share the budget."""
-    return checked_settings(policy, policies, **{**(evaluate_value.__kwdefaults__ or {}), **options})
+    defaults = inspect.unwrap(evaluate_value).__kwdefaults__
+    return checked_settings(policy, policies, is_callback, **{**defaults, **options})
 
 
 def opened(env: Any, policy: Any, settings: Settings, side: int = 0, lanes: int | None = None, **more: bool) -> Any:
@@ -41,6 +43,7 @@ def run_quietly(collectors: Sequence[Collector], recorded: Recording | None = No
     return result
 
 
+@pointing_to_design
 def evaluate_value(
     env: Any,
     policy: Any,
@@ -77,7 +80,8 @@ def evaluate_value(
         gamma: The discount. Default: the policy's own. Contrasts of whole episodes need none.
         n_steps: The whole budget of transitions, over all lanes and the pilot. Default: 100,000.
         n_episodes: A budget in its place: exactly this many whole episodes, and no other step or reset.
-        features: A `FeatureMap`, a function of one observation, or a table `(S, d)`. Default: from the space.
+        features: A `FeatureMap`, a function of one observation, a table `(S, d)`, or "critic" for an SB3 model's
+            `CriticFeatures`. Default: from the space.
         contrasts: Names mapped to `StartValue()`, `StateValue(obs)`, `ValueDifference(a, b)`, `MeanValue()`,
             `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, `EpisodeMetric(key)`, a vector, or a `(q, d)` matrix
             for a joint region. Default: "start", "episode_return" where episodes end, and "success_rate" where the env

@@ -7,12 +7,12 @@ from typing import Any
 
 from sntd_gym._support import checks
 from sntd_gym.analysis.question import DEFAULTS
-from sntd_gym.collect.policies import resolve_gamma
+from sntd_gym.collect.policies import resolve_features, resolve_gamma
 from sntd_gym.collect.randomness import fresh_seed
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.estimators.planning import check_contrasts
 from sntd_gym.run.settings import Settings
-from sntd_gym.td.design import Design
+from sntd_gym.td.design import Design, check_design, refuse_design_options
 
 FEWEST_STEPS = 100
 
@@ -27,6 +27,7 @@ DEFAULT_STEPS = Unset(100_000)
 def checked_settings(
     policy: Any,
     policies: int,
+    is_callback: bool,
     /,
     *,
     gamma: float | None,
@@ -50,19 +51,22 @@ def checked_settings(
     reset_options: Mapping[str, Any] | None,
     **unknown: Any,
 ) -> Settings:
-    """It takes every option of `evaluate_value`, which alone states the defaults."""
+    """It takes every option of `evaluate_value`, which alone states the defaults.
+
+    A callback has other names for its budget, and gets `td_start` unasked.
+    """
+    steps_name, episodes_name = ("n_eval_steps", "n_eval_episodes") if is_callback else ("n_steps", "n_episodes")
+    refuse_design_options(unknown)
     if unknown:
         raise TypeError(f"{next(iter(unknown))!r} is not an option. See help(sntd_gym.evaluate_value) for the list.")
-    if design is not None and not isinstance(design, Design):
-        raise TypeError(f"design must be None or a Design, like Design(stepsize=0.02), got {checks.show(design)}.")
     if until is not None and not callable(until):
         raise TypeError(f"until must be a function of a result, like until_half_width(0.1), got {checks.show(until)}.")
-    if reset_options is not None and not isinstance(reset_options, Mapping):
-        raise TypeError(f"reset_options must be a dict for env.reset(options=...), got {checks.show(reset_options)}.")
     if n_episodes is not None and not isinstance(n_steps, Unset):
         raise ValueError(f"n_steps={n_steps} and n_episodes={n_episodes} are two budgets. Pass one of them.")
     if n_episodes is not None and design is not None:
-        raise ValueError(f"design needs a budget in steps, got n_episodes={n_episodes}. Pass n_steps, or no design.")
+        raise ValueError(
+            f"design needs a budget in steps, got {episodes_name}={n_episodes}. Pass {steps_name}, or no design."
+        )
     checked = check_contrasts(DEFAULTS if contrasts is None else contrasts)
     if (
         gamma is None
@@ -77,13 +81,14 @@ def checked_settings(
         n_steps=checks.integer("n_steps", n_steps, FEWEST_STEPS * policies) // policies
         if n_episodes is None
         else 2**62,
-        features=features,
+        steps_name=steps_name,
+        features=resolve_features(features, policy),
         contrasts=checked,
         default_contrasts=contrasts is None,
         confidence_level=checks.level(confidence_level),
         n_envs=None if n_envs is None else checks.integer("n_envs", n_envs, 1, checks.MAX_LANES),
         deterministic=checks.flag("deterministic", deterministic),
-        design=design,
+        design=check_design(design),
         band=checks.flag("band", band) or until is not None,
         until=until,
         seed=fresh_seed() if seed is None else checks.integer("seed", seed, 0),
@@ -93,8 +98,10 @@ def checked_settings(
         n_episodes=None if n_episodes is None else checks.integer("n_episodes", n_episodes),
         n_jobs=checks.integer("n_jobs", n_jobs, 1, checks.MAX_LANES),
         unseen_failure=checks.flag("unseen_failure", unseen_failure),
-        reset_options=None if reset_options is None else dict(reset_options),
+        reset_options=checks.reset_options(reset_options),
     )
+    if is_callback:
+        settings = settings.with_td_start()
     settings.check_budget(settings.n_envs or 1)
     if (watched := getattr(until, "contrast", None)) is not None and watched not in settings.contrasts:
         raise ValueError(

@@ -9,9 +9,7 @@ from sntd_gym.analysis.analysis import Analysis
 from sntd_gym.analysis.arithmetic import arithmetic
 from sntd_gym.analysis.side import choose_estimators
 from sntd_gym.estimators.control import ENOUGH_EPISODES, ENOUGH_STEPS
-from sntd_gym.estimators.estimation import Estimation, Series
-from sntd_gym.estimators.paper import PaperPlan
-from sntd_gym.estimators.planning import paper_estimation
+from sntd_gym.estimators.estimation import Series
 from sntd_gym.results.result import Result
 from sntd_gym.run.collector import Collector
 from sntd_gym.stats.tally import Tally
@@ -108,20 +106,9 @@ def plan(collectors: Sequence[Collector], *, unseen_peer: bool = False) -> list[
     else:
         terms = [{} for _ in sides]
         for collector in collectors:
-            collector.side.adopt(_paper_estimation(collector))
+            collector.side.adopt_design(collector.starts, collector.settings.n_steps // collector.source.n_lanes)
     runners = [Runner(collector, collector.side.estimation.log.restarted) for collector in collectors]
     return list(zip(runners, terms, strict=True))
-
-
-def _paper_estimation(collector: Collector) -> Estimation:
-    settings = collector.settings
-    side = collector.side
-    lanes = collector.source.n_lanes
-    design = settings.design
-    assert design is not None
-    stepsize, target = design.resolve(settings.n_steps // lanes - design.burn_in - design.warm_start)
-    paper = PaperPlan(target, settings.boundary, side.featurizer, collector.starts)
-    return paper_estimation(settings.contrasts, paper, design, stepsize, lanes, side.rounds, settings.columns)
 
 
 @dataclass

@@ -10,7 +10,7 @@ from sntd_gym._support import checks
 from sntd_gym.analysis.question import Question
 from sntd_gym.analysis.side import PILOT_CAP
 from sntd_gym.collect.opening import Request
-from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, StartValue
+from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, is_mean_of_returns
 
 _FEWEST_PILOT_STEPS = 1000  # About 20 for each default feature.
 _PILOT_SHARE, _PILOT_SHARE_IN_BAND = 4, 10  # As fractions of the budget. A band's looks begin where the pilot ends.
@@ -26,7 +26,7 @@ _WEIGHT_AT_OWN_CUT = 0.05  # The steps before it say twenty times as much about 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Question):
-    """With `n_episodes`, `n_steps` is never reached."""
+    """With `n_episodes`, `n_steps` is never reached. `steps_name` is the argument in which the user gave `n_steps`."""
 
     seed: int
     n_steps: int
@@ -37,6 +37,7 @@ class Settings(Question):
     progress_bar: Any
     checkpoint: Path | None
     n_jobs: int = 1
+    steps_name: str = "n_steps"
     reset_options: Mapping[str, Any] | None = None
 
     @property
@@ -52,15 +53,15 @@ class Settings(Question):
 
     @property
     def wants_tails(self) -> bool:
-        """Whether a start value is asked for that goes on past time limits, and the budget can pay to measure that."""
+        """Whether returns are asked for that go on past time limits, and the budget can pay to measure that."""
         gamma, terminal, truncation = vars(self.boundary).values()
-        asked = any(isinstance(each, StartValue) for each in self.contrasts.values()) and self.design is None
+        asked = any(map(is_mean_of_returns, self.contrasts.values())) and self.design is None
         can_pay = self.n_episodes is None and self.n_steps * (1 - gamma) >= _HORIZONS_FOR_TAILS and gamma > 0
         return asked and can_pay and (terminal, truncation) == ("zero", "bootstrap")
 
     def own_cut(self, time_limit: int | None) -> int | None:
         """The age at which it would pay to cut episodes off ourselves, and measure tails from there."""
-        if not (self.wants_tails and all(isinstance(each, StartValue) for each in self.contrasts.values())):
+        if not (self.wants_tails and all(map(is_mean_of_returns, self.contrasts.values()))):
             return None
         cut = math.ceil(math.log(_WEIGHT_AT_OWN_CUT) / math.log(self.boundary.gamma))
         return cut if cut < (time_limit or math.inf) else None
@@ -133,6 +134,6 @@ class Settings(Question):
         if self.n_steps < needed:
             after = f" after a burn_in and warm_start of {unused:,}" if unused else ""
             raise ValueError(
-                f"n_steps leaves {self.n_steps:,} steps for {lanes} lanes, but each needs {_FEWEST_STEPS_A_LANE}"
-                f"{after}. Allow at least {needed:,}, or lower n_envs."
+                f"{self.steps_name} leaves {self.n_steps:,} steps for {lanes} lanes, but each needs "
+                f"{_FEWEST_STEPS_A_LANE}{after}. Allow at least {needed:,}, or lower n_envs."
             )

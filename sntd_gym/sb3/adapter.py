@@ -13,6 +13,7 @@ from sntd_gym.collect.actor import Actor
 from sntd_gym.collect.lanes import Lanes
 from sntd_gym.sb3.actor import ModelActor
 from sntd_gym.sb3.connection import connect as connect
+from sntd_gym.sb3.critic import CriticFeatures
 from sntd_gym.sb3.lanes import VecEnvLanes, outer_normalizer
 from sntd_gym.sb3.watched import WatchedVecEnv
 
@@ -29,6 +30,10 @@ def as_actor(policy: Any, *arguments: Any) -> Actor | None:
     if isinstance(policy, type):
         raise TypeError(f"policy is the class {policy.__name__}. Pass a model, such as {policy.__name__}.load(path).")
     return ModelActor(policy, *arguments) if isinstance(policy, BaseAlgorithm | BasePolicy) else None
+
+
+def critic_features(model: Any) -> CriticFeatures | None:
+    return CriticFeatures(model) if isinstance(model, BaseAlgorithm) else None
 
 
 def fingerprint(model: Any) -> str | None:

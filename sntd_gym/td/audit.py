@@ -18,8 +18,9 @@ from sntd_gym.td.kernels import td_error
 from sntd_gym.td.lstd import RIDGE, LSTDFit, differences, sparse_solver
 from sntd_gym.td.recursion import Matrix
 
-# A gain above 1 / (2 * this) made the iterates of real agents ring after a rare fall, and now and then blow up.
-_DAMPING = 0.05
+_GAIN_DAMPING = 0.05  # With less, the iterates of real agents rang after a rare fall, and now and then blew up.
+_WEIGHT_DAMPING = 0.1  # Of 1 - gamma, below which A has no singular value under stationary sampling.
+_LEAST_DAMPING = 1e-6  # Its square must outweigh rounding.
 
 
 @stored("audit", "initial matrix residual noise energy whitening")
@@ -82,11 +83,21 @@ class Audit:
         return rows @ self.initial + w @ self.residual, w
 
     def gain(self, steps: int) -> np.ndarray:
-        """For dense features, a preconditioner: the inverse of the mean A, damped where A is nearly singular."""
+        """A preconditioner for dense features."""
+        return self._damped_inverse(steps, _GAIN_DAMPING).T
+
+    def weights(self, rows: np.ndarray, steps: int, gamma: float) -> np.ndarray:
+        """The w of `solve`, for a boundary correction. It stays bounded while episodes that are under way skew A."""
+        if self.whitening is None:
+            return self.solve(rows)[1]
+        return rows @ self._damped_inverse(steps, max(_WEIGHT_DAMPING * (1 - gamma), _LEAST_DAMPING)) / steps
+
+    def _damped_inverse(self, steps: int, damping: float) -> np.ndarray:
+        """Of the mean A, by Tikhonov's method. Singular values below `damping` count as noise."""
         whitening: Any = self.whitening
         a = whitening.T @ self.matrix @ whitening / steps
-        inverse = np.linalg.solve(a.T @ a + _DAMPING**2 * np.eye(len(a)), a.T)
-        return whitening @ inverse.T @ whitening.T
+        inverse = np.linalg.solve(a.T @ a + damping**2 * np.eye(len(a)), a.T)
+        return whitening @ inverse @ whitening.T
 
     def variance(self, w: np.ndarray) -> np.ndarray:
         """For each row w, the variance of the sum of w' phi * delta, if its terms are uncorrelated."""

@@ -1,8 +1,10 @@
 """Richardson-Romberg designs and stepsizes."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from sntd_gym._support.warning import warn
 from sntd_gym.stats.interval import PLAIN_TD, RR_TD, Target
 
 _MAX_LEVELS = 12
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def rr_weights(nodes: Any, weights: Any = None) -> tuple[np.ndarray, np.ndarray, int]:
@@ -86,7 +89,7 @@ class HorizonIndexed:
 
 @dataclass(frozen=True)
 class Design:
-    """The settings with which `evaluate_value` runs the paper's plain algorithm, without our extensions.
+    """The settings with which an evaluation runs the paper's plain algorithm, without our extensions.
 
     Args:
         stepsize: A number, or a `HorizonIndexed`.
@@ -147,3 +150,33 @@ class Design:
             "the exponent inside. More nodes lower the window's left end, and a burn-in raises its right end."
         )
         return self.stepsize.at(horizon), "stationary"
+
+
+def check_design(design: Any) -> Design | None:
+    if design is not None and not isinstance(design, Design):
+        raise TypeError(f"design must be None or a Design, like Design(stepsize=0.02), got {checks.show(design)}.")
+    return design
+
+
+def refuse_design_options(options: Mapping[str, Any]) -> None:
+    """Those who know the paper look for its settings among our options."""
+    for field in fields(Design):
+        if field.name in options:
+            given = f"{field.name}={checks.show(options[field.name])}"
+            example = given if field.name == "stepsize" else f"stepsize=0.02, {given}"
+            raise TypeError(
+                f"{field.name} is not an option here, as we choose TD's settings ourselves. To run the plain algorithm "
+                f"with your own, pass design=Design({example})."
+            )
+
+
+def pointing_to_design(function: _Function) -> _Function:
+    """For a public function with a fixed list of options."""
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        refuse_design_options(options)
+        return function(*arguments, **options)
+
+    checked.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    return cast(_Function, checked)

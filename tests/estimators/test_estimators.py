@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.envs.toy_text import FrozenLakeEnv
-from helpers import LAKE_POLICY
+from helpers import LAKE_POLICY, quietly
 
 import sntd_gym as sn
 from sntd_gym.data.episode_log import EpisodeLog
@@ -115,13 +114,11 @@ def test_an_endless_task_restarts_once_its_tail_weighs_a_fiftieth():
     assert restart_every(pilot_of_cut_episodes(0.9)) == next(age for age in range(99) if 0.9**age <= 0.02)
 
 
-class OwnLake(FrozenLakeEnv):
-    """It hides no state, but only its code could show that."""
+def test_td_stands_in_for_returns_only_on_an_endless_task_that_is_known_to_hide_no_state():
+    def method(env, policy):
+        return quietly(sn.evaluate_value, env, policy, gamma=0.9, n_steps=20_000, seed=0)["start"].method
 
-
-def test_td_replaces_the_returns_only_in_code_that_is_known_to_hide_no_state():
-    def method(env):
-        return sn.evaluate_value(env, LAKE_POLICY, gamma=0.9, n_steps=20_000, seed=0).design.methods["start"]
-
-    assert method("FrozenLake-v1").startswith("TD")
-    assert method(lambda: gym.wrappers.TimeLimit(OwnLake(), 100)).startswith("start coordinate")
+    endless = sn.FiniteMDP.from_arrays(np.full((2, 1, 2), 0.5), np.array([[0.0], [1.0]]))
+    assert method("FrozenLake-v1", LAKE_POLICY) == "episodes"
+    assert method(endless, [0, 0]) == "rr-td"
+    assert method(lambda: gym.Wrapper(endless), [0, 0]) == "episodes"

@@ -17,7 +17,12 @@ from sntd_gym._support import state
 from sntd_gym.collect.env_source import EnvSource
 
 DATA = Path(__file__).parents[1] / "data"
-NAMES = {1: stored_runs.RUNS, 2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES, 3: stored_runs.FORMAT_3}
+NAMES = {
+    1: stored_runs.RUNS,
+    2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES,
+    3: stored_runs.FORMAT_3,
+    4: stored_runs.FORMAT_4,
+}
 STORED = [(version, name) for version, names in NAMES.items() for name in names]
 
 
@@ -87,7 +92,7 @@ def test_episodes_that_format_2_cut_short_are_still_not_shown(tmp_path):
 
 
 def test_the_fixtures_hold_every_stored_kind():
-    documents = [np.load(path)["document"].tobytes().decode() for path in DATA.glob("checkpoints-[23]/*.npz")]
+    documents = [np.load(path)["document"].tobytes().decode() for path in DATA.glob("checkpoints-[234]/*.npz")]
     assert [kind for kind in state.CLASSES if not any(f'"kind": "{kind}"' in each for each in documents)] == []
 
 

@@ -100,7 +100,7 @@ def test_lanes_pool_their_own_normalizers(seed, lanes):
     pooled = Bridges.empty(lanes, 1)
     pooled.add(x.reshape(-1, 1), np.tile(np.arange(lanes), 50))
     half = (sn.critical_value(0.9, lanes=lanes) * np.mean([two_pass(lane) for lane in x.T]) / x.size) ** 0.5
-    found = pooled.interval(0.9, "value")
+    found = pooled.interval(0.9, "value", "series")
     assert (found.low, found.high) == pytest.approx((x.mean() - half, x.mean() + half))
 
 
@@ -160,3 +160,19 @@ def test_batch_means_match_a_direct_computation(rule, count, dropped):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("student", [False, True])
+def test_batch_means_move_to_another_level(student):
+    series, means = np.random.default_rng(0).normal(size=10_000), sn.BatchMeans(10_000, student=student)
+    means.update(series)
+    batches = series[: 15 * 666].reshape(15, 666).mean(axis=1)
+    half_width = (stats.t(14) if student else stats.norm).ppf(0.9995) * stats.sem(batches)
+    moved = means.interval(0.95).at_level(0.999)
+    assert (moved.low, moved.high) == pytest.approx(batches.mean() + np.array([-half_width, half_width]))
+    assert moved == means.interval(0.999) and moved.method == "batches"
+
+
+def test_an_interval_without_its_data_refuses_another_level():
+    with pytest.raises(ValueError, match=r"cannot move to confidence_level=0\.99"):
+        sn.Interval(1.0, 0.0, 2.0, 0.95, "value").at_level(0.99)
