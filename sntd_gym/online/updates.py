@@ -98,9 +98,20 @@ class Updates:
 
 
 class UpdateFeatures:
+    """The features of a wrapper's updates."""
+
     def __init__(self, features: Any, space: gym.Space) -> None:
         self._map = as_feature_map(features, space)
         self._space = space
+
+    def __call__(self, given: Any) -> Any:
+        """A row for each observation of a list or a batch, or a vector for a single observation."""
+        if isinstance(given, list) and not isinstance(self._space, observations.ARRAY_SPACES):
+            return self.many(given)
+        leaf, part = observations.leaves(self._space, given)[0]
+        if np.ndim(part) <= len(leaf.shape or ()):
+            return self.one(given)
+        return self.many(given if isinstance(given, list) else observations.unstack(given))
 
     def many(self, items: list[Any]) -> Any:
         rows = compute(self._map, observations.stack(self._space, items))

@@ -36,7 +36,7 @@ class Watcher(ABC):
     is_quiet = False
 
     def __init__(self, question: Question, provenance: Provenance) -> None:
-        self._stream = Stream(question, provenance)
+        self.stream = Stream(question, provenance)
         self._said: set[str] = set()
 
     @abstractmethod
@@ -50,16 +50,16 @@ class Watcher(ABC):
                 warn(message)
 
     def fail(self, error: Exception) -> None:
-        if self._stream.failure is None:  # The steps before it are sound.
+        if self.stream.failure is None:  # The steps before it are sound.
             with contextlib.suppress(Exception):
                 self._flush()
-        self._stream.failure = self._stream.failure or error
-        self._say_once(f"The watched env goes on, but its steps are no longer counted. {self._stream.failure}")
+        self.stream.failure = self.stream.failure or error
+        self._say_once(f"The watched env goes on, but its steps are no longer counted. {self.stream.failure}")
 
     def result(self) -> Result:
-        if self._stream.failure is None:
+        if self.stream.failure is None:
             self._flush()
-        return warn_about(self._stream.result())
+        return warn_about(self.stream.result(), self.stream.side.question.unasked)
 
 
 def _space_to_read(question: Question, space: gym.Space, is_cheap: bool = True) -> gym.Space | None:
@@ -88,10 +88,10 @@ class EnvWatcher(Watcher):
         self._origin: Any = None
         self._reached: list[Any] = []
         self._rewards: list[float] = []
-        self._room = self._stream.rows_wanted
+        self._room = self.stream.rows_wanted
 
     def reset(self, observation: Any) -> None:
-        if self._stream.failure is not None:
+        if self.stream.failure is not None:
             return
         try:
             was_cut_short = self._is_running and (self._has_stepped or bool(self._rewards))
@@ -101,7 +101,7 @@ class EnvWatcher(Watcher):
             if self._maybe_life is not None:  # It was a lost life, unless this reset has restarted the monitor.
                 self._maybe_life.info[GAME_GOES_ON] = self._has_lives = monitors.is_mid_game(self._env)
                 self._maybe_life = None
-            self._stream.side.variety.note("reset", observation)
+            self.stream.side.variety.note("reset", observation)
             self._origin = None if self._space is None else _copy(observation)
             self._is_running = True
             self._has_stepped = False
@@ -116,7 +116,7 @@ class EnvWatcher(Watcher):
         try:
             rewards = self._rewards
             if not (isinstance(reward, PLAIN_NUMBERS) and math.isfinite(reward)):
-                reward = as_reward(reward, self._stream.side.spent.steps + self._buffer.size + len(rewards) + 1)
+                reward = as_reward(reward, self.stream.side.spent.steps + self._buffer.size + len(rewards) + 1)
             if terminated or truncated or self._reader.every_step:
                 self._report(observation, terminated, truncated, info)
             if self._space is not None:
@@ -131,7 +131,7 @@ class EnvWatcher(Watcher):
     def _step_between_episodes(self, observation: Any) -> None:
         if self._resets_itself and self._has_stepped:
             self.reset(observation)
-        elif self._stream.failure is None:
+        elif self.stream.failure is None:
             self._say_once("Steps between an episode's end and the watched env's next reset() are not counted.")
 
     def _report(self, observation: Any, terminated: Any, truncated: Any, info: Any) -> None:
@@ -140,7 +140,7 @@ class EnvWatcher(Watcher):
         if report.has_ended:
             self._is_running = False
             self._has_stepped = True
-            self._stream.side.variety.note("end", observation)
+            self.stream.side.variety.note("end", observation)
         if report.terminated and self._reader.report_key is not None and MONITOR_LENGTH not in report.info:
             report.info[GAME_GOES_ON] = self._has_lives
             self._maybe_life = report
@@ -150,7 +150,7 @@ class EnvWatcher(Watcher):
         self._origin = self._buffer.add_steps(self._origin, self._reached, self._rewards, False)
         self._reached = []
         self._rewards = []
-        self._room = self._stream.rows_wanted - self._buffer.size
+        self._room = self.stream.rows_wanted - self._buffer.size
 
     def _flush(self) -> None:
         self._store()
@@ -158,14 +158,14 @@ class EnvWatcher(Watcher):
             full = self._buffer
             self._buffer = StepList(self._space)
             self._buffer.resets = [0] * (full.size in full.resets)
-            self._stream.add(full.transitions(), full.size)
-            self._room = self._stream.rows_wanted
+            self.stream.add(full.transitions(), full.size)
+            self._room = self.stream.rows_wanted
 
     def result(self) -> Result:
         try:
             return super().result()
         finally:
-            self._is_running &= self._stream.failure is None
+            self._is_running &= self.stream.failure is None
 
 
 def _copy(observation: Any) -> Any:
@@ -187,13 +187,13 @@ class VectorWatcher(Watcher):
         self._has_begun = False
 
     def reset(self, batch: Any, which: np.ndarray | None = None) -> None:
-        if self._stream.failure is not None:
+        if self.stream.failure is not None:
             return
         try:
             if self._has_begun:
                 self._recorder.reset(batch, which)
             elif which is None or which.all():
-                self._stream.side.variety.note_lanes("reset", batch, range(self._stream.side.lanes))
+                self.stream.side.variety.note_lanes("reset", batch, range(self.stream.side.lanes))
                 self._recorder.restart(batch)
                 self._has_begun = True
         except Exception as error:
@@ -202,17 +202,17 @@ class VectorWatcher(Watcher):
     def step(self, batch: Any, rewards: Any, terminated: Any, truncated: Any, infos: Any) -> None:
         if not self._has_begun:
             self._say_once("Steps before the watched env's first reset() are not counted.")
-        elif self._stream.failure is None:
+        elif self.stream.failure is None:
             try:
                 self._recorder.step(batch, rewards, terminated, truncated, infos)
-                if not (variety := self._stream.side.variety).is_seen:
+                if not (variety := self.stream.side.variety).is_seen:
                     variety.note_lanes("reset", batch, self._recorder.starts.nonzero()[0])
-                if self._recorder.rows >= self._stream.rows_wanted:
+                if self._recorder.rows >= self.stream.rows_wanted:
                     self._flush()
             except Exception as error:
                 self.fail(error)
 
     def _flush(self) -> None:
         if rows := self._recorder.rows:
-            self._stream.side.spent.lost_final_observation |= self._recorder.finals.are_lost
-            self._stream.add(self._recorder.take()[0], rows)
+            self.stream.side.spent.lost_final_observation |= self._recorder.finals.are_lost
+            self.stream.add(self._recorder.take()[0], rows)

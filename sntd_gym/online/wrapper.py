@@ -1,5 +1,6 @@
 """A Gymnasium wrapper that turns an env and a policy into the continuing stream of TD updates."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,14 +15,16 @@ from sntd_gym.collect import adapters
 from sntd_gym.collect.env_group import EnvGroup, action_masks, reset_env, step_env
 from sntd_gym.collect.lanes import EnvLanes
 from sntd_gym.collect.making import check_env, misleading_wrappers, warn_about_wrappers
-from sntd_gym.collect.policies import as_actor, resolve_gamma
+from sntd_gym.collect.policies import as_actor, resolve_features, resolve_gamma
 from sntd_gym.collect.randomness import fresh_seed
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.buffers import block_rows
+from sntd_gym.estimators.start import START_SAMPLES, StartValue, is_rr_td
 from sntd_gym.features import observations
 from sntd_gym.online.updates import Transition, UpdateFeatures, Updates
 from sntd_gym.online.watchers import EnvWatcher
 from sntd_gym.results.result import Result
+from sntd_gym.td.design import Design, HorizonIndexed, check_design, pointing_to_design
 
 Transitions = Updates  # Its name in earlier releases.
 
@@ -32,16 +35,26 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     `step()` takes the policy's action, and resets the inner env when an episode ends. So the wrapper's own episode
     never ends. `result()` gives the intervals from the steps so far. Each step's TD update is in `info["transition"]`.
 
+    By default the result has "start" and "episode_return", which are means of episodes, and "td_start". That is the
+    start's value again, by online RR-TD with the self-normalized interval.
+
     Args:
         env: One Gymnasium env.
         policy: In any form that `evaluate_value` takes.
-        features: The features of the value function. By default they are chosen from the observation space.
+        features: Those of the value function, as in `evaluate_value`. By default they are chosen from the observation
+            space, and "td_start" has an SB3 model's own critic as one more.
         gamma: The discount. The default is the policy's own.
         terminal: As in `evaluate_value`.
         truncation: As in `evaluate_value`.
         deterministic: Passed to a model's `predict`.
         contrasts: The quantities that get intervals, as in `evaluate_value`.
         confidence_level: The chance that an interval covers its target.
+        design: A `Design` runs the paper's plain algorithm, whose estimate is then "start". Its stepsize must be a
+            number. For the mean features of the start, the first `reset` resets the env 256 times more.
+        reset_options: Passed to every `env.reset`, unless `reset` is given others.
+
+    Attributes:
+        features (Callable): Maps observations to the rows that `collect` gives, and a single one to a vector.
 
     Raises:
         TypeError: If `env` is no Gymnasium env, or neither you nor the policy gives `gamma`.
@@ -53,12 +66,13 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         >>> _ = env.reset(seed=0)
         >>> for _ in range(5000):
         ...     _ = env.step()
-        >>> env.result()["start"].contains(0.0448)
+        >>> env.result()["td_start"].contains(0.0448)
         True
     """
 
     hides_episode_ends = True
 
+    @pointing_to_design
     def __init__(
         self,
         env: gym.Env,
@@ -71,12 +85,19 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         deterministic: bool = True,
         contrasts: Mapping[str, Any] | None = None,
         confidence_level: float = 0.95,
+        design: Design | None = None,
+        reset_options: Mapping[str, Any] | None = None,
     ) -> None:
         check_env(env)
         boundary = Boundary(resolve_gamma(gamma, policy), terminal, truncation)
         options: dict[str, Any] = {**vars(boundary), "deterministic": checks.flag("deterministic", deterministic)}
         options |= {"contrasts": contrasts, "confidence_level": confidence_level}
-        question = ask(gamma=boundary.gamma, contrasts=contrasts, features=features, confidence_level=confidence_level)
+        options |= {"design": design, "reset_options": reset_options}
+        own_features = resolve_features(features, policy)
+        question = ask(
+            gamma=boundary.gamma, contrasts=contrasts, features=own_features, confidence_level=confidence_level
+        )
+        question = replace(question, boundary=boundary, design=_checked_design(design)).with_td_start()
         gym.utils.RecordConstructorArgs.__init__(
             self, _disable_deepcopy=True, policy=policy, features=features, **options
         )
@@ -86,10 +107,14 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._actor = as_actor(policy, deterministic, env.observation_space, env.action_space)
         self._actor.seed(fresh_seed())
         adapters.ask("connect", self._actor, EnvLanes(EnvGroup({0: env}), 1), True)
-        self._featurize = UpdateFeatures(features, env.observation_space)
+        self.features = UpdateFeatures(own_features, env.observation_space)
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
-        self._watcher = EnvWatcher(env, replace(question, boundary=boundary), is_quiet=True)
+        self._watcher = EnvWatcher(env, question, is_quiet=True)
+        if any(map(is_rr_td, question.contrasts.values())):
+            self._watcher.stream.side.critic = self._actor.values
+        self._design = design
+        self._reset_options = checks.reset_options(reset_options)
         self._observation: Any = None
         self._start = True
         self._steps = 0
@@ -104,6 +129,10 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         Returns:
             The first observation and its info.
         """
+        if options is None:
+            options = copy.deepcopy(self._reset_options)
+        if self._design is not None and self._observation is None:
+            self._begin_design(seed, options)
         self._observation, info = reset_env(self.env, {"seed": seed, "options": options})
         if seed is not None:
             self._actor.seed(seed)
@@ -111,6 +140,22 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._start = True
         self._watcher.reset(self._observation)
         return observations.snapshot(self._observation), info
+
+    def _begin_design(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
+        stream = self._watcher.stream
+        asks_start = any(isinstance(each, StartValue) for each in stream.side.question.contrasts.values())
+        starts = []
+        for index in range(START_SAMPLES if asks_start else 1):
+            arguments = {"seed": None if index else seed, "options": copy.deepcopy(options)}
+            starts.append(reset_env(self.env, arguments)[0])
+        stream.begin_design(observations.stack(self.observation_space, starts))
+
+    def _reset_within(self) -> Any:
+        options = self._reset_options
+        current = reset_env(self.env, {} if options is None else {"options": copy.deepcopy(options)})[0]
+        self._start = True
+        self._watcher.reset(current)
+        return current
 
     def step(self, action: Any = None) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take one step, and reset the inner env if its episode ends.
@@ -137,22 +182,25 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if terminated or truncated:
             discount = self._on_termination if terminated else self._on_truncation
             info = dict(info)  # The reset may reuse the env's dict.
-            current = reset_env(self.env, {})[0]
-            self._start = True
-            self._watcher.reset(current)
+            current = self._reset_within()
+        elif self._design is not None and self._steps == self._design.warm_start:  # It has a trajectory of its own.
+            discount = self.gamma
+            info = dict(info)
+            current = self._reset_within()
         else:
             discount = self.gamma
             current = reached
             self._start = False
         self._observation = current
-        info = {**info, "transition": Transition(before, reward, reached, discount, self._start, self._featurize)}
+        info = {**info, "transition": Transition(before, reward, reached, discount, self._start, self.features)}
         return current if type(current) is int else observations.snapshot(current), reward, False, False, info
 
     def result(self) -> Result:
         """The intervals from the steps so far. Each is valid for one look, taken at a moment that they did not choose.
 
         Returns:
-            A `Result`. An interval whose status is not "ok" comes with an `EvaluationWarning`.
+            A `Result`. An interval whose status is not "ok" comes with an `EvaluationWarning`, except the default
+            "td_start".
         """
         return self._watcher.result()
 
@@ -185,10 +233,19 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         for start in range(0, n, block):
             steps = list(self.stream(min(block, n - start)))
             rewards, discounts, ends = np.array([(t.reward, t.discount, t.end) for t in steps], np.float64).T
-            now = self._featurize.many([t.observation for t in steps])
-            after = self._featurize.many([t.next_observation if t.discount else t.observation for t in steps])
+            now = self.features.many([t.observation for t in steps])
+            after = self.features.many([t.next_observation if t.discount else t.observation for t in steps])
             parts.append((now, rewards, sparse.diags_array(1.0 * (discounts > 0)) @ after, discounts, ends > 0))
         columns = zip(*parts, strict=True)
         return Updates(
             *(sparse.vstack(c, format="csr") if sparse.issparse(c[0]) else np.concatenate(c) for c in columns)
         )
+
+
+def _checked_design(design: Any) -> Design | None:
+    if check_design(design) is not None and isinstance(design.stepsize, HorizonIndexed):
+        raise ValueError(
+            f"design has stepsize={design.stepsize}, but a wrapper cannot know how many steps you will take. Pass the "
+            "number that its method at(n_steps) gives."
+        )
+    return design

@@ -11,7 +11,7 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.data.episodes import MOST_KEPT
-from sntd_gym.results.result import Episodes, Result, warn_about
+from sntd_gym.results.result import TD_START, Episodes, Result, warn_about
 from sntd_gym.stats import interval
 from sntd_gym.stats.evidence import Bounded, BoundedDifference, Evidence, Normalized, Sample, stakes
 from sntd_gym.stats.interval import ConfidenceSet, Problem
@@ -97,7 +97,7 @@ def _check_one_policy(results: list[Result]) -> None:
     digests = {result.design.policy for result in results if result.design.policy}
     if len({digest.partition(":")[0] for digest in digests}) < len(digests):
         raise ValueError(f"results are of different policies. {advice}")
-    for name in results[0]:
+    for name in [name for name in results[0] if name != TD_START]:  # Each run fits features of its own for that one.
         found = [result[name] for result in results if isinstance(result[name], interval.Interval)]
         wide = [each.at_level(1 - (1 - _SURE) / len(found)) for each in found if each.status == interval.OK]
         if (
@@ -145,6 +145,16 @@ def _merge_episodes(parts: list[Any]) -> Episodes | None:
     return Episodes(sum(part.count for part in parts), *arrays)  # type: ignore[arg-type]
 
 
+def _without_td_start(result: Result) -> Result:
+    """Nobody asked for that row, so a run that lacks it merges with the others."""
+    if TD_START not in result or len(result) == 1:
+        return result
+    intervals = {name: found for name, found in result.intervals.items() if name != TD_START}
+    methods = {name: result.design.methods[name] for name in intervals}
+    units = {name: result.design.units[name] for name in intervals}
+    return replace(result, intervals=intervals, design=replace(result.design, methods=methods, units=units))
+
+
 def merge_results(results: Iterable[Result]) -> Result:
     """Pool runs of the same env, policy and options that differ only in their seed.
 
@@ -170,6 +180,8 @@ def merge_results(results: Iterable[Result]) -> Result:
     results = list(results)
     if not results or not all(isinstance(result, Result) for result in results):
         raise TypeError(f"results must be one or more results of evaluate_value, got {checks.show(results)}.")
+    if not all(TD_START in result and result[TD_START]._evidence for result in results):
+        results = list(map(_without_td_start, results))
     first = results[0]
     seeds = [result.design.seed for result in results if result.design.seed is not None]
     if len(set(seeds)) < len(seeds):
@@ -213,4 +225,4 @@ def merge_results(results: Iterable[Result]) -> Result:
     }
     episodes = _merge_episodes([result.episodes for result in results])
     design = replace(first.design, **totals)
-    return warn_about(Result(merged, sum(result.n_steps for result in results), design, episodes=episodes))
+    return warn_about(Result(merged, sum(result.n_steps for result in results), design, episodes=episodes), [TD_START])

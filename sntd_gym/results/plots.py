@@ -8,7 +8,7 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.results.history import as_history
-from sntd_gym.results.result import Result
+from sntd_gym.results.result import TD_START, Result
 from sntd_gym.results.seeds import SeedSummary
 from sntd_gym.results.table import counted, printable
 from sntd_gym.stats.interval import NO_VARIATION, OK, Interval
@@ -16,15 +16,17 @@ from sntd_gym.stats.interval import NO_VARIATION, OK, Interval
 _COLOUR = "#1f66b3"
 _WARNING = "#c8501e"
 _SECOND = "#2a8a4a"
+_HEIGHT = 2.4  # Inches, of a panel over time.
 _MEANINGS = {
     "start": "discounted return",
+    TD_START: "discounted return, by RR-TD",
     "episode_return": "return of an episode",
     "episode_length": "steps",
     "success_rate": "share of episodes",
 }
 
 
-def _names(results: Sequence[Any], names: str | Sequence[str] | None) -> list[str]:
+def names_to_plot(results: Sequence[Any], names: str | Sequence[str] | None) -> list[str]:
     known = list(
         dict.fromkeys(name for result in results for name, found in result.items() if isinstance(found, Interval))
     )
@@ -42,9 +44,13 @@ def axes_for(ax: Any, panels: int, height: float, sharex: bool = True) -> list[A
         return list(np.ravel(ax))
     pyplot = checks.require("matplotlib.pyplot", "plot", "Plotting")
     checks.integer("the number of names to plot", panels, 1, 24)
-    size = 7, 0.6 + height * panels
-    _, axes = pyplot.subplots(panels, figsize=size, sharex=sharex, squeeze=False, layout="constrained")
-    return list(axes[:, 0])
+    return add_panels(pyplot.figure(), panels, height, sharex)
+
+
+def add_panels(figure: Any, panels: int, height: float = _HEIGHT, sharex: bool = True) -> list[Any]:
+    figure.set_size_inches(7, 0.6 + height * panels)
+    figure.set_layout_engine("constrained")
+    return list(figure.subplots(panels, sharex=sharex, squeeze=False)[:, 0])
 
 
 def tidy(panel: Any) -> None:
@@ -90,8 +96,11 @@ def _single_runs(panel: Any, name: str, points: Sequence[SeedSummary], colour: s
 def _over_time(
     results: Sequence[Any], times: Sequence[int], label: str, names: Any, ax: Any, colour: str = _COLOUR, line: str = ""
 ) -> Any:
-    names = _names(results, names)
-    panels = axes_for(ax, len(names), 2.4)
+    is_chosen = names is not None
+    names = names_to_plot(results, names)
+    if not is_chosen and ax is not None and np.size(ax) == len(names) - 1:  # The axes have no room for an unasked row.
+        names = [name for name in names if name != TD_START]
+    panels = axes_for(ax, len(names), _HEIGHT)
     is_curve = isinstance(results[-1], SeedSummary)
     for name, panel in zip(names, panels, strict=True):
         x = np.array([time for time, result in zip(times, results, strict=True) if name in result], float)
@@ -121,7 +130,9 @@ def _over_time(
 
 def plot_curves(curve: list[SeedSummary], baseline: list[SeedSummary] | None, names: Sequence[str] | None) -> Any:
     """A learning curve, and a baseline's on the same axes."""
-    shared = [name for name in _names(curve, names) if baseline is None or any(name in point for point in baseline)]
+    shared = [
+        name for name in names_to_plot(curve, names) if baseline is None or any(name in point for point in baseline)
+    ]
     figure = plot_history(curve, shared)
     if baseline is not None:
         times = [point.timesteps or 0 for point in baseline]
@@ -209,7 +220,7 @@ def plot_values(result: Result, names: Sequence[str] | None = None, *, ax: Any =
         >>> figure = sn.plot_values(result)
     """
     _check_result(result)
-    names = _names([result], names)
+    names = names_to_plot([result], names)
     found = [result[name] for name in names]
     rows = np.arange(len(names))
     (panel,) = axes_for(ax, 1, min(0.8 + 0.25 * len(names), 60))

@@ -12,6 +12,7 @@ from sntd_gym._support.warning import warn
 from sntd_gym.results import table
 from sntd_gym.results.evaluations import Evaluation, Timeline, TrainingRun
 from sntd_gym.results.plain_data import set_to_dict
+from sntd_gym.results.result import TD_START
 from sntd_gym.results.runs import last_evaluations, metric_name, read_runs
 from sntd_gym.results.scores import Scores, having, mean_of_seeds
 from sntd_gym.stats.interval import Interval
@@ -98,7 +99,7 @@ def _summary(
 
 def warn_of_gaps(lacking: Mapping[str, set[str]]) -> None:
     for name, labels in lacking.items():
-        if labels:
+        if labels and name != TD_START:
             warn(f"{name} has no finite value in {', '.join(sorted(labels))}, so its mean leaves that out.")
 
 
@@ -137,7 +138,7 @@ def across_seeds(
     if not summary:
         raise ValueError(f"runs and baseline have no name in common among {list(lacking)}. Pass runs of one kind.")
     warn_of_gaps(lacking)
-    table.warn_of_problems(summary.intervals)
+    table.warn_of_problems({name: found for name, found in summary.items() if name != TD_START})
     return summary
 
 

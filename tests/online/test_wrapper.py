@@ -1,9 +1,23 @@
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
-from helpers import BOX, LAKE_POLICY, NOISY_LAKE_POLICY, Chain, OneBuffer, drift, evaluate, idle, near, quietly
+from helpers import (
+    BOX,
+    LAKE_POLICY,
+    LAKE_VALUES,
+    NOISY_LAKE_POLICY,
+    Chain,
+    OneBuffer,
+    drift,
+    evaluate,
+    idle,
+    near,
+    quietly,
+)
 
 import sntd_gym as sn
 from sntd_gym.features import observations
@@ -68,6 +82,86 @@ def test_a_design_is_the_plain_algorithm_on_the_wrappers_stream(terminal):
     )
     assert (found["start"].low, found["start"].high) == pytest.approx((td.interval().low, td.interval().high), rel=1e-9)
     assert found["start"].target == "stationary"
+
+
+@pytest.mark.parametrize("name", ["FrozenLake-v1", "Blackjack-v1"])
+@pytest.mark.parametrize("warm_start", [0, 300])
+def test_its_own_design_is_that_of_evaluate_value(name, warm_start):
+    policy = NOISY_LAKE_POLICY if name == "FrozenLake-v1" else idle
+    options = {"gamma": 0.9, "design": sn.Design(0.3, burn_in=500, trace_decay=0.5, warm_start=warm_start)}
+    env = sn.PolicyEvaluationWrapper(gym.make(name), policy, **options)
+    env.reset(seed=5)
+    env.collect(6000)
+    result, expected = quietly(env.result), evaluate(name, policy, n_steps=6000, seed=5, **options)
+    assert list(result) == ["start", "episode_return"] and result["start"].method == "rr-td"
+    assert (result["start"].low, result["start"].high) == pytest.approx((expected["start"].low, expected["start"].high))
+
+
+def test_its_features_give_the_rows_of_its_updates():
+    env = sn.PolicyEvaluationWrapper(gym.make("CartPole-v1"), idle, gamma=0.9)
+    steps = list(env.stream(4))
+    seen, rows = [step.observation for step in steps], np.array([step.features for step in steps])
+    assert env.features(seen) == pytest.approx(rows, abs=1e-6) and env.features(np.array(seen)).shape == rows.shape
+    assert env.features(seen[0]) == pytest.approx(rows[0])
+    lake = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), LAKE_POLICY, gamma=0.9)
+    assert (lake.features(3) == np.eye(16)[3]).all() and (lake.features([3]) == np.eye(16)[[3]]).all()
+    cards = sn.PolicyEvaluationWrapper(gym.make("Blackjack-v1"), idle, gamma=0.9)
+    assert (cards.features([(14, 2, 0)] * 2) == cards.features((14, 2, 0))).all()
+
+
+def test_reset_options_reach_every_reset():
+    options = {"low": 0.1, "high": 0.11}
+    env = sn.PolicyEvaluationWrapper(gym.make("CartPole-v1"), idle, gamma=0.9, reset_options=options)
+    steps = list(env.stream(100))
+    starts = [steps[0].observation] + [after.observation for before, after in itertools.pairwise(steps) if before.end]
+    assert len(starts) > 5 and np.min(starts) >= 0.1
+
+
+def test_td_start_comes_unasked_from_a_recursion_that_starts_early():
+    env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), LAKE_POLICY, gamma=0.99)
+    assert quietly(env.result)["td_start"].method == "none"
+    env.reset(seed=0)
+    for steps in (2000, 8000, 30_000):
+        env.collect(steps)
+        result = env.result()
+        assert near(result["td_start"], LAKE_VALUES[0]) and result.design.pilot_steps < 5000
+        assert [found.method for found in result.values()] == ["episodes", "episodes", "rr-td"]
+
+
+def test_neither_td_start_nor_a_look_changes_another_number():
+    def played(looks, **options):
+        env = sn.PolicyEvaluationWrapper(gym.make("Pendulum-v1"), lambda x: x[2:] / 4, gamma=0.99, **options)
+        env.reset(seed=0)
+        for _ in range(looks):
+            env.collect(30_000 // looks)
+            result = quietly(env.result)
+        return [(found.low, found.high) for found in result.values()]
+
+    once = played(1)
+    assert np.array(played(12)) == pytest.approx(np.array(once), rel=1e-5)
+    assert played(1, contrasts={"start": sn.StartValue(), "return": sn.EpisodeReturn()}) == once[:2]
+
+
+@pytest.mark.filterwarnings("error")
+def test_td_start_has_a_status_where_it_cannot_run_but_gives_no_warning():
+    calls = itertools.count()
+
+    def features(state):
+        return [1.0, state if next(calls) < 40_000 else np.nan]
+
+    env = sn.PolicyEvaluationWrapper(gym.make("FrozenLake-v1"), LAKE_POLICY, features, gamma=0.8)
+    env.reset(seed=0)
+    for _ in range(50_000):
+        env.step()
+    assert [found.status for found in env.result().values()] == ["ok", "ok", "no value"]
+
+
+def test_the_papers_options_point_to_a_design():
+    for function in (sn.PolicyEvaluationWrapper, sn.evaluate_value):
+        with pytest.raises(TypeError, match=r"pass design=Design\(stepsize=0.1\)"):
+            function(Chain(), idle, gamma=0.9, stepsize=0.1)
+    with pytest.raises(ValueError, match=r"at\(n_steps\)"):
+        sn.PolicyEvaluationWrapper(Chain(), idle, gamma=0.9, design=sn.Design(sn.HorizonIndexed(1, 0.4)))
 
 
 def test_single_transitions_feed_the_algorithm_too():
