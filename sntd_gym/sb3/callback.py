@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import quiet, warn
@@ -23,6 +25,7 @@ from sntd_gym.run.progress import headline, progress_bar
 from sntd_gym.run.settings import Settings
 from sntd_gym.sb3 import best, critic, logs
 from sntd_gym.sb3.eval_envs import EvalEnvs
+from sntd_gym.sb3.live_plot import LivePlot
 from sntd_gym.sb3.reporting import Reporting, after_selection
 from sntd_gym.stats import interval
 
@@ -31,6 +34,9 @@ _DEFAULT_STEPS = Unset(20_000)
 
 class SNInferenceCallback(Reporting):
     """Evaluate the policy during training, with confidence intervals, on envs and a budget of its own.
+
+    By default each evaluation has "start" and "episode_return", which are means of episodes, and "td_start". That is
+    the start's value again, by online RR-TD with the self-normalized interval. It never warns or ranks models.
 
     Args:
         eval_env: An env of its own, in any form that `evaluate_value` takes.
@@ -46,8 +52,10 @@ class SNInferenceCallback(Reporting):
             otherwise the first contrast.
         check_wrappers: Compare `eval_env` with the training env. False takes it as it is.
         deterministic: Evaluate the greedy policy.
-        verbose: 1 prints each result.
-        **options: Those of `evaluate_value`. `gamma` and `seed` default to the model's.
+        live_plot: Draw `plot_history` after each evaluation: in place in a notebook, and as `value.png` in `log_path`.
+        verbose: 1 prints a line for each evaluation.
+        **options: Those of `evaluate_value`. `gamma` and `seed` default to the model's. `features="critic"` follows
+            the model as it trains.
 
     Attributes:
         history (list[Result]): This callback's results.
@@ -62,8 +70,8 @@ class SNInferenceCallback(Reporting):
         >>> import sntd_gym as sn
         >>> callback = sn.SNInferenceCallback("CartPole-v1", eval_freq=64, n_eval_steps=2000, verbose=0)
         >>> model = PPO("MlpPolicy", "CartPole-v1", n_steps=64, seed=0).learn(64, callback=callback)
-        >>> callback.history[-1]["start"].status
-        'ok'
+        >>> callback.history[-1]["td_start"].method
+        'rr-td'
     """
 
     def __init__(
@@ -81,6 +89,7 @@ class SNInferenceCallback(Reporting):
         best_by: str | None = None,
         check_wrappers: bool = True,
         deterministic: bool = True,
+        live_plot: bool = False,
         verbose: int = 1,
         **options: Any,
     ) -> None:
@@ -115,8 +124,14 @@ class SNInferenceCallback(Reporting):
             callback_on_new_best.parent = self
         self._options = options
         self._check_wrappers = checks.flag("check_wrappers", check_wrappers)
-        gamma = options.get("gamma")
-        self.contrasts = self._settings(gamma=0.0 if gamma is None else gamma).contrasts  # Mistakes fail here.
+        self._plot = LivePlot() if checks.flag("live_plot", live_plot) else None
+        # Mistakes fail here. What only the model can supply has a stand-in until there is one.
+        stand_ins: dict[str, Any] = {"gamma": 0.0} if options.get("gamma") is None else {}
+        if isinstance(options.get("features"), str) and options["features"] == "critic":
+            stand_ins["features"] = None
+        settings = self._settings(**stand_ins)
+        self.contrasts = settings.contrasts
+        self._unasked = settings.unasked
         logs.check_names(self.contrasts)
         self._ranking = best.Ranking(self.contrasts, best_by, options.get("contrasts") is None)
         self._start_reporting()
@@ -141,7 +156,7 @@ class SNInferenceCallback(Reporting):
             {"n_steps": self.n_eval_steps} if self.n_eval_episodes is None else {"n_episodes": self.n_eval_episodes}
         )
         fixed = {**budget, "deterministic": self.deterministic}
-        return make_settings(getattr(self, "model", None), **{**self._options, **fixed, **changes})
+        return make_settings(getattr(self, "model", None), 1, True, **{**self._options, **fixed, **changes})
 
     @contextlib.contextmanager
     def _collector(self, settings: Settings) -> Iterator[Collector]:
@@ -188,6 +203,8 @@ class SNInferenceCallback(Reporting):
 
     def _resume(self, earlier: list[Result], settings: Settings) -> None:
         self.n_evaluations = len(earlier)
+        if self._plot is not None:
+            self._plot.earlier = earlier
         task = vars(settings.boundary).items()
         numbered = [(k, result) for k, result in enumerate(earlier, 1) if task <= vars(result.design).items()]
         if self.best_model_save_path is not None:  # A kill may have come between logging a best model and saving it.
@@ -207,6 +224,30 @@ class SNInferenceCallback(Reporting):
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)
         logs.board_of(self.model).claim(self._name, self)  # So that names go by the order of the callbacks.
+        if self._plot is not None and not self._plot.begin(self._history_path):
+            self._warn_once("plot", "live_plot=True has nowhere to draw outside a notebook. Pass log_path too.")
+        calls = self._calls_in_training()
+        if self.eval_freq > 0 and calls < self.eval_freq - self.n_calls % self.eval_freq and not self.history:
+            self._warn_once(
+                "never",
+                f"eval_freq={self.eval_freq:,} will not be reached, so this training has no evaluation. It calls the "
+                f"callback {calls:,} times, once for every {self.model.n_envs} timesteps. Lower eval_freq.",
+            )
+
+    def _calls_in_training(self) -> float:
+        """SB3 finishes the rollout in which it reaches `total_timesteps`."""
+        model: Any = self.model
+        frequency = getattr(model, "train_freq", None)
+        if isinstance(model, OnPolicyAlgorithm):
+            rollout = model.n_steps
+        elif isinstance(frequency, TrainFreq) and frequency.unit == TrainFrequencyUnit.STEP:
+            rollout = frequency.frequency
+        else:
+            return math.inf  # Its rollouts have no fixed length.
+        timesteps = self.locals.get("total_timesteps")
+        if timesteps is None or math.isinf(timesteps):
+            return math.inf
+        return rollout * math.ceil((timesteps - model.num_timesteps) / (rollout * model.n_envs))
 
     def _on_training_end(self) -> None:
         self._envs.release()
@@ -275,13 +316,17 @@ class SNInferenceCallback(Reporting):
             self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
 
     def _report(self, result: Result, is_best: bool) -> None:
-        ending = f". New best!\n{self._select_latest()}" if is_best else ""
+        if is_best:
+            self._select_latest()
         if self.verbose >= 1:
             name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
+            level = 100 * next(iter(result.values())).confidence_level
+            ending = f"; {level:g}% intervals.{' New best!' if is_best else ''}"
+            # One line only. In a notebook, SB3's progress bar cannot take more at once.
             print(f"Eval num_timesteps={self.num_timesteps}{name}: {self._summary(result)}{ending}")
         budget = "n_eval_steps" if self.n_eval_episodes is None else "n_eval_episodes"
         for name, found in result.items():
-            if found.status != interval.OK:
+            if found.status != interval.OK and name not in self._unasked:
                 self._warn_once(found.status, f"{table.reasons({name: found})[0]} The budget is {budget}. (Said once.)")
         if self._ranking.stands_in and (self.callback or self.callback_on_new_best):
             self._warn_once(
@@ -291,3 +336,8 @@ class SNInferenceCallback(Reporting):
             )
         logs.record(self.model, result, self._logged_name)
         logs.dump(self.model)
+        if self._plot is not None:
+            try:
+                self._plot.draw(self.history)
+            except Exception as error:  # A full disk, say. Training matters more than its picture.
+                self._warn_once("plot", f"live_plot could not be drawn: {error}")

@@ -177,8 +177,7 @@ class EvalCallback(callbacks.EvalCallback):
         going_on = True
         if mean > self.best_mean_reward:
             _say(self, "New best mean reward!")
-            if line := self._sntd_gym._select_latest():
-                _say(self, line)
+            self._sntd_gym._select_latest()
             if self.best_model_save_path is not None:
                 self.model.save(os.path.join(self.best_model_save_path, "best_model"))
             self.best_mean_reward = mean

@@ -1,7 +1,6 @@
 """Results go to SB3's logger: the console, CSV and JSON, and TensorBoard's shaded charts."""
 
 import itertools
-import math
 import re
 import weakref
 from collections.abc import Iterable, Mapping, MutableMapping
@@ -100,10 +99,11 @@ def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callbac
         for suffix, value in entries.items():
             excluded: tuple[str, ...] = () if short == key else _CONSOLE
             if suffix in ("_low", "_high") and found.status != OK:
-                # A chart has no room for a status, so it gets no band that cannot be trusted.
+                # A chart has no room for a status, so a band that cannot be trusted is closed. With NaN for its bounds,
+                # TensorBoard would take the estimate for an outlier, and scale it off the chart.
                 excluded += ("tensorboard",)
                 for writer in _writers(logger):
-                    writer.add_scalar(key + suffix, math.nan, timesteps)
+                    writer.add_scalar(key + suffix, found.estimate, timesteps)
             logger.record(key + suffix, value, exclude=excluded or None)
             if short != key:
                 logger.record(short + suffix, value, exclude=_FILES)

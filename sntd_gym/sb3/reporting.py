@@ -60,10 +60,9 @@ class Reporting(EventCallback):
             history.append(self._history_path, result)
         return result
 
-    def _select_latest(self) -> str:
-        """Make the latest evaluation the best, and return a line that says what it shows."""
+    def _select_latest(self) -> None:
+        """Make the latest evaluation the best."""
         self.best_result = self._latest and after_selection(self._latest, self.n_evaluations)
-        return f"Allowing for its selection: {self._summary(self.best_result)}" if self.best_result else ""
 
     def _claim_history(self, log_path: Path) -> Path:
         """The file for this callback's results, which no other callback of this training has."""

@@ -126,7 +126,7 @@ def test_the_best_models_interval_allows_for_its_selection(kind, capsys):
     # The arm on the side away from the skew is Student's.
     arm = stats.t.isf(0.025 * share(k), 29) * plain.episodes.returns.std(ddof=1) / math.sqrt(30)
     assert min(best.estimate - best.low, best.high - best.estimate) == pytest.approx(arm, rel=1e-4)
-    assert "Allowing for its selection" in capsys.readouterr().out
+    assert "New best" in capsys.readouterr().out
 
 
 def test_a_resumed_callback_knows_which_evaluation_was_best(tmp_path):
