@@ -34,7 +34,7 @@ def record(path, make_env, act, episodes, longest):
 
 
 @functools.cache
-def _episodes(path):
+def load(path):
     with np.load(path) as archive:
         cuts = np.cumsum(archive["lengths"] + 1)[:-1]
         return np.split(archive["observations"], cuts), [each[:-1] for each in np.split(archive["rewards"], cuts)]
@@ -47,11 +47,11 @@ class Replay(gym.Env):
 
     def __init__(self, path):
         self.path = path
-        self.observation_space = gym.spaces.Box(-np.inf, np.inf, _episodes(path)[0][0].shape[1:])
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, load(path)[0][0].shape[1:])
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        observations, rewards = _episodes(self.path)
+        observations, rewards = load(self.path)
         episode = self.np_random.integers(len(rewards))
         self.seen, self.paid, self.age = observations[episode], rewards[episode], 0
         return self.seen[0], {}
@@ -78,7 +78,7 @@ class Recording:
         return gym.wrappers.TimeLimit(Replay(self.path), self.time_limit)
 
     def returns(self, gamma, limit=None):
-        return np.array([r[:limit] @ gamma ** np.arange(len(r[:limit])) for r in _episodes(self.path)[1]])
+        return np.array([r[:limit] @ gamma ** np.arange(len(r[:limit])) for r in load(self.path)[1]])
 
     def mean_length(self):
-        return np.mean([min(len(each), self.time_limit) for each in _episodes(self.path)[1]])
+        return np.mean([min(len(each), self.time_limit) for each in load(self.path)[1]])
