@@ -13,6 +13,7 @@ nav:
   - Guides:
       - getting-started.md
       - callback.md
+      - features.md
       - your-own-loop.md
       - seeds-and-tasks.md
       - intervals.md

@@ -1,4 +1,4 @@
-"""FrozenLake's start value three ways: exactly, by the paper's algorithm, and with the defaults."""
+"""FrozenLake's start value three ways: exactly, by the paper's plain algorithm, and with settings that we choose."""
 
 import gymnasium as gym
 import numpy as np
@@ -16,7 +16,7 @@ for _ in range(20):
 found = td.interval(0.95)
 print(f"Algorithm 1  {found.estimate:.4f} [{found.low:.4f}, {found.high:.4f}] from {td.n_steps:,} steps")
 
-result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, seed=0)
-found = result["start"]
-print(f"defaults     {found.estimate:.4f} [{found.low:.4f}, {found.high:.4f}] from {result.n_steps:,} steps")
+result = env.result()
+found = result["td_start"]
+print(f"td_start     {found.estimate:.4f} [{found.low:.4f}, {found.high:.4f}] from {result.n_steps:,} steps")
 print("A 95% interval misses the exact value for about one seed in 20.")

@@ -1,4 +1,4 @@
-"""Train PPO on CartPole, and watch its value with a confidence interval."""
+"""Train PPO on CartPole, and watch its value inside a confidence band: by its returns, and by RR-TD (`td_start`)."""
 
 import argparse
 import shutil
@@ -23,10 +23,10 @@ callback = sn.SNInferenceCallback(
     n_eval_steps=2000 if args.quick else 20_000,
     deterministic=False,  # The sampled policy, which is the one that PPO's critic estimates.
     log_path=folder,
+    live_plot=True,
     best_model_save_path=folder,
 )
 model.learn(4096 if args.quick else 16_384, callback=callback)
 
 print(callback.history[-1])
-sn.plot_history(callback.history).savefig(folder / "value.png", dpi=110)
 print(f"The plot is {folder / 'value.png'}. For the live view: .venv/bin/tensorboard --logdir {folder}")

@@ -55,7 +55,7 @@ class Question:
         """A mean of returns can do without them. It then has a constant for a value function."""
         of_states = any(each.needs_values and not each.from_start for each in self.contrasts.values())
         asks_td = any(is_rr_td(each) for name, each in self.contrasts.items() if name not in self.unasked)
-        return of_states or asks_td or (self.needs_values and self.features is not None)
+        return of_states or asks_td or self.design is not None or (self.needs_values and self.features is not None)
 
     @property
     def asked_columns(self) -> list[Column]:

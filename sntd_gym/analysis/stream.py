@@ -138,15 +138,15 @@ class Stream(_Counter):
                 early.spent = replace(self.side.spent, pilot_steps=early.spent.pilot_steps)
                 self._early.count(batch, ends_block)
             if ends_block:
-                self._end_block()
+                self._end_block(batch)
         except BaseException as error:  # The estimators may have seen a part of these steps.
             self.failure = error
             raise
 
-    def _end_block(self) -> None:
+    def _end_block(self, batch: Batch) -> None:
         side = self.side
         if not self._block_rows:
-            self._block_rows = block_rows(side.lanes, self._bytes_a_step()) if side.spent.steps else 0
+            self._block_rows = block_rows(side.lanes, self._bytes_a_step(batch)) if batch.size else 0
         else:
             if self.is_pilot_long_enough:
                 self.end_pilot()
@@ -156,9 +156,9 @@ class Stream(_Counter):
         if self._analysis is not None and (left := side.estimation.rows_before_restart()):
             self.rows_wanted = min(self.rows_wanted, left)
 
-    def _bytes_a_step(self) -> int:
+    def _bytes_a_step(self, batch: Batch) -> int:
         side = self.side
-        is_dense = side.needs_features and not (self._is_sparse or side.featurizer.tabular)
+        is_dense = side.needs_features and not sparse.issparse(batch.rows)
         width = side.featurizer.map.n_features if is_dense else 1
         return max(observations.size(side.featurizer.space), 8 * width, 8 * side.check_contrasts())
 
