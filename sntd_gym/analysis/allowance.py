@@ -29,7 +29,7 @@ def own_stakes(name: str, side: Side, is_solved: bool) -> tuple[float, float]:
     contrast = side.question.contrasts[name]
     estimator = estimation.estimators[name]
     if isinstance(estimator, MeanTD | StartTD) and estimator.rewards is not None:
-        return _stakes_of_a_mean_value(name, side, estimator.rewards)
+        return _stakes_of_a_mean_value(name, side, estimator.rewards, is_solved)
     if (raw := estimation.raw.get(name)) is None or not raw.count:
         return 0.0, 0.0
     mean = float(raw.mean[0])
@@ -45,7 +45,7 @@ def own_stakes(name: str, side: Side, is_solved: bool) -> tuple[float, float]:
     return stakes(raw.count, mean, min(possible), max(possible), contrast.failure)
 
 
-def _stakes_of_a_mean_value(name: str, side: Side, rewards: Moments) -> tuple[float, float]:
+def _stakes_of_a_mean_value(name: str, side: Side, rewards: Moments, is_solved: bool) -> tuple[float, float]:
     """For TD's mean over the starts or over all steps. One episode of another kind moves it as it would the returns.
 
     That episode fails, or else lasts and earns the mean reward throughout. Either changes a value by its own size at
@@ -63,7 +63,8 @@ def _stakes_of_a_mean_value(name: str, side: Side, rewards: Moments) -> tuple[fl
     failed = max(mean - abs(mean), reach * min(float(rewards.low[0]), 0.0))
     lasting = float(np.clip(reach * rewards.mean[0], mean - abs(mean), mean + abs(mean)))
     if raw is not None:
-        return stakes(raw.count, mean, min(raw.low[0], lasting), max(raw.high[0], lasting), failed)
+        best = 0.0 if is_solved and mean < 0 else max(raw.high[0], lasting)  # It may never have reached its goal.
+        return stakes(raw.count, mean, min(raw.low[0], lasting), best, failed)
     shift = (lasting - mean) * longest / (log.steps + longest)
     return max((mean - failed) / (log.summary.count + 1), -shift, 0.0), max(shift, 0.0)
 

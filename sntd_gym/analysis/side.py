@@ -82,6 +82,7 @@ class Side:
         needs_features: Whether a contrast that the user asked for does, so that their failure is an error.
         wants_features: Whether one that was not asked for does.
         may_control: Whether a control variate may want the rows of `control_featurizer`.
+        fixed_start: The first observation, as a batch of one, if resets are known always to return it.
         critic: Gives the agent's own values of a batch of observations, or None. It is set by whoever has the agent.
         pilot: The batches from which the estimators will be chosen.
         unended: The lanes that have not ended an episode in the pilot.
@@ -89,6 +90,7 @@ class Side:
 
     estimation: Estimation
     wants_features = False
+    fixed_start: Any = None
     critic: Callable[[Any], np.ndarray | None] | None = None
 
     def __init__(self, question: Question, provenance: Provenance, rounds: Rounds | None) -> None:
@@ -128,6 +130,12 @@ class Side:
         if featurizer.tabular or featurizer.adaptive or not encoding.encodable(featurizer.space):
             return featurizer
         return Featurizer(None, featurizer.space, may_rescale=True, may_replace=True)
+
+    def note_starts(self, starts: Any) -> None:
+        """A sample of first observations shows whether the start is one state, which may then get a probe."""
+        if observations.are_all_alike(self.featurizer.space, starts):
+            self.fixed_start = observations.take(starts, slice(1))
+            self.needs_places = True
 
     def check_contrasts(self) -> int:
         """Returns the number of fixed rows."""
@@ -246,6 +254,7 @@ class Side:
             self.rounds,
             control_featurizer=self.control_featurizer if self.may_control else None,
             unasked=self.question.unasked,
+            fixed_start=self.fixed_start,
             **circumstances,
         )
 

@@ -121,14 +121,20 @@ class Stream(_Counter):
             self._early = _Counter(Side(replace(question, contrasts=unasked), provenance, self.side.rounds))
             self._early.side.featurizer = self.side.featurizer
 
-    def begin_design(self, starts: Any) -> None:
-        """A `Design` has no pilot. It needs a sample of first observations, and no step before that."""
-        self.side.adopt_design(starts, horizon=None)
-        self._analysis = Analysis.start([self.side])
+    def note_starts(self, starts: Any) -> None:
+        """A sample of first observations, before any step. A `Design` needs one, and then has no pilot."""
+        self.side.note_starts(starts)
+        if self._early is not None:
+            self._early.side.note_starts(starts)
+        if self.side.question.design is not None:
+            self.side.adopt_design(starts, horizon=None)
+            self._analysis = Analysis.start([self.side])
 
     def add(self, steps: Transitions, rows: int) -> None:
         try:
-            self.side.wants_features |= self._early is not None
+            if self._early is not None:
+                self.side.wants_features = True
+                self.side.needs_places |= self._early.side.needs_places
             batch = self.side.encode(steps, for_pilot=self._analysis is None)
             self.rows_wanted -= rows
             ends_block = self.rows_wanted <= 0

@@ -49,7 +49,10 @@ def too_few_terms(reading: Reading) -> Problem | None:
     where = " in rounds of one from each env" if clock.rounds is not None and len(clock.ages) > 1 else ""
     reason = f"Only {count} of the {needed} episodes needed have ended{where}."
     if not reading.provenance.is_our_loop:
-        return Problem(interval.TOO_FEW_EPISODES, f"{reason} Play more.")
+        remedy = "Play more."
+        if reading.estimator.is_td and not (reading.estimation.log.ended or reading.provenance.time_limit):
+            remedy += " If the task never ends, ask for the StateValue of its start."
+        return Problem(interval.TOO_FEW_EPISODES, f"{reason} {remedy}")
     remedy = about(MARGIN * reading.steps * needed / max(count, 1))
     return Problem(
         interval.TOO_FEW_EPISODES, f"{reason} Run {remedy}{'.' if count else ' or more, or add a TimeLimit.'}"

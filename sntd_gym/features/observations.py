@@ -99,6 +99,11 @@ def unstack(batch: Any) -> list[Any]:
     return batch.tolist() if batch.ndim == 1 else list(batch.copy())
 
 
+def are_all_alike(space: spaces.Space, batch: Any) -> bool:
+    """Whether a batch repeats one observation. Parts that are no numbers count as different."""
+    return all(part.dtype != object and (part == part[:1]).all() for _, part in leaves(space, batch))
+
+
 def size(space: spaces.Space) -> int:
     """About how many bytes one observation takes."""
     return sum(int(np.prod(leaf.shape or 1)) * np.dtype(leaf.dtype or object).itemsize for leaf, _ in leaves(space))

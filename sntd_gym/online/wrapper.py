@@ -11,8 +11,9 @@ from scipy import sparse
 
 from sntd_gym._support import checks
 from sntd_gym.analysis.question import ask
-from sntd_gym.collect import adapters
+from sntd_gym.collect import adapters, copies
 from sntd_gym.collect.env_group import EnvGroup, action_masks, reset_env, step_env
+from sntd_gym.collect.known import is_known
 from sntd_gym.collect.lanes import EnvLanes
 from sntd_gym.collect.making import check_env, misleading_wrappers, warn_about_wrappers
 from sntd_gym.collect.policies import as_actor, resolve_features, resolve_gamma
@@ -131,8 +132,8 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """
         if options is None:
             options = copy.deepcopy(self._reset_options)
-        if self._design is not None and self._observation is None:
-            self._begin_design(seed, options)
+        if self._observation is None:
+            self._show_starts(seed, options)
         self._observation, info = reset_env(self.env, {"seed": seed, "options": options})
         if seed is not None:
             self._actor.seed(seed)
@@ -141,14 +142,25 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._watcher.reset(self._observation)
         return observations.snapshot(self._observation), info
 
-    def _begin_design(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
+    def _show_starts(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
+        """A `Design` needs a sample of them. So does a task that may never end, which plays only one."""
         stream = self._watcher.stream
         asks_start = any(isinstance(each, StartValue) for each in stream.side.question.contrasts.values())
+        if self._design is not None:
+            env = self.env
+        elif asks_start and stream.side.provenance.time_limit is None and is_known(self.env):
+            try:
+                copies.check_copyable(self.env)
+                env = copies.duplicate(self.env)
+            except Exception:  # Whatever the env's own copy code raises.
+                return
+        else:
+            return
         starts = []
         for index in range(START_SAMPLES if asks_start else 1):
             arguments = {"seed": None if index else seed, "options": copy.deepcopy(options)}
-            starts.append(reset_env(self.env, arguments)[0])
-        stream.begin_design(observations.stack(self.observation_space, starts))
+            starts.append(reset_env(env, arguments)[0])
+        stream.note_starts(observations.stack(self.observation_space, starts))
 
     def _reset_within(self) -> Any:
         options = self._reset_options

@@ -38,13 +38,11 @@ class Collector:
 
     Attributes:
         starts: A sample of first observations.
-        fixed_start: The first observation, as a batch of one, if it was the same in all that sample.
         watch: Is shown each block of steps.
         critic: Of the agent's own values of the starts that were played, if `wants_critic`.
     """
 
     starts: Any = None
-    fixed_start: Any = None
     watch: Callable[[Transitions], None] | None = None
 
     def __init__(self, source: Source, settings: Settings, paired: bool = False, wants_critic: bool = False) -> None:
@@ -91,8 +89,8 @@ class Collector:
         """Begin the first episodes of a pilot."""
         self.begin(seed)
         if self._needs_start_samples():
-            starts, self.fixed_start = self._sample_starts()
-            self.side.needs_places |= self.fixed_start is not None
+            starts = self._sample_starts()
+            self.side.note_starts(starts)
             self.begin(seed)
             self.starts = starts
 
@@ -127,16 +125,14 @@ class Collector:
         may_lack_returns = source.time_limit is None or settings.boundary.terminal == "keep"
         return may_lack_returns and (self.side.featurizer.tabular or not self._may_restart)
 
-    def _sample_starts(self) -> tuple[Any, Any]:
-        space = self.source.observation_space
-        batches = [self.starts]
-        same = True
-        first = observations.take(self.starts, slice(1))
-        while len(batches) * self.source.n_lanes < START_SAMPLES and (same or self.settings.design is not None):
-            batches.append(self.source.restart())
-            pairs = zip(observations.leaves(space, batches[-1]), observations.leaves(space, first), strict=True)
-            same = same and all(a.dtype != object and (a == b).all() for (_, a), (_, b) in pairs)
-        return observations.concatenate(batches), first if same else None
+    def _sample_starts(self) -> Any:
+        """Without a `Design`, it is enough to see two that differ."""
+        starts = self.starts
+        while observations.count(starts) < START_SAMPLES:
+            starts = observations.concatenate([starts, self.source.restart()])
+            if self.settings.design is None and not observations.are_all_alike(self.source.observation_space, starts):
+                break
+        return starts
 
     @property
     def budget(self) -> int:
@@ -241,7 +237,6 @@ class Collector:
         return self.side.end_pilot(
             markov=self.source.markov,
             may_restart=self._may_restart,
-            fixed_start=self.fixed_start,
             follows=self._follows,
             sample_starts=self._starts_for_contrast if self.side.may_control else None,
         )

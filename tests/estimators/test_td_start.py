@@ -89,6 +89,12 @@ def test_a_task_that_never_ends_has_both_intervals():
     assert all(near(found, truth) for found in evaluate(mdp, policy, n_steps=20_000, contrasts=BOTH).values())
 
 
+def test_an_agent_that_never_reaches_its_goal_gets_an_interval_as_its_returns_do():
+    result = evaluate("MountainCar-v0", idle_batch, gamma=0.99, n_steps=8000, contrasts=BOTH)
+    assert result["td"].status == "ok" and result["td"].estimate == pytest.approx(-100)
+    assert result["td"].high == pytest.approx(result["start"].high)
+
+
 def test_the_method_is_the_one_that_was_asked_for():
     contrasts = BOTH | {"state": sn.StateValue(14), "mean": sn.MeanValue(), "return": sn.EpisodeReturn()}
     result = evaluate("FrozenLake-v1", LAKE_POLICY, gamma=0.99, n_steps=40_000, contrasts=contrasts)

@@ -128,6 +128,19 @@ def test_td_start_comes_unasked_from_a_recursion_that_starts_early():
         assert [found.method for found in result.values()] == ["episodes", "episodes", "rr-td"]
 
 
+def test_a_task_that_never_ends_needs_a_start_that_is_known_to_be_the_only_one():
+    def result(env):
+        env = sn.PolicyEvaluationWrapper(env, policy, gamma=0.9)
+        env.reset(seed=0)
+        env.collect(9000)
+        return quietly(env.result)["td_start"]
+
+    policy = np.full((20, 4), 0.25)
+    assert near(result(sn.garnet(20)), sn.exact_targets(sn.garnet(20), policy, gamma=0.9).start_value)
+    unknown = result(gym.Wrapper(sn.garnet(20)))
+    assert unknown.status == "too few episodes" and "StateValue" in unknown.reason
+
+
 def test_neither_td_start_nor_a_look_changes_another_number():
     def played(looks, **options):
         env = sn.PolicyEvaluationWrapper(gym.make("Pendulum-v1"), lambda x: x[2:] / 4, gamma=0.99, **options)
