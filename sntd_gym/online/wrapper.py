@@ -143,12 +143,13 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observations.snapshot(self._observation), info
 
     def _show_starts(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
-        """A `Design` needs a sample of them. So does a task that may never end, which plays only one."""
+        """A `Design` needs a sample of them. So does a finite task that may never end, which plays only one."""
         stream = self._watcher.stream
         asks_start = any(isinstance(each, StartValue) for each in stream.side.question.contrasts.values())
+        may_never_end = stream.side.featurizer.tabular and stream.side.provenance.time_limit is None
         if self._design is not None:
             env = self.env
-        elif asks_start and stream.side.provenance.time_limit is None and is_known(self.env):
+        elif asks_start and may_never_end and is_known(self.env):
             try:
                 copies.check_copyable(self.env)
                 env = copies.duplicate(self.env)

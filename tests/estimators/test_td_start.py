@@ -1,5 +1,7 @@
 """The start value by RR-TD, and the other contrasts that are read off the recursion."""
 
+from types import SimpleNamespace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -161,3 +163,14 @@ def test_a_mean_value_allows_for_an_episode_that_it_has_not_seen():
     ok = [each for each in found if each.status == "ok"]
     assert len(ok) >= 15 and all(each.contains(10 * 39 / 40) for each in ok)
     assert not evaluate(env, contrasts=contrasts, seed=found.index(ok[0]), unseen_failure=False)["mean"].contains(9.75)
+
+
+def test_it_is_refused_where_only_means_of_episodes_can_be_had():
+    with pytest.raises(ValueError, match="observations"):
+        sn.Evaluator(gamma=0.9, contrasts=TD).add([1.0], [False], [False])
+    episodes = [SimpleNamespace(observations=[0, 1, 2], rewards=[1, k], terminations=[0, 1]) for k in range(9)]
+    assert sn.evaluate_episodes(episodes, gamma=0.9, contrasts=TD)["td"].estimate == pytest.approx(
+        1 + 0.9 * 4, rel=0.01
+    )
+    with pytest.raises(ValueError, match="'td' is not"):
+        sn.evaluate_episodes(episodes, baseline=episodes, gamma=0.9, contrasts=TD)
