@@ -90,6 +90,8 @@ def as_feature_map(features: Any, space: spaces.Space) -> FeatureMap:
                 "Make them from env.observation_space."
             )
         return features
+    if isinstance(features, str):
+        raise TypeError(f"features={features!r} names no features here. For a critic, pass CriticFeatures(model).")
     if isinstance(features, type) and issubclass(features, FeatureMap):
         raise TypeError(
             f"features is the class {features.__name__}. Pass an instance, made from the observation space."

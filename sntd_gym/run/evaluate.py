@@ -21,7 +21,7 @@ from sntd_gym.run.settings import Settings
 from sntd_gym.td.design import Design, pointing_to_design
 
 
-def make_settings(policy: Any, policies: int = 1, is_callback: bool = False, /, **options: Any) -> Settings:
+def make_settings(policy: Any, policies: int = 1, /, *, is_callback: bool = False, **options: Any) -> Settings:
     """From any of the options of `evaluate_value`, for this many policies that share the budget."""
     defaults = inspect.unwrap(evaluate_value).__kwdefaults__
     return checked_settings(policy, policies, is_callback, **{**defaults, **options})

@@ -156,7 +156,7 @@ class SNInferenceCallback(Reporting):
             {"n_steps": self.n_eval_steps} if self.n_eval_episodes is None else {"n_episodes": self.n_eval_episodes}
         )
         fixed = {**budget, "deterministic": self.deterministic}
-        return make_settings(getattr(self, "model", None), 1, True, **{**self._options, **fixed, **changes})
+        return make_settings(getattr(self, "model", None), is_callback=True, **{**self._options, **fixed, **changes})
 
     @contextlib.contextmanager
     def _collector(self, settings: Settings) -> Iterator[Collector]:

@@ -100,6 +100,8 @@ def test_the_critic_as_features_follows_the_model(monkeypatch):
     assert len(set(seen)) == 3  # The first evaluation comes before the first update.
     with pytest.raises(TypeError, match="needs an SB3 model"):
         sn.evaluate_value("CartPole-v1", lambda x: 0, gamma=0.9, features="critic")
+    with pytest.raises(TypeError, match=r"pass CriticFeatures\(model\)"):
+        sn.watch(gym.make("CartPole-v1"), gamma=0.9, features="critic")
 
 
 class Needle(gym.Env):
