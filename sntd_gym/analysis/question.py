@@ -51,6 +51,14 @@ class Question:
         return any(contrast.needs_values for contrast in self.contrasts.values())
 
     @property
+    def asks_start(self) -> bool:
+        return any(isinstance(each, StartValue) for each in self.contrasts.values())
+
+    @property
+    def has_rr_td_start(self) -> bool:
+        return any(map(is_rr_td, self.contrasts.values()))
+
+    @property
     def needs_observations(self) -> bool:
         """A mean of returns can do without them. It then has a constant for a value function."""
         of_states = any(each.needs_values and not each.from_start for each in self.contrasts.values())

@@ -18,7 +18,7 @@ from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.provenance import Provenance
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.batch import Batch
-from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, StartValue, is_rr_td
+from sntd_gym.estimators.start import NEGLIGIBLE_WEIGHT, is_rr_td
 from sntd_gym.features import observations
 from sntd_gym.results.result import Result
 from sntd_gym.stats import interval
@@ -77,10 +77,9 @@ class _Counter:
         if steps < wanted:
             return False
         # What follows a time limit can be judged only once episodes have reached it.
-        asks_start = any(isinstance(each, StartValue) for each in discounted)
         may_be_cut = side.unended.any() and side.question.boundary.gamma ** (steps / side.lanes) > NEGLIGIBLE_WEIGHT
         most = _LONGEST_PILOT if self._is_sparse else _MOST_PILOT_ENTRIES // side.featurizer.map.n_features
-        return not (asks_start and may_be_cut) or steps >= min(most, _LONGEST_PILOT)
+        return not (side.question.asks_start and may_be_cut) or steps >= min(most, _LONGEST_PILOT)
 
     def counted(self) -> Result:
         """Asking changes nothing that follows."""

@@ -52,6 +52,15 @@ def duplicate(env: gym.Env) -> gym.Env:
     return copy.deepcopy(env, memo)
 
 
+def copy_if_safe(env: gym.Env) -> gym.Env | None:
+    """None if there can be no faithful copy."""
+    try:
+        check_copyable(env)
+        return duplicate(env)
+    except Exception:  # Whatever the env's own copy code raises.
+        return None
+
+
 def reseed(generators: list[Any], seed: int) -> None:
     for index, generator in enumerate(generators):
         if isinstance(generator, np.random.Generator):

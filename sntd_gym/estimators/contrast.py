@@ -37,6 +37,11 @@ class Contrast(ABC):
     failure: float | None = None
 
     @property
+    def is_mean_of_outcomes(self) -> bool:
+        """Whether it averages what each episode yields, and so needs no features."""
+        return self.from_start
+
+    @property
     def known_range(self) -> Range | None:
         """Of each episode's term."""
         return None

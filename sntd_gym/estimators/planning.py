@@ -22,7 +22,6 @@ from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
 from sntd_gym.estimators.paper import PaperPlan
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.returns import ExtrapolatedReturn
-from sntd_gym.estimators.start import is_rr_td
 from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.estimators.values import Coordinates
@@ -127,8 +126,9 @@ def piloted_estimation(contrasts: Mapping[str, Contrast], pilot: Pilot) -> tuple
         estimation.basis = pilot.solution.basis
     restarts = [each.restart_every for each in estimators.values() if isinstance(each, ExtrapolatedReturn | TDStart)]
     estimation.restart_every = max(restarts, default=0)
-    names = [name for name, each in contrasts.items() if each.from_start and estimators[name].unit == "episode"]
-    names = [name for name in names if not is_rr_td(contrasts[name])]
+    names = [
+        name for name, each in contrasts.items() if each.is_mean_of_outcomes and estimators[name].unit == "episode"
+    ]
     followed = [name for name in names if pilot.follows and contrasts[name].needs_values]
     estimation.tails = {name: MeasuredTails(estimation.gamma) for name in followed}
     estimation.control = _control([name for name in names if contrasts[name].known_range is None], pilot)

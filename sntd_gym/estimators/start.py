@@ -52,6 +52,10 @@ class StartValue(Contrast):
     def __post_init__(self) -> None:
         checks.choice("method", self.method, ("returns", "rr-td"))
 
+    @property
+    def is_mean_of_outcomes(self) -> bool:
+        return self.method == "returns"
+
     def survives_restarts(self, tabular: bool) -> bool:
         return True
 

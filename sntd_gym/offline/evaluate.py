@@ -10,7 +10,6 @@ from sntd_gym._support import checks
 from sntd_gym.analysis.question import Question, ask
 from sntd_gym.estimators import dependence
 from sntd_gym.estimators.episode_mean import SuccessRate
-from sntd_gym.estimators.start import is_rr_td
 from sntd_gym.offline import sources
 from sntd_gym.offline.sources import Played, Rows
 from sntd_gym.results.result import Episodes, Result, warn_about
@@ -73,7 +72,7 @@ def analyse(question: Question, played: list[Played], paired: bool = False) -> R
     question = _with_what_is_offered(question, played)
     if len(played) == 1:
         result = played[0].analyse(question)
-    elif odd := [name for name, each in question.contrasts.items() if not each.from_start or is_rr_td(each)]:
+    elif odd := [name for name, each in question.contrasts.items() if not each.is_mean_of_outcomes]:
         raise ValueError(f"With a baseline, each contrast must be a mean over episodes, and {odd[0]!r} is not.")
     else:
         result = _paired(question, *played) if paired else _unpaired(question, *played)

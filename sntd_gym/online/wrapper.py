@@ -20,7 +20,7 @@ from sntd_gym.collect.policies import as_actor, resolve_features, resolve_gamma
 from sntd_gym.collect.randomness import fresh_seed
 from sntd_gym.data.boundary import Boundary
 from sntd_gym.data.buffers import block_rows
-from sntd_gym.estimators.start import START_SAMPLES, StartValue, is_rr_td
+from sntd_gym.estimators.start import START_SAMPLES
 from sntd_gym.features import observations
 from sntd_gym.online.updates import Transition, UpdateFeatures, Updates
 from sntd_gym.online.watchers import EnvWatcher
@@ -112,7 +112,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
         self._watcher = EnvWatcher(env, question, is_quiet=True)
-        if any(map(is_rr_td, question.contrasts.values())):
+        if question.has_rr_td_start:
             self._watcher.stream.side.critic = self._actor.values
         self._design = design
         self._reset_options = checks.reset_options(reset_options)
@@ -145,17 +145,14 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def _show_starts(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
         """A `Design` needs a sample of them. So does a finite task that may never end, which plays only one."""
         stream = self._watcher.stream
-        asks_start = any(isinstance(each, StartValue) for each in stream.side.question.contrasts.values())
+        asks_start = stream.side.question.asks_start
         may_never_end = stream.side.featurizer.tabular and stream.side.provenance.time_limit is None
+        env = None
         if self._design is not None:
             env = self.env
         elif asks_start and may_never_end and is_known(self.env):
-            try:
-                copies.check_copyable(self.env)
-                env = copies.duplicate(self.env)
-            except Exception:  # Whatever the env's own copy code raises.
-                return
-        else:
+            env = copies.copy_if_safe(self.env)
+        if env is None:
             return
         starts = []
         for index in range(START_SAMPLES if asks_start else 1):

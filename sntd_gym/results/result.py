@@ -211,7 +211,7 @@ class Result(Mapping[str, Interval]):
 
 
 def warn_about(result: Result, unasked: Collection[str] = ()) -> Result:
-    table.warn_of_problems({name: found for name, found in result.intervals.items() if name not in unasked})
+    table.warn_of_problems(result.intervals, unasked)
     return result
 
 

@@ -138,7 +138,7 @@ def across_seeds(
     if not summary:
         raise ValueError(f"runs and baseline have no name in common among {list(lacking)}. Pass runs of one kind.")
     warn_of_gaps(lacking)
-    table.warn_of_problems({name: found for name, found in summary.items() if name != TD_START})
+    table.warn_of_problems(summary.intervals, [TD_START])
     return summary
 
 

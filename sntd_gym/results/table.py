@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from sntd_gym._support.warning import warn
@@ -74,8 +74,8 @@ def reasons(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
     return [f"{', '.join(each)} {problem}" for problem, each in names.items()]
 
 
-def warn_of_problems(intervals: Mapping[str, ConfidenceSet]) -> None:
-    if lines := reasons(intervals):
+def warn_of_problems(intervals: Mapping[str, ConfidenceSet], unasked: Collection[str] = ()) -> None:
+    if lines := reasons({name: found for name, found in intervals.items() if name not in unasked}):
         warn("\n".join(lines))
 
 

@@ -17,7 +17,7 @@ from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.batch import Batch
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.planning import endless_reason
-from sntd_gym.estimators.start import START_SAMPLES, StartValue, is_rr_td
+from sntd_gym.estimators.start import START_SAMPLES
 from sntd_gym.features import encoding, observations
 from sntd_gym.run.settings import Settings
 from sntd_gym.stats.moments import Moments
@@ -64,7 +64,7 @@ class Collector:
         self._drains = settings.is_from_start
         has_own_steps = settings.n_episodes is None and settings.design is None and not paired
         side.may_control = has_own_steps and self._has_narrow_starts() and source.can_sample_starts
-        if source.actor is not None and any(map(is_rr_td, settings.contrasts.values())):
+        if source.actor is not None and settings.has_rr_td_start:
             side.critic = source.actor.values
 
     def _rounds(self) -> Rounds | None:
@@ -116,7 +116,7 @@ class Collector:
     def _needs_start_samples(self) -> bool:
         settings = self.settings
         source = self.source
-        if not any(isinstance(each, StartValue) for each in settings.contrasts.values()):
+        if not settings.asks_start:
             return False
         if settings.design is not None:
             return True

@@ -178,10 +178,9 @@ def compare_policies(env: Any, policy_a: Any, policy_b: Any, **options: Any) -> 
 
 def _second_env(env: Any, clashes: bool, policy: Any) -> gym.Env:
     """A copy of the instance that the first policy is using."""
-    if isinstance(env, gym.Env) and not (clashes or contents.holds(policy, env)):
-        with contextlib.suppress(Exception):  # Whatever the env's own copy code raises.
-            copies.check_copyable(env)
-            return copies.duplicate(env)
+    may_copy = isinstance(env, gym.Env) and not (clashes or contents.holds(policy, env))
+    if may_copy and (second := copies.copy_if_safe(env)) is not None:
+        return second
     raise ValueError(
         "checkpoint needs an env for each policy at once, and there can be no second of this one. Pass a pair of envs."
     )

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 from sntd_gym._support import checks
 from sntd_gym._support.warning import quiet, warn
 from sntd_gym.collect.randomness import PrivateGlobals, derive, fresh_seed
-from sntd_gym.estimators.start import StartValue
 from sntd_gym.results import history, table
 from sntd_gym.results.result import Result
 from sntd_gym.run.collector import Collector, EndlessTaskError
@@ -160,9 +158,8 @@ class SNInferenceCallback(Reporting):
 
     @contextlib.contextmanager
     def _collector(self, settings: Settings) -> Iterator[Collector]:
-        wants_critic = any(isinstance(each, StartValue) for each in self.contrasts.values())
         with self._envs.source(self.eval_env, self.training_env, self.model, settings) as source:
-            yield Collector(source, settings, wants_critic=wants_critic)
+            yield Collector(source, settings, wants_critic=settings.asks_start)
 
     def _init_callback(self) -> None:
         self._envs.release()
@@ -281,8 +278,10 @@ class SNInferenceCallback(Reporting):
                 self._record_critic(collector)
                 return result
         self._warn_once("endless", f"An evaluation was skipped. {failure}")
-        missing = interval.Interval(math.nan, math.nan, math.nan, settings.confidence_level, "value")
-        missing = replace(missing, status=interval.TOO_FEW_EPISODES, method=interval.NO_METHOD)
+        level = settings.confidence_level
+        missing = interval.Interval(
+            math.nan, math.nan, math.nan, level, "value", interval.TOO_FEW_EPISODES, method=interval.NO_METHOD
+        )
         names = [name for name in self.contrasts if name != "success_rate" or not settings.default_contrasts]
         logs.record(self.model, dict.fromkeys(names, missing), self._logged_name)
         logs.dump(self.model)

@@ -16,7 +16,6 @@ from sntd_gym.collect.copies import time_limit_of
 from sntd_gym.collect.making import id_of
 from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.data.provenance import Provenance
-from sntd_gym.estimators.start import is_rr_td
 from sntd_gym.results import history
 from sntd_gym.results.result import Result
 from sntd_gym.run.evaluate import make_settings
@@ -49,7 +48,7 @@ class _Intervals(Reporting):
         self._history_path = None if callback.log_path is None else self._claim_history(Path(callback.log_path).parent)
         settings = self._settings(callback, self.contrasts, 1)
         self.columns = settings.columns
-        if not all(each.from_start and not is_rr_td(each) for each in settings.contrasts.values()):
+        if not all(each.is_mean_of_outcomes for each in settings.contrasts.values()):
             raise ValueError("value_options has a contrast that needs features. Use SNInferenceCallback for it.")
         if not callback.warn:
             return
