@@ -78,7 +78,8 @@ class CorrectedTD(TDEstimator):
         features_read: The sum of the features whose values were plugged in.
         unexplored: A bias that the pilot could not rule out, which matters once the interval is narrower.
         probes: They hold a projected value against the returns.
-        rewards: Of all steps, for the allowance. None in a run that release 0.2 began.
+        rewards: Of all steps, if it is a mean over starts or steps, whose allowance needs them. Runs that release 0.2
+            began have none.
     """
 
     weights: np.ndarray

@@ -17,7 +17,6 @@ from sntd_gym.estimators.control import Starts
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.solution import PilotSolution
 from sntd_gym.features.featurizer import Featurizer
-from sntd_gym.stats.moments import Moments
 
 _Corrected = TypeVar("_Corrected", bound=CorrectedTD)
 
@@ -120,6 +119,5 @@ class Pilot:
             features_read=np.zeros(rows.shape[1]),
             unexplored=max(map(self.solution.unexplored, w)) if self.exact else 0.0,
             probes=[],
-            rewards=Moments.empty(1),
             **own,
         )

@@ -13,6 +13,7 @@ from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
 from sntd_gym.estimators.solution import FEWEST_VISITS
 from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.estimators.values import fixed_td
+from sntd_gym.stats.moments import Moments
 
 _FEWEST_PILOT_EPISODES = 20  # With fewer, the pilot cannot tell how a series by episode varies.
 _TAIL_AT_RESTART = 0.02  # Small enough that a rough tail does no harm.
@@ -66,7 +67,8 @@ class StartValue(Contrast):
             return TDStart.fit(pilot, restart_every(pilot))
         if pilot.boundary.terminal == "keep":  # No return estimates that value.
             row = pilot.solution.start_row
-            return pilot.corrected(StartTD, row, pilot.solution.fit.adjoint(row)[0], by_episode=True)
+            w = pilot.solution.fit.adjoint(row)[0]
+            return pilot.corrected(StartTD, row, w, by_episode=True, rewards=Moments.empty(1))
         if table := _with_tail_from_table(pilot):
             return table
         if pilot.follows or (pilot.time_limit and not _has_weighty_cuts(pilot)):

@@ -67,6 +67,7 @@ class TDStart(StartTD):
             row,
             np.zeros(row.shape),  # The learner refits the weights before it uses them.
             by_episode=True,
+            rewards=Moments.empty(1),
             learner=PilotedLearner.start(solution.fit, row, solution.scale, audited=True, refits=True),
             basis=solution.basis,
             restart_every=restart_every,

@@ -14,6 +14,7 @@ from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.probe import Neighbourhood, Probe
 from sntd_gym.features.default import SmoothBasis
 from sntd_gym.features.featurizer import Featurizer
+from sntd_gym.stats.moments import Moments
 from sntd_gym.td.rrtd import contrast_rows
 
 _EPISODES_FOR_WEIGHTS = 50  # Terms by episode divide w by the mean length, which is then known to about 15%.
@@ -111,7 +112,7 @@ class MeanValue(Contrast):
     def estimator(self, pilot: Pilot) -> Estimator:
         solution = pilot.solution
         row = (np.full(solution.n, 1 / solution.n) @ solution.features)[None]
-        made = pilot.corrected(MeanTD, row, solution.fit.adjoint(row)[0], by_episode=False)
+        made = pilot.corrected(MeanTD, row, solution.fit.adjoint(row)[0], by_episode=False, rewards=Moments.empty(1))
         # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
         if not pilot.episodic and _has_constant(pilot):
             made.target = "value"

@@ -127,12 +127,14 @@ class Collector:
 
     def _sample_starts(self) -> Any:
         """Without a `Design`, it is enough to see two that differ."""
-        starts = self.starts
-        while observations.count(starts) < START_SAMPLES:
-            starts = observations.concatenate([starts, self.source.restart()])
-            if self.settings.design is None and not observations.are_all_alike(self.source.observation_space, starts):
+        space = self.source.observation_space
+        batches = [self.starts]
+        while len(batches) * self.source.n_lanes < START_SAMPLES:
+            batches.append(self.source.restart())
+            first_and_latest = observations.concatenate([batches[0], batches[-1]])
+            if self.settings.design is None and not observations.are_all_alike(space, first_and_latest):
                 break
-        return starts
+        return observations.concatenate(batches)
 
     @property
     def budget(self) -> int:

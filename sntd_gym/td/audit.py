@@ -21,6 +21,7 @@ from sntd_gym.td.recursion import Matrix
 _GAIN_DAMPING = 0.05  # With less, the iterates of real agents rang after a rare fall, and now and then blew up.
 _WEIGHT_DAMPING = 0.1  # Of 1 - gamma, below which A has no singular value under stationary sampling.
 _LEAST_DAMPING = 1e-6  # Its square must outweigh rounding.
+_CACHED = ("_sparse_solver", "_inverses")  # All contrasts share these, until more steps come.
 
 
 @stored("audit", "initial matrix residual noise energy whitening")
@@ -49,7 +50,8 @@ class Audit:
         change = differences(features, next_features, discounts)
         transposed = features.T
         errors = td_error(rewards, discounts, features @ self.initial, next_features @ self.initial)
-        vars(self).pop("_sparse_solver", None)
+        for name in _CACHED:
+            vars(self).pop(name, None)
         self.matrix = self.matrix + transposed @ change
         self.residual += transposed @ errors
         if self.whitening is None:
@@ -62,13 +64,17 @@ class Audit:
             self.noise += updates.T @ updates
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_sparse_solver"}
+        return {name: value for name, value in vars(self).items() if name not in _CACHED}
 
     @functools.cached_property
     def _sparse_solver(self) -> tuple[np.ndarray, Callable[[np.ndarray, bool], np.ndarray]]:
-        """Shared by all contrasts, until more steps come."""
         seen = np.flatnonzero(self.energy)
         return seen, sparse_solver(self.matrix[seen][:, seen], self.energy[seen])
+
+    @functools.cached_property
+    def _inverses(self) -> dict[float, np.ndarray]:
+        """By their damping."""
+        return {}
 
     def solve(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row R: R theta, and the w of the summed matrix."""
@@ -94,10 +100,12 @@ class Audit:
 
     def _damped_inverse(self, steps: int, damping: float) -> np.ndarray:
         """Of the mean A, by Tikhonov's method. Singular values below `damping` count as noise."""
-        whitening: Any = self.whitening
-        a = whitening.T @ self.matrix @ whitening / steps
-        inverse = np.linalg.solve(a.T @ a + damping**2 * np.eye(len(a)), a.T)
-        return whitening @ inverse @ whitening.T
+        if damping not in self._inverses:
+            whitening: Any = self.whitening
+            a = whitening.T @ self.matrix @ whitening / steps
+            inverse = np.linalg.solve(a.T @ a + damping**2 * np.eye(len(a)), a.T)
+            self._inverses[damping] = whitening @ inverse @ whitening.T
+        return self._inverses[damping]
 
     def variance(self, w: np.ndarray) -> np.ndarray:
         """For each row w, the variance of the sum of w' phi * delta, if its terms are uncorrelated."""
