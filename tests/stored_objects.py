@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import stored_results
 from helpers import LAKE_POLICY, evaluate
 
 import sntd_gym as sn
@@ -18,7 +19,7 @@ import sntd_gym as sn
 N_ENVS = 16
 # Every step pays 1, and ends the episode with the chance 1/20, wherever it is taken.
 VALUE = 1 / (1 - 0.9 * 0.95)
-TRUTHS = {"episode_return": 20, "start": VALUE, "state": VALUE}
+TRUTHS = {"episode_return": 20, "start": VALUE, "state": VALUE, "td": VALUE, "mean": VALUE}
 WITH_STATE = {"episode_return": sn.EpisodeReturn(), "start": sn.StartValue(), "state": sn.StateValue(1)}
 # name: the steps of each env, an observation for each of three states, options
 EVALUATORS = {
@@ -27,6 +28,9 @@ EVALUATORS = {
     "box": (2000, np.eye(3), {"gamma": 0.9}),
     "table": (2000, np.arange(3), {"gamma": 0.9, "contrasts": WITH_STATE, "features": np.eye(3)}),
 }
+OF_RELEASE_2 = list(EVALUATORS)
+BY_TD = {"episode_return": sn.EpisodeReturn(), "td": sn.StartValue("rr-td"), "mean": sn.MeanValue()}
+EVALUATORS["td"] = (2000, np.eye(3), {"gamma": 0.9, "contrasts": BY_TD})
 
 
 def feed(evaluator, name, rows, seed):
@@ -47,6 +51,8 @@ if __name__ == "__main__":
     contrasts = {"start": sn.StartValue(), "nine": sn.StateValue(9), "joint": np.eye(16)[[0, 4]]}
     result = evaluate("FrozenLake-v1", LAKE_POLICY, n_steps=20_000, contrasts=contrasts)
     write(folder / "result.pkl.gz", result, result)
+    stuck = stored_results.stuck()
+    write(folder / "stuck.pkl.gz", stuck, stuck)
     for name, (rows, _, options) in EVALUATORS.items():
         evaluator = sn.Evaluator(N_ENVS, **options)
         feed(evaluator, name, rows, seed=0)

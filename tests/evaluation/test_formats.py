@@ -22,9 +22,10 @@ NAMES = {
     1: stored_runs.RUNS,
     2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES,
     3: stored_runs.FORMAT_3,
-    4: stored_runs.FORMAT_4,
+    4: stored_runs.EVERY,
 }
 STORED = [(version, name) for version, names in NAMES.items() for name in names]
+PICKLED = {"0.2": stored_objects.OF_RELEASE_2, "0.3": stored_objects.EVALUATORS}
 
 
 def stored(version, name, stage, tmp_path):
@@ -81,8 +82,9 @@ def test_an_unfinished_run_goes_on_from_where_it_was(version, name, taken, tmp_p
             assert result[key].status == "ok" and 1 / 3 < result[key].half_width / found.half_width < 1.5
 
 
-def test_a_saved_pilot_goes_on_from_its_finished_episodes(taken, tmp_path):
-    path, before = stored(3, "pilot", "unfinished", tmp_path)
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_saved_pilot_goes_on_from_its_finished_episodes(version, taken, tmp_path):
+    path, before = stored(version, "pilot", "unfinished", tmp_path)
     result, count = stored_runs.run("pilot", path), before.episodes.count
     assert result.episodes.returns[:count].tolist() == before.episodes.returns.tolist() and count > 200
     assert result.n_steps == 40_000 == pytest.approx(before.n_steps + sum(taken), abs=100)
@@ -114,20 +116,27 @@ def test_a_history_of_format_3_opens_whole():
         assert (again.low, again.high) == pytest.approx((found.low, found.high)) and found.low < found.high
 
 
-def unpickled(name):
-    return pickle.loads(gzip.decompress((DATA / "pickles-0.2" / f"{name}.pkl.gz").read_bytes()))
+def test_a_history_of_format_4_opens_whole():
+    records = [json.loads(line) for line in (DATA / "history-4.jsonl").read_text().splitlines()]
+    history = sn.load_history(DATA / "history-4.jsonl")
+    assert [{"format": "sntd-gym-history", "version": 4, **result.to_dict()} for result in history] == records
 
 
-def test_a_pickled_result_opens_whole():
-    result, expected = unpickled("result")
+def unpickled(release, name):
+    return pickle.loads(gzip.decompress((DATA / f"pickles-{release}" / f"{name}.pkl.gz").read_bytes()))
+
+
+@pytest.mark.parametrize("release", PICKLED)
+def test_a_pickled_result_opens_whole(release):
+    result, expected = unpickled(release, "result")
     assert result.to_dict() == expected and result.path[-1].n_steps == result.n_steps
     assert near(result["nine"], sn.exact_targets(lake(), LAKE_POLICY, gamma=0.9).value[9])
     assert "nine" in repr(result)
 
 
-@pytest.mark.parametrize("name", stored_objects.EVALUATORS)
-def test_a_pickled_evaluator_goes_on_counting(name):
-    evaluator, expected = unpickled(name)
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in PICKLED for name in PICKLED[release]])
+def test_a_pickled_evaluator_goes_on_counting(release, name):
+    evaluator, expected = unpickled(release, name)
     before = sn.Result.from_dict(expected)
     assert evaluator.result().episodes == before.episodes
     assert numbers(evaluator.result()["episode_return"]) == pytest.approx(numbers(before["episode_return"]))

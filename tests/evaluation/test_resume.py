@@ -28,6 +28,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv
+from stored_results import coin_study
 
 import sntd_gym as sn
 
@@ -202,13 +203,7 @@ def test_checkpoints_of_format_1_resume(name, tmp_path):
     assert result.n_steps == 20_000 and 10**9 - policy.left < 10_000 and near(result["episode_return"], 0.74016)
 
 
-def coin_study(runs, path):
-    """One toss that pays 1 or 0. Its table is literal, because Gymnasium's differ in the last bit between versions."""
-    coin = sn.FiniteMDP([[[0.25, 0.75]]], 0, [1, 0], True, [1])
-    return sn.evaluate_many(coin, [[0]] * runs, gamma=0.9, n_steps=1000, n_jobs=1, checkpoint=path)
-
-
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_study_resumes(version, tmp_path):
     path = Path(shutil.copy(DATA / f"study-{version}.jsonl", tmp_path))
     results, lines = coin_study(3, path), path.read_text().splitlines()
