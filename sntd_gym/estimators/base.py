@@ -3,44 +3,21 @@
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.columns import DISCOUNTED, STEPS, EpisodeTable
+from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import EpisodeSums, Positions
+from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Boundary, Transitions
+from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.intervals.interval import Target
 from sntd_gym.intervals.tally import Terms
-from sntd_gym.td.lstd import Audit
-from sntd_gym.td.recursion import Matrix
-
-if TYPE_CHECKING:
-    from sntd_gym.estimators.estimation import Estimation
 
 ROUNDING = 1e-12  # Relative to the rewards and values that a term is made of.
-
-
-class Fitted(NamedTuple):
-    """What TD says of each step.
-
-    Attributes:
-        values, next_values: V(s) and V(s'), before the step's update.
-        errors: The TD errors of those values.
-        contrasts: The paper's x_t = R theta_t, after the update.
-        kept: False for the steps of a burn-in or a warm start. None if there is neither.
-        audit: The sums up to the block's end, if the weights of the boundary correction are to follow them.
-    """
-
-    features: Matrix
-    next_features: Matrix
-    values: np.ndarray
-    next_values: np.ndarray
-    errors: np.ndarray
-    contrasts: np.ndarray
-    kept: np.ndarray | None = None
-    audit: Audit | None = None
 
 
 @dataclass
@@ -98,6 +75,31 @@ class Block:
         return carry
 
 
+class RunState(NamedTuple):
+    """What an estimator is told of one policy's run when its interval is made.
+
+    Attributes:
+        log: The episodes as the agent sees them.
+        scores: The episodes as they are scored. They differ only where a game has several lives.
+        learner: The TD learner that the estimators share, or None if none of them needs one.
+        horizon: The steps of the whole run.
+    """
+
+    log: EpisodeLog
+    scores: EpisodeLog
+    learner: PilotedLearner | PaperLearner | None
+    boundary: Boundary
+    source: Source
+    horizon: int
+
+    @property
+    def scale(self) -> float:
+        """The size of the rewards and values."""
+        if self.learner is None:
+            return self.log.largest_reward
+        return self.learner.recursion.scale
+
+
 class Allowance(NamedTuple):
     """For each row of a contrast, a measured error and a further variance by which its interval is widened."""
 
@@ -148,30 +150,30 @@ class Estimator(ABC):
         """For each step, the value that a start value's terms put on what follows a cut there."""
         return block.fitted.next_values
 
-    def overdue(self, estimation: "Estimation") -> np.ndarray | None:
+    def overdue(self, run: RunState) -> np.ndarray | None:
         """The term so far of a running episode that is already unusually long."""
-        if self.sums is None or not estimation.log.is_overdue:
+        if self.sums is None or not run.log.is_overdue:
             return None
-        oldest = estimation.log.clock.counted
+        oldest = run.log.clock.counted
         return self.sums.rows(range(oldest, oldest + 1))[0, : self.q]
 
     def drop_running(self) -> None:  # noqa: B027
         """The envs have been reset, so their episodes will not finish."""
 
-    def current_target(self, estimation: "Estimation", boundary: Boundary) -> Target:
+    def current_target(self, run: RunState) -> Target:
         return self.target
 
-    def allowance(self, estimation: "Estimation") -> Allowance:
+    def allowance(self, run: RunState) -> Allowance:
         """What the series does not show."""
         return Allowance(np.zeros(self.q), np.zeros(self.q))
 
-    def resolution(self, estimation: "Estimation") -> float:
+    def resolution(self, run: RunState) -> float:
         """Variation below this is rounding error."""
-        return ROUNDING * estimation.scale
+        return ROUNDING * run.scale
 
-    def is_deterministic(self, estimation: "Estimation") -> bool:
+    def is_deterministic(self, run: RunState) -> bool:
         """Whether the raw episodes show no randomness, whatever the TD iterates did."""
-        return estimation.log.is_constant(DISCOUNTED) and estimation.log.is_constant(STEPS)
+        return run.log.is_constant(DISCOUNTED) and run.log.is_constant(STEPS)
 
 
 @stored("unavailable", "target sums status reason")

@@ -11,7 +11,7 @@ from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.estimators import control
-from sntd_gym.estimators.base import Estimator, Fitted, Unavailable
+from sntd_gym.estimators.base import Estimator, Unavailable
 from sntd_gym.estimators.contrasts import Contrast, FixedContrast, MeanValue, StartValue
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.corrected import (
@@ -27,7 +27,7 @@ from sntd_gym.estimators.corrected import (
 from sntd_gym.estimators.dependence import took_same_steps
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.estimation import Estimation, TermsByName
-from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
+from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.estimators.paper import PaperMean, PaperStart, PaperTD
 from sntd_gym.estimators.pilot import FEWEST_VISITS, Pilot
 from sntd_gym.estimators.question import Question

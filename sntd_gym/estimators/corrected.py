@@ -5,26 +5,24 @@ docs/method.md derives it. The subclasses of `CorrectedTD` differ only in the pl
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.columns import DISCOUNTED
-from sntd_gym.data.transitions import Boundary, Transitions
-from sntd_gym.estimators.base import ROUNDING, Allowance, Block, Estimator
+from sntd_gym.data.transitions import Transitions
+from sntd_gym.estimators.base import ROUNDING, Allowance, Block, Estimator, RunState
 from sntd_gym.intervals.interval import Target
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 from sntd_gym.td.normalizer import Bridges
 from sntd_gym.td.recursion import Matrix, dense_traces
 
-if TYPE_CHECKING:
-    from sntd_gym.estimators.estimation import Estimation
-
 _FALSE_ALARM = 0.004  # Small beside the 5% by which an interval may miss.
 _FEWEST_EXACT_VISITS = 10  # With fewer, a continuous place does not recur, and its neighbours stand in.
 _NEAREST_SHARE = 0.01
+_ITERATE_ROUNDING = 10  # Rounding adds up in the iterates, to about this many times that of one step.
 
 
 @stored("neighbourhood", "centre scale radius weight")
@@ -100,20 +98,20 @@ class TDEstimator(Estimator):
     def q(self) -> int:
         return len(self.rows)
 
-    def learner_of(self, estimation: "Estimation") -> Any:
-        return estimation.learner
+    def learner_of(self, run: RunState) -> Any:
+        return run.learner
 
-    def current_target(self, estimation: "Estimation", boundary: Boundary) -> Target:
+    def current_target(self, run: RunState) -> Target:
         # TD solves another problem once such an episode end occurs, even if the pilot saw none.
-        log = estimation.log
-        changed = (boundary.truncation == "terminal" and log.truncated) or (boundary.terminal == "keep" and log.ended)
-        return "projected" if changed and self.target == "value" else self.target
+        has_ended_at_limit = run.boundary.truncation == "terminal" and run.log.truncated
+        has_kept_terminal_state = run.boundary.terminal == "keep" and run.log.ended
+        if self.target == "value" and (has_ended_at_limit or has_kept_terminal_state):
+            return "projected"
+        return self.target
 
-    def resolution(self, estimation: "Estimation") -> float:
-        size = np.abs(self.rows) @ np.abs(self.learner_of(estimation).recursion.theta[0, 0])
-        return ROUNDING * (
-            10 * float(np.nan_to_num(size.max())) + estimation.scale
-        )  # Rounding adds up in the iterates.
+    def resolution(self, run: RunState) -> float:
+        size = np.abs(self.rows) @ np.abs(self.learner_of(run).recursion.theta[0, 0])
+        return ROUNDING * (_ITERATE_ROUNDING * float(np.nan_to_num(size.max())) + run.scale)
 
 
 @stored("support", "visits determined solved of_states")
@@ -187,9 +185,9 @@ class CorrectedTD(TDEstimator):
     def _mean_rows(self, count: int) -> np.ndarray:
         return self.features_read[None] / count
 
-    def allowance(self, estimation: "Estimation") -> Allowance:
-        audit = self.learner_of(estimation).audit
-        count = estimation.log.steps if self.sums is None else estimation.log.clock.started
+    def allowance(self, run: RunState) -> Allowance:
+        audit = self.learner_of(run).audit
+        count = run.log.steps if self.sums is None else run.log.clock.started
         solution, w = audit.solve(self._mean_rows(count))
         hidden = np.maximum(audit.variance(w) - audit.variance(self.weights.T) / count**2, 0)
         return Allowance(self.total / count - solution, hidden)
@@ -247,11 +245,11 @@ class TableReturn(CorrectedTD):
     def terms(self, block: Block) -> Terms:
         return self._by_unit(block, self._corrected(block) + block.discounted[:, None])
 
-    def current_target(self, estimation: "Estimation", boundary: Boundary) -> Target:
+    def current_target(self, run: RunState) -> Target:
         return self.target
 
-    def resolution(self, estimation: "Estimation") -> float:
-        return ROUNDING * estimation.scale
+    def resolution(self, run: RunState) -> float:
+        return ROUNDING * run.scale
 
-    def is_deterministic(self, estimation: "Estimation") -> bool:
-        return estimation.log.is_constant(DISCOUNTED)
+    def is_deterministic(self, run: RunState) -> bool:
+        return run.log.is_constant(DISCOUNTED)

@@ -12,7 +12,7 @@ from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import MOST_KEPT, Positions
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.estimators.base import RunState
 from sntd_gym.intervals.moments import Moments
 
 _SAME_SUM = 1e-12  # Envs whose checksums agree this closely took the same steps.
@@ -52,43 +52,44 @@ class Dependence(NamedTuple):
 
 
 class Judge:
-    """Judges one policy's run at each look. Most of it rests on the kept episodes, which soon stay the same."""
+    """Finds the dependence in a policy's run. It remembers what the kept episodes show, which soon stays fixed."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self) -> None:
         self._kept = 0
         self._of_kept = Dependence(identical_envs=True)
 
-    def __call__(self, estimation: Estimation) -> Dependence:
-        if len(estimation.scores.kept) != self._kept:
-            self._of_kept = self._from_kept(estimation.scores.table)
-            self._kept = len(estimation.scores.kept)
+    def __call__(self, run: RunState, were_identical_in_pilot: bool) -> Dependence:
+        source = run.source
+        if len(run.scores.kept) != self._kept:
+            self._of_kept = _dependence_of(run.scores.table, source)
+            self._kept = len(run.scores.kept)
         found = self._of_kept
-        replays = _replays(self._source, estimation.scores) if self._source.has_users_resets else 1.0
-        return found._replace(
-            repeats=found.repeats * replays,
-            replays=replays,
-            # Envs whose observations are not seen may have differed in a way that their rewards show only later.
-            identical_envs=estimation.identical_envs and found.identical_envs,
-            correlated=found.correlated if self._source.has_users_envs else are_correlated(estimation.log.pairs),
-        )
+        if source.has_users_resets:
+            replays = _replays(source, run.scores)
+            found = found._replace(repeats=found.repeats * replays, replays=replays)
+        if not source.has_users_envs:
+            found = found._replace(correlated=are_correlated(run.log.pairs))
+        # Envs whose observations are not seen may have differed in a way that their rewards show only later.
+        return found._replace(identical_envs=were_identical_in_pilot and found.identical_envs)
 
-    def _from_kept(self, episodes: EpisodeTable) -> Dependence:
-        table = _by_env(episodes, episodes[RETURN])
-        has_users_envs = self._source.has_users_envs
-        repeats = _repeats(table) if has_users_envs else 1.0
-        if self._source.groups is not None:
-            repeats = max(repeats, _typical_size(np.unique(self._source.groups, return_counts=True)[1]))
-        outcomes = [table, *([_by_env(episodes, episodes[SUCCESS])] if SUCCESS in episodes.columns else [])]
-        if repeats > 1:
-            outcomes = [values.mean(axis=0, keepdims=True) for values in outcomes]
-        return Dependence(
-            repeats,
-            identical_envs=bool((table == table[:1]).all()),
-            correlated=has_users_envs and are_correlated(_pairs_within_envs(table)),
-            drifting=self._source.may_drift and any(map(drifts, outcomes)),
-            stays_ended=self._source.has_users_resets and _stays_ended(_by_env(episodes, episodes[LENGTH])),
-        )
+
+def _dependence_of(episodes: EpisodeTable, source: Source) -> Dependence:
+    table = _by_env(episodes, episodes[RETURN])
+    repeats = _repeats(table) if source.has_users_envs else 1.0
+    if source.groups is not None:
+        repeats = max(repeats, _typical_size(np.unique(source.groups, return_counts=True)[1]))
+    outcomes = [table]
+    if SUCCESS in episodes.columns:
+        outcomes.append(_by_env(episodes, episodes[SUCCESS]))
+    if repeats > 1:
+        outcomes = [values.mean(axis=0, keepdims=True) for values in outcomes]
+    return Dependence(
+        repeats,
+        identical_envs=bool((table == table[:1]).all()),
+        correlated=source.has_users_envs and are_correlated(_pairs_within_envs(table)),
+        drifting=source.may_drift and any(map(drifts, outcomes)),
+        stays_ended=source.has_users_resets and _stays_ended(_by_env(episodes, episodes[LENGTH])),
+    )
 
 
 def took_same_steps(pilot: Transitions, positions: Positions, n_envs: int) -> bool:

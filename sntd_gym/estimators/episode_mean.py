@@ -1,18 +1,15 @@
 """The estimator of a mean over episodes."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.columns import LENGTH, RETURN, REWARD_ROUNDING, SUCCESS, EpisodeTable
-from sntd_gym.estimators.base import Block, Estimator
+from sntd_gym.estimators.base import Block, Estimator, RunState
 from sntd_gym.estimators.contrasts import Contrast
 from sntd_gym.intervals.tally import Terms
-
-if TYPE_CHECKING:
-    from sntd_gym.estimators.estimation import Estimation
 
 _METHODS = {RETURN: "undiscounted return", LENGTH: "episode length", SUCCESS: "success rate"}
 
@@ -53,8 +50,8 @@ class EpisodeMean(Estimator):
             values = np.clip(values, low, high)
         return Terms(values[:, None], None, episodes.first)
 
-    def overdue(self, estimation: "Estimation") -> np.ndarray | None:
-        return estimation.scores.overdue(self.outcome) if self.bounds is None else None
+    def overdue(self, run: RunState) -> np.ndarray | None:
+        return run.scores.overdue(self.outcome) if self.bounds is None else None
 
-    def is_deterministic(self, estimation: "Estimation") -> bool:
-        return estimation.scores.is_constant(self.outcome)
+    def is_deterministic(self, run: RunState) -> bool:
+        return run.scores.is_constant(self.outcome)

@@ -9,11 +9,11 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.columns import LOST_LIFE, EpisodeTable
 from sntd_gym.data.episode_log import EpisodeLog, scored_ends
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.base import Block, Estimator, Fitted
+from sntd_gym.estimators.base import Block, Estimator, RunState
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.episode_mean import EpisodeMean
-from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
+from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.features.featurizer import SmoothBasis
 from sntd_gym.intervals.moments import Moments
@@ -59,11 +59,6 @@ class Estimation:
     def scores(self) -> EpisodeLog:
         """Episodes as they are scored."""
         return self.across_lives or self.log
-
-    @property
-    def scale(self) -> float:
-        """The size of the rewards and values."""
-        return self.log.largest_reward if self.learner is None else self.learner.recursion.scale
 
     @property
     def watches_places(self) -> bool:
@@ -133,9 +128,9 @@ class Estimation:
                 self.raw.setdefault(name, Moments.empty(1)).add(terms.values)
         return series
 
-    def is_deterministic(self, name: str) -> bool:
+    def is_deterministic(self, name: str, run: RunState) -> bool:
         surprised = name in self.tails and self.tails[name].surprised
-        return self.estimators[name].is_deterministic(self) and not surprised
+        return self.estimators[name].is_deterministic(run) and not surprised
 
     def drop_running(self) -> None:
         """The envs have been reset, so their episodes will not finish."""

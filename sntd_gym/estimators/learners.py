@@ -1,6 +1,7 @@
 """The two ways to learn the value function: the paper's, and ours after a pilot."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,11 +9,31 @@ from scipy import sparse
 from sntd_gym._support.state import stored
 from sntd_gym.data.episodes import EpisodeClock
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.base import Fitted
 from sntd_gym.td.design import Design
 from sntd_gym.td.forgetting import StartError
 from sntd_gym.td.lstd import Audit, LSTDFit, Preconditioner
 from sntd_gym.td.recursion import Matrix, Recursion, td_error
+
+
+class Fitted(NamedTuple):
+    """What TD says of each step.
+
+    Attributes:
+        values, next_values: V(s) and V(s'), before the step's update.
+        errors: The TD errors of those values.
+        contrasts: The paper's x_t = R theta_t, after the update.
+        kept: False for the steps of a burn-in or a warm start. None if there is neither.
+        audit: The sums up to the block's end, if the weights of the boundary correction are to follow them.
+    """
+
+    features: Matrix
+    next_features: Matrix
+    values: np.ndarray
+    next_values: np.ndarray
+    errors: np.ndarray
+    contrasts: np.ndarray
+    kept: np.ndarray | None = None
+    audit: Audit | None = None
 
 
 def _advance(

@@ -6,7 +6,6 @@ episodes stands in for them, so poor features do not bias the result if the epis
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,14 +13,11 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.columns import DISCOUNTED
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.base import Allowance, Block, Estimator
+from sntd_gym.estimators.base import Allowance, Block, Estimator, RunState
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 from sntd_gym.td.recursion import td_error
-
-if TYPE_CHECKING:
-    from sntd_gym.estimators.estimation import Estimation
 
 _STEPS_A_FEATURE = 20  # A fit with fewer memorizes the pilot, whose TD errors then say nothing.
 _LONGEST_REST = 10  # Without discounting, what follows a cut is taken to be at most this many episodes long.
@@ -60,8 +56,8 @@ class DiscountedReturn(Estimator):
     def beyond(self, block: Block) -> np.ndarray:
         return np.full(len(block.age), self.constant)
 
-    def is_deterministic(self, estimation: "Estimation") -> bool:
-        return estimation.log.is_constant(DISCOUNTED)
+    def is_deterministic(self, run: RunState) -> bool:
+        return run.log.is_constant(DISCOUNTED)
 
 
 @stored("extrapolation", "constant low high windows weights")
@@ -142,8 +138,8 @@ class ExtrapolatedReturn(Estimator):
         self.check.add(terms.values[:, 1:])
         return terms._replace(values=terms.values[:, :1])
 
-    def allowance(self, estimation: "Estimation") -> Allowance:
+    def allowance(self, run: RunState) -> Allowance:
         return Allowance(np.zeros(1), np.maximum(self.check.mean**2 - self.check.standard_error**2, 0))
 
-    def is_deterministic(self, estimation: "Estimation") -> bool:
-        return estimation.log.is_constant(DISCOUNTED)
+    def is_deterministic(self, run: RunState) -> bool:
+        return run.log.is_constant(DISCOUNTED)

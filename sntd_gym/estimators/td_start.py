@@ -5,22 +5,19 @@ of its steps. So the self-normalizer sees the contrast's own error together with
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.episodes import EpisodeSums
-from sntd_gym.estimators.base import Allowance, Block
+from sntd_gym.estimators.base import Allowance, Block, RunState
 from sntd_gym.estimators.corrected import KEYS, StartTD
 from sntd_gym.estimators.learners import PilotedLearner
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.features.featurizer import SmoothBasis
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
-
-if TYPE_CHECKING:
-    from sntd_gym.estimators.estimation import Estimation
 
 _RESETS_AN_EPISODE = 10  # They leave an eleventh of the variance that the start explains.
 _STEPS_A_RESET = 10  # At least, so that the resets take a small part of the time.
@@ -82,7 +79,7 @@ class TDStart(StartTD):
     def method(self) -> str:  # type: ignore[override]
         return "TD with the agent's critic" if self.basis is not None and self.basis.critic else "TD"
 
-    def learner_of(self, estimation: "Estimation") -> PilotedLearner:
+    def learner_of(self, run: RunState) -> PilotedLearner:
         return self.learner
 
     def _plug_in(self, block: Block) -> np.ndarray:
@@ -114,10 +111,10 @@ class TDStart(StartTD):
         self.gaps.add(terms.values[:, 1:])
         return terms._replace(values=terms.values[:, :1])
 
-    def allowance(self, estimation: "Estimation") -> Allowance:
+    def allowance(self, run: RunState) -> Allowance:
         if self.failure:
             return Allowance(np.zeros(1), np.zeros(1))
-        error, variance = super().allowance(estimation)
+        error, variance = super().allowance(run)
         # All terms share the error of the extra resets, so the normalizer cannot see it.
         shared = self.extra_share**2 * self.start_values.variance / max(self.extra_resets, 1)
         return Allowance(error, variance + shared)

@@ -196,9 +196,9 @@ class Accumulator:
         """The tallies as they stand if the running episodes never finish: at a look, and after a resume."""
         if len(self.policies) > 1:
             return self.tallies
-        estimation = self.policies[0].estimation
-        overdue = {name: estimation.estimators[name].overdue(estimation) for name in self.tallies}
-        return {name: tally.including(overdue[name]) for name, tally in self.tallies.items()}
+        run = self.policies[0].state
+        estimators = self.policies[0].estimation.estimators
+        return {name: tally.including(estimators[name].overdue(run)) for name, tally in self.tallies.items()}
 
     def look(self) -> Result:
         """The intervals so far, once the pilot is over."""

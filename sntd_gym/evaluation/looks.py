@@ -26,7 +26,7 @@ def intervals(
     policies: Sequence[PolicyData], tallies: dict[str, Tally], band_from: float | None
 ) -> dict[str, ConfidenceSet]:
     """The intervals of one policy, or of the first minus the second."""
-    dependences = [data.judge(data.estimation) for data in policies]
+    dependences = [data.judge(data.state, data.estimation.identical_envs) for data in policies]
     repeats = max(dependence.repeats for dependence in dependences)
     dependences = [dependence._replace(repeats=repeats) for dependence in dependences]
     found = {}
@@ -57,14 +57,14 @@ def _interval(
     name: str, tally: Tally, policies: Sequence[PolicyData], dependences: list[Dependence], band_from: float | None
 ) -> ConfidenceSet:
     question = policies[0].question
-    parts = [(data.estimation.estimators[name], data.estimation) for data in policies]
-    target = interval.weakest(estimator.current_target(state, question.boundary) for estimator, state in parts)
+    parts = [(data.estimation.estimators[name], data.state) for data in policies]
+    target = interval.weakest(estimator.current_target(state) for estimator, state in parts)
     resolution = max(estimator.resolution(state) for estimator, state in parts)
     errors, variances = np.nan_to_num(np.swapaxes([estimator.allowance(state) for estimator, state in parts], 0, 1))
     error = errors[0] - errors[1:].sum(axis=0)
 
     # Episodes that differ and yet all give the same have solved the task. Their interval is the allowance alone.
-    is_constant = all(data.estimation.is_deterministic(name) for data in policies)
+    is_constant = all(data.estimation.is_deterministic(name, data.state) for data in policies)
     is_solved = is_constant and any(is_more_than_a_replay(name, data) for data in policies)
     shifts = (0.0, 0.0)
     if question.unseen_failure:

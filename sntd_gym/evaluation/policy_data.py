@@ -15,6 +15,7 @@ from sntd_gym.data.episode_log import scored_ends
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions, block_rows, join
+from sntd_gym.estimators.base import RunState
 from sntd_gym.estimators.choice import paper_estimation, piloted_estimation
 from sntd_gym.estimators.contrasts import Coordinates, FixedContrast
 from sntd_gym.estimators.control import ENOUGH_EPISODES, ENOUGH_STEPS
@@ -107,7 +108,7 @@ class PolicyData:
         self.wants_features = False
         self.may_control = False
         self.featurizer = self._featurizer()
-        self.judge = Judge(source)
+        self.judge = Judge()
         if self.featurizer.map.n_features:  # A function's length shows only at the first observation.
             self.check_contrasts()
 
@@ -170,6 +171,13 @@ class PolicyData:
         if question.has_budget_in_steps:
             return question.n_steps
         return _PILOTS_A_RUN * self.spent.steps
+
+    @property
+    def state(self) -> RunState:
+        """What the estimators are told of the run, once the pilot is over."""
+        estimation = self.estimation
+        boundary = self.question.boundary
+        return RunState(estimation.log, estimation.scores, estimation.learner, boundary, self.source, self.horizon)
 
     @property
     def steps_left(self) -> int:

@@ -86,7 +86,7 @@ class Reading:
     @property
     def material(self) -> float:
         """The size of a bias that would matter."""
-        return self.half_width or _NEGLIGIBLE * self.estimation.scale
+        return self.half_width or _NEGLIGIBLE * self.data.state.scale
 
 
 Check = Callable[[Reading], Problem | None]
@@ -277,7 +277,7 @@ def identical_envs(reading: Reading) -> Problem | None:
     if (
         not dependence.identical_envs
         or dependence.repeats > 1
-        or reading.estimator.is_deterministic(reading.estimation)
+        or reading.estimator.is_deterministic(reading.data.state)
     ):
         return None
     if reading.found.status in (interval.NO_VARIATION, interval.DIVERGED):
@@ -426,7 +426,7 @@ def diverged(reading: Reading) -> Problem | None:
     estimator = reading.estimator
     if not (isinstance(estimator, TDEstimator) and estimator.is_td):
         return None
-    learner = estimator.learner_of(reading.estimation)
+    learner = estimator.learner_of(reading.data.state)
     return None if learner is None else learner.recursion.divergence
 
 
