@@ -128,6 +128,11 @@ class EpisodeLog:
         return self.summary.constant(self.names.index(name))
 
     @property
+    def tail_weight(self) -> float:
+        """The mean weight, in a discounted return, of what follows the episode's end. Some must have ended."""
+        return self.carried / self.ended
+
+    @property
     def do_scores_vary(self) -> bool:
         names = [RETURN, LENGTH, *(column.name for column in self.columns)]
         return self.count > 1 and not all(map(self.is_constant, names))

@@ -1,6 +1,7 @@
-"""What an estimator must provide, and the block of steps that it is given."""
+"""What an estimator must provide, and what it is given: blocks of steps, and the state of the run."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
@@ -8,16 +9,20 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.columns import DISCOUNTED, STEPS, EpisodeTable
+from sntd_gym.data.columns import EpisodeTable
 from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import EpisodeSums, Positions
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Boundary, Transitions
 from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
-from sntd_gym.intervals.interval import Target
+from sntd_gym.intervals import interval
+from sntd_gym.intervals.interval import Problem, Target
+from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 
 ROUNDING = 1e-12  # Relative to the rewards and values that a term is made of.
+MARGIN = 1.5  # A remedy asks for this many times the steps that would just do.
+WEIGHT_THAT_MATTERS = 0.05  # A tail with this share of a return matters, however small the rewards before it were.
 
 
 @dataclass
@@ -107,23 +112,47 @@ class Allowance(NamedTuple):
     variance: np.ndarray
 
 
+class Precision(NamedTuple):
+    """How sharp an interval is, which decides whether a bias matters.
+
+    Attributes:
+        half_width: It is 0 if there are no bounds.
+        material: The size of a bias that would matter. That is the half-width, or else a small part of the values.
+        error: The largest measured error in the `Allowance`.
+        is_deterministic: Whether the raw episodes show no randomness, so that no interval is claimed.
+    """
+
+    half_width: float
+    material: float
+    error: float
+    is_deterministic: bool
+
+
 @dataclass
 class Estimator(ABC):
-    """Turns blocks of steps into a series whose mean is a contrast.
+    """Turns blocks of steps into a series whose mean is a contrast, and says when that mean cannot be trusted.
+
+    A subclass must give `method` and `terms`. All other defaults are right for a plain mean of those terms.
 
     Attributes:
         target: What that mean is.
-        sums: Adds up each episode's terms, if the series has one term an episode.
-        method: The name that results give this way of estimating.
+        sums: Adds up each episode's terms, if the series has one term an episode. None for one term a step.
+        method: This way of estimating in words, for `RunDesign.methods`.
         reads_values: Whether it needs the TD learner that the contrasts share.
-        is_td: Whether its terms are read off the recursion, and so go to the self-normalizer.
+        reads_audit: Whether that learner must also sum the least-squares equations of all steps.
+        is_td: Whether its terms are read off a TD recursion, and so go to the self-normalizer even by episode.
+        restart_every: If not 0, it needs a task that never ends to be reset after this many steps.
+        extra_resets: The resets that were made for it alone.
     """
 
     target: Target
     sums: EpisodeSums | None
     method: ClassVar[str]
-    reads_values: ClassVar[bool] = True
+    reads_values: ClassVar[bool] = False
+    reads_audit: ClassVar[bool] = False
     is_td: ClassVar[bool] = False
+    restart_every = 0
+    extra_resets = 0
 
     @property
     def unit(self) -> Literal["step", "episode"]:
@@ -134,6 +163,18 @@ class Estimator(ABC):
     def q(self) -> int:
         """The number of rows."""
         return 1
+
+    @property
+    def own_learner(self) -> PilotedLearner | None:
+        """The TD learner that it runs for itself, if it has one."""
+        return None
+
+    @property
+    def reads_places(self) -> bool:
+        """Whether it needs `Transitions.places`."""
+        return False
+
+    # The series.
 
     @abstractmethod
     def terms(self, block: Block) -> Terms:
@@ -160,20 +201,56 @@ class Estimator(ABC):
     def drop_running(self) -> None:  # noqa: B027
         """The envs have been reset, so their episodes will not finish."""
 
+    # The interval.
+
+    def label(self, run: RunState) -> str:
+        """The value of `Interval.method`."""
+        return interval.SERIES if self.unit == "step" else interval.EPISODES
+
     def current_target(self, run: RunState) -> Target:
+        """What the mean is, now that more steps than the pilot's have been seen."""
         return self.target
 
     def allowance(self, run: RunState) -> Allowance:
-        """What the series does not show."""
+        """The errors that the series does not show."""
         return Allowance(np.zeros(self.q), np.zeros(self.q))
+
+    def unseen_shifts(self, run: RunState, terms: Moments | None, is_solved: bool) -> tuple[float, float] | None:
+        """How far an episode of an unseen kind could move the mean, down and up. None leaves it to the usual rule."""
+        return None
 
     def resolution(self, run: RunState) -> float:
         """Variation below this is rounding error."""
         return ROUNDING * run.scale
 
     def is_deterministic(self, run: RunState) -> bool:
-        """Whether the raw episodes show no randomness, whatever the TD iterates did."""
-        return run.log.is_constant(DISCOUNTED) and run.log.is_constant(STEPS)
+        """Whether the raw episodes show no randomness, even though its terms may vary."""
+        return False
+
+    @property
+    def late_value(self) -> float:
+        """The value that it expects past a time limit, if it has one guess for all states."""
+        return 0.0
+
+    def rests_on_tail(self, run: RunState, estimate: float, precision: Precision) -> bool:
+        """Whether what follows the time limit has weight, or could move a start value by a good part of its width."""
+        weight = run.log.tail_weight
+        size = max(abs(self.late_value), abs(estimate))
+        return weight > WEIGHT_THAT_MATTERS or weight * size > precision.material / 2
+
+    # Its own checks. Those of the steps and the episodes, which all estimators share, are in `evaluation/statuses.py`.
+
+    def no_value(self, run: RunState) -> Problem | None:
+        """Why it has no estimate at all."""
+        return None
+
+    def obstacle(self, run: RunState) -> Problem | None:
+        """Why its series does not estimate the contrast."""
+        return None
+
+    def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        """Why its estimate is off by more than a sound error bar allows."""
+        return None
 
 
 @stored("unavailable", "target sums status reason")
@@ -184,7 +261,18 @@ class Unavailable(Estimator):
     status: str
     reason: str
     method = "none"
-    reads_values = False
 
     def terms(self, block: Block) -> Terms:
         return Terms(np.zeros((0, 1)), None)
+
+    def label(self, run: RunState) -> str:
+        return interval.NO_METHOD
+
+    def no_value(self, run: RunState) -> Problem | None:
+        return Problem(self.status, self.reason)
+
+
+def about(steps: float) -> str:
+    """A step count for a remedy, rounded up to two digits."""
+    unit = 10 ** max(0, int(math.log10(max(steps, 1))) - 1)
+    return f"about {math.ceil(steps / unit) * unit:,} steps"

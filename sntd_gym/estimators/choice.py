@@ -15,7 +15,6 @@ from sntd_gym.estimators.base import Estimator, Unavailable
 from sntd_gym.estimators.contrasts import Contrast, FixedContrast, MeanValue, StartValue
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.corrected import (
-    CorrectedTD,
     FixedTD,
     MeanTD,
     Neighbourhood,
@@ -94,7 +93,7 @@ def _learner(pilot: Pilot, estimators: Collection[Estimator]) -> tuple[PilotedLe
     fit = solution.fit
     rows = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))])
     has_td = any(estimator.is_td for estimator in estimators)
-    audited = any(isinstance(estimator, CorrectedTD) for estimator in estimators)
+    audited = any(estimator.reads_audit for estimator in estimators)
     refits = has_td and fit.whitening is not None  # The diagonal gain of sparse features is stable as it is.
     learner = PilotedLearner.start(fit, rows, solution.scale, audited=audited, refits=refits)
     if has_td:
@@ -135,12 +134,7 @@ def piloted_estimation(pilot: Pilot) -> tuple[Estimation, TermsByName]:
     if readers := [estimator for estimator in estimators.values() if estimator.reads_values]:
         estimation.learner, fitted = _learner(pilot, readers)
         estimation.basis = pilot.solution.basis
-    restarts = [
-        estimator.restart_every
-        for estimator in estimators.values()
-        if isinstance(estimator, ExtrapolatedReturn | TDStart)
-    ]
-    estimation.restart_every = max(restarts, default=0)
+    estimation.restart_every = max(estimator.restart_every for estimator in estimators.values())
     names = [
         name
         for name, contrast in contrasts.items()
@@ -199,7 +193,7 @@ def start_estimator(contrast: StartValue, pilot: Pilot) -> Estimator:
     if pilot.boundary.terminal == "keep":  # No return estimates that value.
         row = pilot.solution.start_row
         w = pilot.solution.fit.adjoint(row)[0]
-        return pilot.corrected(StartTD, row, w, by_episode=True, rewards=Moments.empty(1))
+        return StartTD.start(pilot, row, w, by_episode=True, rewards=Moments.empty(1))
     return _mean_of_returns(pilot)
 
 
@@ -256,14 +250,14 @@ def _with_tail_from_table(pilot: Pilot) -> Estimator | None:
     tolerable = spread * math.sqrt(solution.mean_length / pilot.horizon) / 2
     unseen = carry[solution.leads_to_unknown].sum() / solution.episodes * solution.values.std()
     if unseen + solution.unexplored(w[0]) <= tolerable:
-        return pilot.corrected(TableReturn, row, w, by_episode=True)
+        return TableReturn.start(pilot, row, w, by_episode=True)
     return None
 
 
 def mean_value_estimator(pilot: Pilot) -> Estimator:
     solution = pilot.solution
     row = (np.full(solution.n, 1 / solution.n) @ solution.features)[None]
-    made = pilot.corrected(MeanTD, row, solution.fit.adjoint(row)[0], by_episode=False, rewards=Moments.empty(1))
+    made = MeanTD.start(pilot, row, solution.fit.adjoint(row)[0], by_episode=False, rewards=Moments.empty(1))
     # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
     if not pilot.episodic and _has_constant(pilot):
         made.target = "value"
@@ -291,7 +285,7 @@ def fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by
         slack = slack if featurizer.tabular else _TILE_SLACK
     determined = bool(missed.max() <= slack) and not any(_is_far(pilot, batch) for _, batch in states)
     support = Support(visits, determined, solution.fit.solved, bool(states))
-    made = pilot.corrected(FixedTD, rows, w, by_episode=by_episode, first=pilot.reserve(rows), support=support)
+    made = FixedTD.start(pilot, rows, w, by_episode=by_episode, first=pilot.reserve(rows), support=support)
     if made.target == "projected" and pilot.boundary.terminal == "zero":
         if states:
             around = [Neighbourhood.around(featurizer.places(state)[0], pilot.steps, sign) for sign, state in states]

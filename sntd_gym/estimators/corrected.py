@@ -5,15 +5,29 @@ docs/method.md derives it. The subclasses of `CorrectedTD` differ only in the pl
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.columns import DISCOUNTED
+from sntd_gym.data.columns import DISCOUNTED, STEPS
+from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.base import ROUNDING, Allowance, Block, Estimator, RunState
-from sntd_gym.intervals.interval import Target
+from sntd_gym.estimators.base import (
+    MARGIN,
+    ROUNDING,
+    WEIGHT_THAT_MATTERS,
+    Allowance,
+    Block,
+    Estimator,
+    Precision,
+    RunState,
+    about,
+)
+from sntd_gym.estimators.pilot import FEWEST_VISITS, PILOT_CAP, Pilot
+from sntd_gym.intervals import interval
+from sntd_gym.intervals.evidence import unseen_shifts
+from sntd_gym.intervals.interval import Problem, Target
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 from sntd_gym.td.normalizer import Bridges
@@ -23,6 +37,20 @@ _FALSE_ALARM = 0.004  # Small beside the 5% by which an interval may miss.
 _FEWEST_EXACT_VISITS = 10  # With fewer, a continuous place does not recur, and its neighbours stand in.
 _NEAREST_SHARE = 0.01
 _ITERATE_ROUNDING = 10  # Rounding adds up in the iterates, to about this many times that of one step.
+RETURN_SIGMAS = 3.5  # Returns contradict a value by this many standard errors by chance in 1 of 2,000 looks.
+_NO_STEP = (
+    "No step in the first part of the run tells this value. Choose states that the policy visits (a terminal "
+    "state is worth 0), or run more steps."
+)
+_Corrected = TypeVar("_Corrected", bound="CorrectedTD")
+
+
+def poor_features(gap: float) -> Problem:
+    return Problem(
+        interval.POOR_FEATURES,
+        f"The returns of the same episodes differ from TD's value by at least {gap:.3g}. Use richer "
+        "features, or read StartValue() without a Design, which does not depend on them.",
+    )
 
 
 @stored("neighbourhood", "centre scale radius weight")
@@ -57,7 +85,10 @@ class Neighbourhood:
 @stored("probe", "constant linear neighbourhoods traces bridges")
 @dataclass
 class Probe:
-    """A step's weight is `constant`, plus its features times `linear`, plus that of its neighbourhoods."""
+    """Measures how far the returns of some steps lie from TD's values there, which shows poor features.
+
+    A step's weight is `constant`, plus its features times `linear`, plus that of its neighbourhoods.
+    """
 
     constant: float
     linear: np.ndarray | None
@@ -92,6 +123,7 @@ class TDEstimator(Estimator):
 
     rows: np.ndarray
     method = "TD"
+    reads_values = True
     is_td = True
 
     @property
@@ -100,6 +132,16 @@ class TDEstimator(Estimator):
 
     def learner_of(self, run: RunState) -> Any:
         return run.learner
+
+    def label(self, run: RunState) -> str:
+        levels = np.count_nonzero(self.learner_of(run).recursion.stepsizes)
+        return interval.RR_TD if levels > 1 else interval.PLAIN_TD
+
+    def is_deterministic(self, run: RunState) -> bool:
+        return run.log.is_constant(DISCOUNTED) and run.log.is_constant(STEPS)
+
+    def obstacle(self, run: RunState) -> Problem | None:
+        return self.learner_of(run).recursion.divergence
 
     def current_target(self, run: RunState) -> Target:
         # TD solves another problem once such an episode end occurs, even if the pilot saw none.
@@ -155,6 +197,38 @@ class CorrectedTD(TDEstimator):
     unexplored: float
     probes: list[Probe]
     rewards: Moments | None = field(default=None, kw_only=True)
+    reads_audit = True
+
+    @classmethod
+    def start(
+        cls: type[_Corrected], pilot: Pilot, rows: np.ndarray, w: np.ndarray, *, by_episode: bool, **own: Any
+    ) -> _Corrected:
+        """A new estimator of `rows`, whose correction has the weights `w`. `own` has the fields of the subclass."""
+        solution = pilot.solution
+        target: Target = "projected"
+        unexplored = 0.0
+        if pilot.exact:
+            target = "value"
+            unexplored = max(map(solution.unexplored, w))
+        sums = None
+        if by_episode:
+            sums = EpisodeSums.start(len(rows))
+            w = w / solution.mean_length
+        return cls(
+            target=target,
+            sums=sums,
+            rows=rows,
+            weights=np.ascontiguousarray(w.T),
+            total=np.zeros(len(rows)),
+            features_read=np.zeros(rows.shape[1]),
+            unexplored=unexplored,
+            probes=[],
+            **own,
+        )
+
+    @property
+    def reads_places(self) -> bool:
+        return any(probe.neighbourhoods for probe in self.probes)
 
     @abstractmethod
     def _plug_in(self, block: Block) -> np.ndarray:
@@ -192,11 +266,58 @@ class CorrectedTD(TDEstimator):
         hidden = np.maximum(audit.variance(w) - audit.variance(self.weights.T) / count**2, 0)
         return Allowance(self.total / count - solution, hidden)
 
+    def unseen_shifts(self, run: RunState, terms: Moments | None, is_solved: bool) -> tuple[float, float] | None:
+        """The unseen episode fails, or else lasts and earns the mean reward throughout.
+
+        Either changes a value by its own size at most, and no failure is worse than the lowest reward at every step.
+        `terms` is None for a series of steps.
+        """
+        log = run.log
+        if self.rewards is None:
+            return None
+        if not log.count:
+            return 0.0, 0.0
+        gamma = run.boundary.gamma
+        longest = run.source.time_limit or log.highest(STEPS)
+        reach = 1 / (1 - gamma) if gamma < 1 else longest
+        mean = float(self.total[0] / log.steps if terms is None else terms.mean[0])
+        failed = max(mean - abs(mean), reach * min(float(self.rewards.low[0]), 0.0))
+        lasting = float(np.clip(reach * self.rewards.mean[0], mean - abs(mean), mean + abs(mean)))
+        if terms is None:
+            shift = (lasting - mean) * longest / (log.steps + longest)
+            return max((mean - failed) / (log.count + 1), -shift, 0.0), max(shift, 0.0)
+        best = max(terms.high[0], lasting)
+        if is_solved and mean < 0:  # An agent that always pays the same cost may never have reached its goal.
+            best = 0.0
+        return unseen_shifts(terms.count, mean, min(terms.low[0], lasting), best, failed)
+
+    def rests_on_tail(self, run: RunState, estimate: float, precision: Precision) -> bool:
+        # A table that passes its checks has seen what follows each state, in the episodes that were there earlier.
+        if run.log.truncated < run.log.ended / 2:
+            return run.log.tail_weight > WEIGHT_THAT_MATTERS
+        return super().rests_on_tail(run, estimate, precision)
+
+    def _gap_to_returns(self, run: RunState) -> float:
+        """A lower confidence bound on how far the returns differ from this value."""
+        return max((probe.gap for probe in self.probes), default=0.0)
+
+    def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        gap = self._gap_to_returns(run)
+        if gap > precision.material / 2:
+            return poor_features(gap)
+        if self.unexplored <= precision.material and precision.error <= precision.material / 2:
+            return None
+        return Problem(
+            interval.TOO_FEW_VISITS,
+            "This value depends on states that the first part of the run hardly saw. Run about four times the steps. "
+            "If a time limit keeps the policy from those states, raise it.",
+        )
+
 
 @stored("fixed-td", f"{KEYS} first support")
 @dataclass
 class FixedTD(CorrectedTD):
-    """R theta. The rows begin at `first` in the recursion's contrast matrix."""
+    """The value of given states or rows, which is the paper's R theta. The rows begin at `first` in the recursion."""
 
     first: int
     support: Support
@@ -208,11 +329,33 @@ class FixedTD(CorrectedTD):
     def _mean_rows(self, count: int) -> np.ndarray:
         return self.rows
 
+    def obstacle(self, run: RunState) -> Problem | None:
+        support = self.support
+        if support.visits == 0 or (support.of_states and not support.determined):
+            return Problem(interval.NEVER_VISITED, _NO_STEP)
+        if not support.determined:
+            return Problem(interval.RANK_FAILED, _NO_STEP)
+        if support.visits is not None and support.visits < FEWEST_VISITS:
+            return _few_visits(support.visits, run)
+        if not support.solved:
+            reason = "The first steps do not determine TD's weights. Use fewer features, a lower gamma or more steps."
+            return Problem(interval.RANK_FAILED, reason)
+        return super().obstacle(run)
+
+
+def _few_visits(visits: int, run: RunState) -> Problem:
+    if run.source.is_our_loop:
+        remedy = f"Run {about(MARGIN * run.horizon * FEWEST_VISITS / visits)}."
+    else:
+        remedy = f"Take more steps, up to about {PILOT_CAP:,}, or choose a state that the policy visits more."
+    reason = f"The first part of the run was in this state {visits} times, and {FEWEST_VISITS} are needed. {remedy}"
+    return Problem(interval.TOO_FEW_VISITS, reason)
+
 
 @stored("mean-td", KEYS)
 @dataclass
 class MeanTD(CorrectedTD):
-    """V at every step."""
+    """The mean value of the states that are visited."""
 
     def _plug_in(self, block: Block) -> np.ndarray:
         self.features_read += np.ones(len(block.age)) @ block.fitted.features
@@ -222,7 +365,7 @@ class MeanTD(CorrectedTD):
 @stored("start-td", KEYS)
 @dataclass
 class StartTD(CorrectedTD):
-    """V at each episode's first step."""
+    """The mean value of the states in which episodes start."""
 
     def _plug_in(self, block: Block) -> np.ndarray:
         first = block.age == 0
@@ -244,6 +387,12 @@ class TableReturn(CorrectedTD):
 
     def terms(self, block: Block) -> Terms:
         return self._by_unit(block, self._corrected(block) + block.discounted[:, None])
+
+    def label(self, run: RunState) -> str:
+        return interval.EPISODES
+
+    def obstacle(self, run: RunState) -> Problem | None:
+        return None
 
     def current_target(self, run: RunState) -> Target:
         return self.target

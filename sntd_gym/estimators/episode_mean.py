@@ -1,7 +1,7 @@
 """The estimator of a mean over episodes."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.columns import LENGTH, RETURN, REWARD_ROUNDING, SUCCESS, EpisodeTable
 from sntd_gym.estimators.base import Block, Estimator, RunState
 from sntd_gym.estimators.contrasts import Contrast
+from sntd_gym.intervals import interval
+from sntd_gym.intervals.interval import Problem
 from sntd_gym.intervals.tally import Terms
 
 _METHODS = {RETURN: "undiscounted return", LENGTH: "episode length", SUCCESS: "success rate"}
@@ -17,11 +19,10 @@ _METHODS = {RETURN: "undiscounted return", LENGTH: "episode length", SUCCESS: "s
 @stored("episode-mean", "target sums outcome bounds")
 @dataclass
 class EpisodeMean(Estimator):
-    """`outcome` names a column of the `EpisodeTable`."""
+    """The mean of the column `outcome` of the `EpisodeTable`, whose values must lie within any `bounds`."""
 
     outcome: str
     bounds: list[float] | None = None
-    reads_values = False
 
     @classmethod
     def of(cls, contrast: Contrast) -> "EpisodeMean":
@@ -33,7 +34,7 @@ class EpisodeMean(Estimator):
         return _METHODS.get(self.outcome, self.outcome)
 
     @property
-    def unit(self) -> Any:
+    def unit(self) -> Literal["episode"]:
         return "episode"
 
     def terms(self, block: Block) -> Terms:
@@ -44,7 +45,9 @@ class EpisodeMean(Estimator):
         if self.bounds is not None:
             low, high = self.bounds
             slack = REWARD_ROUNDING * np.abs(self.bounds).max()
-            for odd in values[(values < low - slack) | (values > high + slack)][:1]:
+            outside = (values < low - slack) | (values > high + slack)
+            if outside.any():
+                odd = values[outside][0]
                 what = "return" if self.outcome == RETURN else self.outcome
                 raise ValueError(f"An episode's {what} was {odd:g}, outside bounds=({low:g}, {high:g}). Widen them.")
             values = np.clip(values, low, high)
@@ -55,3 +58,21 @@ class EpisodeMean(Estimator):
 
     def is_deterministic(self, run: RunState) -> bool:
         return run.scores.is_constant(self.outcome)
+
+    def no_value(self, run: RunState) -> Problem | None:
+        scores = run.scores
+        for column in scores.columns:
+            if column.name == self.outcome and column.name not in scores.reported and scores.count:
+                reason = f'No episode had info["{column.key}"]. Have the env report it, or correct the key.'
+                return Problem(interval.NO_VALUE, reason)
+        return None
+
+    def obstacle(self, run: RunState) -> Problem | None:
+        """Our own sums can stand in for a monitor's short reports only if both are of the same rewards."""
+        if not (self.outcome == RETURN and run.scores.was_report_short and run.scores.do_reports_differ):
+            return None
+        return Problem(
+            interval.MISREAD,
+            "The env's monitor reported some episodes as shorter than they were, and a wrapper outside it changes the "
+            "rewards. Put RecordEpisodeStatistics around each single env, or evaluate without that wrapper.",
+        )

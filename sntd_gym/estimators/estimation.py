@@ -11,7 +11,6 @@ from sntd_gym.data.episode_log import EpisodeLog, scored_ends
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.base import Block, Estimator, RunState
 from sntd_gym.estimators.control import Control
-from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.estimators.tails import MeasuredTails
@@ -59,12 +58,6 @@ class Estimation:
     def scores(self) -> EpisodeLog:
         """Episodes as they are scored."""
         return self.across_lives or self.log
-
-    @property
-    def watches_places(self) -> bool:
-        """Whether a probe needs `Transitions.places`."""
-        corrected = [estimator for estimator in self.estimators.values() if isinstance(estimator, CorrectedTD)]
-        return any(probe.neighbourhoods for estimator in corrected for probe in estimator.probes)
 
     def rows_before_restart(self) -> int | None:
         """The steps of each env until all envs are to be reset, if they ever are."""

@@ -6,10 +6,15 @@ import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.episodes import EpisodeSums
-from sntd_gym.estimators.base import Block
-from sntd_gym.estimators.corrected import TDEstimator
+from sntd_gym.estimators.base import Block, Precision, RunState
+from sntd_gym.estimators.corrected import RETURN_SIGMAS, TDEstimator, poor_features
+from sntd_gym.intervals import interval
+from sntd_gym.intervals.interval import Problem
 from sntd_gym.intervals.moments import Moments
-from sntd_gym.intervals.tally import Terms
+from sntd_gym.intervals.tally import FEWEST_EPISODES, Terms
+
+_UNTOUCHED_SHARE = 0.01  # The share of a row's weight that may lie on features that no step had.
+_SMALLEST_GAP = 0.01  # Where there is no width to compare with, the returns may differ by this share of the value.
 
 
 def _kept(block: Block, values: np.ndarray) -> Terms:
@@ -19,12 +24,27 @@ def _kept(block: Block, values: np.ndarray) -> Terms:
 @stored("paper-td", "target sums rows first")
 @dataclass
 class PaperTD(TDEstimator):
-    """The rows begin at `first` in the recursion's contrast matrix."""
+    """The value of given states or rows, which begin at `first` in the recursion's contrast matrix."""
 
     first: int
 
     def terms(self, block: Block) -> Terms:
         return _kept(block, block.fitted.contrasts[:, self.first : self.first + self.q])
+
+    def obstacle(self, run: RunState) -> Problem | None:
+        sizes = np.abs(self.rows)
+        untouched = sizes @ ~self.learner_of(run).touched
+        if (untouched > _UNTOUCHED_SHARE * sizes.sum(axis=1)).any():
+            reason = "No step had the features of this value. Choose states that the policy visits, or run longer."
+            return Problem(interval.NEVER_VISITED, reason)
+        return super().obstacle(run)
+
+    def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        learner = self.learner_of(run)
+        if learner.start_error is None:
+            return None
+        rows = slice(self.first, self.first + self.q)
+        return learner.start_error.problem(learner.recursion, rows, precision.material)
 
 
 @stored("paper-start", "target sums rows first tabular series running returns")
@@ -50,11 +70,32 @@ class PaperStart(PaperTD):
         self.returns.add(self.running.add(block.positions, np.column_stack([block.discounted + tails, block.carry])))
         return terms
 
+    def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        return super().bias(run, precision) or self._contradiction(precision)
+
+    def _contradiction(self, precision: Precision) -> Problem | None:
+        """Holds the value against the returns. With one-hot features only the stepsize can be at fault."""
+        if self.returns.count < FEWEST_EPISODES:
+            return None
+        value = self.series.mean[0]
+        returns, bootstrapped = self.returns.mean
+        # The returns' tails come from the same iterates, so they are no independent evidence.
+        gap = abs(value - returns) - RETURN_SIGMAS * self.returns.standard_error[0] - bootstrapped * abs(value)
+        if not gap > (precision.half_width or _SMALLEST_GAP * abs(returns)):
+            return None
+        if not self.tabular:
+            return poor_features(gap)
+        return Problem(
+            interval.DRIFTING,
+            f"The returns of the same episodes differ from this value by at least {gap:.3g}. Use a longer burn_in "
+            "or another stepsize, or leave design out.",
+        )
+
 
 @stored("paper-mean", "target sums rows")
 @dataclass
 class PaperMean(TDEstimator):
-    """V at every step."""
+    """The mean value of the states that are visited."""
 
     def terms(self, block: Block) -> Terms:
         return _kept(block, block.fitted.values[:, None])

@@ -3,15 +3,14 @@
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from sntd_gym.data.episodes import EpisodeClock, EpisodeSums, Positions, Rounds
+from sntd_gym.data.episodes import EpisodeClock, Positions, Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Boundary, Transitions
-from sntd_gym.estimators.corrected import CorrectedTD
 from sntd_gym.estimators.question import Question
 from sntd_gym.features.featurizer import Featurizer, SmoothBasis
 from sntd_gym.td.lstd import fit_dense, fit_sparse
@@ -25,7 +24,6 @@ _ROUNDING = 1e-9
 PILOT_CAP = 25_000  # The pilot is held in memory, and a longer one hardly improves its fit.
 _PILOT_STEPS_A_FEATURE = 50
 _PILOT_ENTRIES, _PILOT_SPARSE_ENTRIES = 2**25, 2**20  # They keep the pilot to a few hundred MB.
-_Corrected = TypeVar("_Corrected", bound=CorrectedTD)
 
 
 class PilotSolution:
@@ -203,22 +201,6 @@ class Pilot:
         """Have the recursion compute these contrast rows. Returns the index of the first."""
         self.rows.append(rows)
         return sum(map(len, self.rows[:-1]))
-
-    def corrected(
-        self, kind: type[_Corrected], rows: np.ndarray, w: np.ndarray, *, by_episode: bool, **own: Any
-    ) -> _Corrected:
-        """A new estimator of `rows`, whose correction has the weights `w`."""
-        return kind(
-            target="value" if self.exact else "projected",
-            sums=EpisodeSums.start(len(rows)) if by_episode else None,
-            rows=rows,
-            weights=np.ascontiguousarray(w.T / (self.solution.mean_length if by_episode else 1)),
-            total=np.zeros(len(rows)),
-            features_read=np.zeros(rows.shape[1]),
-            unexplored=max(map(self.solution.unexplored, w)) if self.exact else 0.0,
-            probes=[],
-            **own,
-        )
 
 
 def pilot_cap(example: Matrix, features_in_use: int | None = None) -> int:

@@ -13,14 +13,17 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.columns import DISCOUNTED
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.base import Allowance, Block, Estimator, RunState
+from sntd_gym.estimators.base import Allowance, Block, Estimator, Precision, RunState
 from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.intervals import interval
+from sntd_gym.intervals.interval import Problem
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 from sntd_gym.td.recursion import td_error
 
 _STEPS_A_FEATURE = 20  # A fit with fewer memorizes the pilot, whose TD errors then say nothing.
 _LONGEST_REST = 10  # Without discounting, what follows a cut is taken to be at most this many episodes long.
+_SIGMAS = 2  # Two estimates of a tail disagree if they differ by this many standard errors, and by a width more.
 
 
 def _limit(pilot: Pilot) -> int:
@@ -44,7 +47,6 @@ class DiscountedReturn(Estimator):
 
     constant: float
     method = "discounted return"
-    reads_values = False
 
     @classmethod
     def fit(cls, pilot: Pilot) -> "DiscountedReturn":
@@ -52,6 +54,10 @@ class DiscountedReturn(Estimator):
 
     def terms(self, block: Block) -> Terms:
         return self._by_unit(block, block.discounted + block.carry * self.constant)
+
+    @property
+    def late_value(self) -> float:
+        return self.constant
 
     def beyond(self, block: Block) -> np.ndarray:
         return np.full(len(block.age), self.constant)
@@ -63,7 +69,14 @@ class DiscountedReturn(Estimator):
 @stored("extrapolation", "constant low high windows weights")
 @dataclass
 class Extrapolation:
-    """`weights` scale the TD errors in two `windows` of ages: the later half and the last quarter."""
+    """A guess at the value past a time limit, from TD's value at the cut and the TD errors of the late steps.
+
+    Attributes:
+        constant: The value if all went on as in the last quarter before the limit.
+        low, high: The bounds within which TD's values are believed.
+        windows: Two ranges of ages: the later half of an episode, and its last quarter.
+        weights: The scale of the TD errors in each window.
+    """
 
     constant: float
     low: float
@@ -121,9 +134,10 @@ class ExtrapolatedReturn(Estimator):
 
     tail: Extrapolation
     check: Moments
-    restart_every: int
-    endless: bool
+    restart_every: int = 0
+    endless: bool = False
     method = "discounted return with a TD tail"
+    reads_values = True
 
     @classmethod
     def fit(cls, pilot: Pilot, restart_every: int) -> "ExtrapolatedReturn":
@@ -143,3 +157,45 @@ class ExtrapolatedReturn(Estimator):
 
     def is_deterministic(self, run: RunState) -> bool:
         return run.log.is_constant(DISCOUNTED)
+
+    @property
+    def late_value(self) -> float:
+        return self.tail.constant
+
+    def obstacle(self, run: RunState) -> Problem | None:
+        if not self.endless or run.log.ended or not run.source.is_our_loop:
+            return None
+        return Problem(
+            interval.TOO_FEW_EPISODES,
+            "No episode ended in the first part of the run, and resetting the env would distort the other values that "
+            "you asked for. Evaluate StartValue by itself, or add a TimeLimit.",
+        )
+
+    def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        if self._was_limit_unseen(run, precision):
+            return _short_time_limit(
+                "The first steps, which are held to fit the value past a time limit, reached no limit. Use fewer envs.",
+                run,
+            )
+        if abs(self.check.mean[0]) - _SIGMAS * self.check.standard_error[0] > precision.material:
+            return _short_time_limit(
+                "Episodes are cut off while their rewards are still changing, so the value past the limit is a guess.",
+                run,
+            )
+        return None
+
+    def _was_limit_unseen(self, run: RunState, precision: Precision) -> bool:
+        """Whether the pilot saw no episode cut off, though the tails could matter if each were worth a whole return."""
+        log = run.log
+        if self.tail.weights.any() or not log.count or precision.is_deterministic:
+            return False
+        largest = max(abs(log.lowest(DISCOUNTED)), abs(log.highest(DISCOUNTED)))
+        return log.tail_weight * largest > precision.material / 2
+
+
+def _short_time_limit(finding: str, run: RunState) -> Problem:
+    if run.source.is_our_loop:
+        remedy = 'pass truncation="terminal"; otherwise raise it, lower gamma, or pass an id.'
+    else:
+        remedy = "report it as a termination; otherwise raise it, or lower gamma."
+    return Problem(interval.SHORT_TIME_LIMIT, f"{finding} If the limit is part of the task, {remedy}")

@@ -8,14 +8,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.estimators.base import Allowance, Block, RunState
-from sntd_gym.estimators.corrected import KEYS, StartTD
+from sntd_gym.estimators.corrected import KEYS, RETURN_SIGMAS, StartTD
 from sntd_gym.estimators.learners import PilotedLearner
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.features.featurizer import SmoothBasis
+from sntd_gym.intervals.interval import NO_VALUE, Problem
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 
@@ -40,9 +42,9 @@ class TDStart(StartTD):
 
     learner: PilotedLearner
     basis: SmoothBasis | None
-    restart_every: int
-    extra_resets: int
-    extra_share: float
+    restart_every: int = 0
+    extra_resets: int = 0
+    extra_share: float = 0.0
     start_values: Moments = field(default_factory=lambda: Moments.empty(1))
     gaps: Moments = field(default_factory=lambda: Moments.empty(1))
     failure: str = ""
@@ -60,8 +62,8 @@ class TDStart(StartTD):
         resets = 0 if extra is None else extra.shape[0]
         if extra is not None:
             row = np.asarray(extra.mean(axis=0)).reshape(1, -1)
-        made = pilot.corrected(
-            cls,
+        made = cls.start(
+            pilot,
             row,
             np.zeros(row.shape),  # The learner refits the weights before it uses them.
             by_episode=True,
@@ -78,6 +80,10 @@ class TDStart(StartTD):
     @property
     def method(self) -> str:  # type: ignore[override]
         return "TD with the agent's critic" if self.basis is not None and self.basis.critic else "TD"
+
+    @property
+    def own_learner(self) -> PilotedLearner:
+        return self.learner
 
     def learner_of(self, run: RunState) -> PilotedLearner:
         return self.learner
@@ -118,6 +124,15 @@ class TDStart(StartTD):
         # All terms share the error of the extra resets, so the normalizer cannot see it.
         shared = self.extra_share**2 * self.start_values.variance / max(self.extra_resets, 1)
         return Allowance(error, variance + shared)
+
+    def no_value(self, run: RunState) -> Problem | None:
+        return Problem(NO_VALUE, self.failure) if self.failure else None
+
+    def _gap_to_returns(self, run: RunState) -> float:
+        if run.boundary.terminal == "keep" or self.gaps.count < 2:  # No return estimates the value under "keep".
+            return 0.0
+        sigmas = -special.stdtrit(self.gaps.count - 1, special.ndtr(-RETURN_SIGMAS))
+        return abs(self.gaps.mean[0]) - sigmas * self.gaps.standard_error[0]
 
 
 def _extra_starts(pilot: Pilot, episodes: float) -> Any:

@@ -6,20 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from sntd_gym.data.columns import CARRY, DISCOUNTED, LENGTH, RETURN, SUCCESS
-from sntd_gym.estimators.base import Estimator, Unavailable
+from sntd_gym.estimators.base import Estimator, RunState
 from sntd_gym.estimators.contrasts import StartValue, SuccessRate
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
-from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.evaluation.allowance import is_more_than_a_replay, own_shifts, within_possible_lengths
 from sntd_gym.evaluation.policy_data import PolicyData
 from sntd_gym.evaluation.result import Episodes, RunDesign
-from sntd_gym.evaluation.statuses import Reading, judge, rests_on_extrapolation
+from sntd_gym.evaluation.statuses import Reading, judge
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Sample, shifts_of_difference
 from sntd_gym.intervals.interval import ConfidenceSet
 from sntd_gym.intervals.tally import Tally
-from sntd_gym.td.design import Design
 
 
 def intervals(
@@ -78,7 +76,7 @@ def _interval(
     if evidence is not None and dependences[0].repeats > 1:
         evidence = evidence.thinned(dependences[0].repeats)
     found = tally.confidence_set(evidence, question.confidence_level, target, resolution, is_solved)
-    found = replace(found, method=_short_method(parts[0][0], tally, question.design))
+    found = replace(found, method=_label(*parts[0], tally))
 
     # What the checks say of it.
     steps = sum(data.spent.steps for data in policies)
@@ -89,19 +87,27 @@ def _interval(
     if not is_meaningful:
         return found
     is_start = isinstance(question.contrasts[name], StartValue) and found.target == "value"
-    if is_start and any(map(rests_on_extrapolation, readings)):
+    if is_start and any(map(_rests_on_extrapolation, readings)):
         found = replace(found, target="extrapolated")
 
     # The checks hold the measured errors against the series' own width, so these come last.
     return interval.widened(found, np.outer(error, error) + np.diag(variances.sum(axis=0)))
 
 
-def _short_method(estimator: Estimator, tally: Tally, design: Design | None) -> str:
-    if isinstance(estimator, Unavailable):
-        return interval.NO_METHOD
-    if tally.bridges is None:  # Only TD contrasts have a self-normalizer.
+def _label(estimator: Estimator, run: RunState, tally: Tally) -> str:
+    if estimator.is_td and tally.bridges is None:  # Releases up to 0.2 gave TD's terms by episode a t interval.
         return interval.EPISODES
-    return interval.RR_TD if design is None else design.method
+    return estimator.label(run)
+
+
+def _rests_on_extrapolation(reading: Reading) -> bool:
+    """Whether a start value has a part past the time limit that matters, and that was not measured."""
+    run = reading.data.state
+    tails = reading.estimation.tails.get(reading.name)
+    is_measured = tails is not None and not tails.failed
+    if is_measured or run.log.restarted or not run.log.truncated:
+        return False
+    return reading.estimator.rests_on_tail(run, float(reading.found.estimate), reading.precision)
 
 
 def _method_in_words(name: str, estimation: Estimation) -> str:
@@ -127,9 +133,10 @@ def run_design(
         nodes = tuple(map(float, design.nodes))
         burn_in = design.burn_in
 
-    td_starts = [estimator for estimator in estimation.estimators.values() if isinstance(estimator, TDStart)]
-    learner = td_starts[0].learner if td_starts else estimation.learner
-    extra_resets = sum(td_start.extra_resets for td_start in td_starts)
+    estimators = estimation.estimators.values()
+    own_learners = [estimator.own_learner for estimator in estimators if estimator.own_learner is not None]
+    learner = own_learners[0] if own_learners else estimation.learner
+    extra_resets = sum(estimator.extra_resets for estimator in estimators)
     if estimation.control is not None:
         extra_resets += estimation.control.taken
     digests = [policy.source.policy or "" for policy in policies]

@@ -23,7 +23,6 @@ from sntd_gym.estimators.dependence import Judge
 from sntd_gym.estimators.estimation import Estimation, TermsByName
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.estimators.question import Question
-from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.features import encoding, observations
 from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.features.maps import Polynomial
@@ -208,7 +207,7 @@ class PolicyData:
         if self.is_in_pilot:
             has_states = any(isinstance(contrast, FixedContrast) for contrast in self.question.contrasts.values())
             return has_states or self.source.fixed_start is not None
-        return self.estimation.watches_places
+        return any(estimator.reads_places for estimator in self.estimation.estimators.values())
 
     def rows(self, seen: Any) -> Matrix | None:
         """The rows of these observations. None if no contrast needs them, or if they fail for an unasked one."""
@@ -289,7 +288,7 @@ class PolicyData:
         """End the pilot with these estimators. From now on, only what they need is computed."""
         self.estimation = estimation
         self.is_in_pilot = False
-        own_learners = {name for name, estimator in estimation.estimators.items() if isinstance(estimator, TDStart)}
+        own_learners = {name for name, estimator in estimation.estimators.items() if estimator.own_learner}
         self.needs_features = estimation.learner is not None or bool(own_learners - {*self.question.unasked})
         self.wants_features = bool(own_learners)
         self.may_control = estimation.control is not None

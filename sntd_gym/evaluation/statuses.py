@@ -1,4 +1,7 @@
-"""One check for each status. The three lists at the end give their order, and the first problem found is the status."""
+"""The checks of the steps and the episodes, which every contrast must pass. An estimator's own checks are its methods.
+
+The lists at the end give their order, and the first problem found is the status.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,48 +10,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from sntd_gym.data.columns import ALL_COLUMNS, DISCOUNTED, LENGTH, RETURN, STEPS
-from sntd_gym.estimators.base import Estimator, Unavailable
-from sntd_gym.estimators.corrected import CorrectedTD, FixedTD, TDEstimator
+from sntd_gym.data.columns import ALL_COLUMNS, LENGTH, STEPS
+from sntd_gym.estimators.base import MARGIN, Estimator, Precision, about
+from sntd_gym.estimators.contrasts import Contrast
 from sntd_gym.estimators.dependence import Dependence
-from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.estimation import Estimation
-from sntd_gym.estimators.learners import PaperLearner
-from sntd_gym.estimators.paper import PaperStart, PaperTD
-from sntd_gym.estimators.pilot import FEWEST_VISITS, PILOT_CAP
-from sntd_gym.estimators.returns import ExtrapolatedReturn
-from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.evaluation.policy_data import PolicyData
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Evidence, Normalized
 from sntd_gym.intervals.interval import NO_VARIATION, OK, ConfidenceSet, Problem, flagged, widest_margin
-from sntd_gym.intervals.tally import FEWEST_EPISODES, MOST_SKEW, Tally, fewest_episodes
+from sntd_gym.intervals.tally import MOST_SKEW, Tally, fewest_episodes
 
 FEW_EPISODES = "Only"  # So begins the reason where nothing is wrong but their number, which pooling may cure.
-MARGIN = 1.5  # On the steps that a remedy asks for.
-_NEGLIGIBLE = 1e-3  # Of the rewards' and values' size: stands in for the width where there is none.
+_NEGLIGIBLE = 1e-3  # Where there is no width, a bias matters from this share of the rewards and values on.
 
 # An episode of this many times the longest finished one, and these steps more, is of another kind.
 _STUCK_FACTOR = 4
 _STUCK_STEPS = 10
-_HARMLESS_BIAS = 0.5  # Standard errors. It costs 3 points of coverage.
+_HARMLESS_BIAS = 0.5  # A bias of this many standard errors costs 3 points of coverage.
 
-_FEWEST_STEPS = 50  # A row. With fewer, the normalizer's limit law is a poor guide.
+_FEWEST_STEPS = 50  # For each row of a contrast. With fewer, the normalizer's limit law is a poor guide.
 _FEWEST_STRETCHES = 4  # An env that forgets its past fewer times than this is one slow drift.
 _FALSE_ALARM = 5e-4  # For each of the two tests across envs, at each look.
 _FREEDOM_AN_ENV = 2.5  # A normalizer varies about as a chi-square with these degrees of freedom.
-_RARE_OUTCOMES_WANTED = 15  # For a remedy: well above the four at which the status begins.
-
-_UNTOUCHED_SHARE = 0.01  # Of a row's weight: what may lie on features that no step had.
-_RETURN_SIGMAS = 3.5  # A false alarm in 1 of 2,000 looks.
-_SMALLEST_GAP = 0.01  # Of the value, where there is no width to compare with.
-_NO_STEP = (
-    "No step in the first part of the run tells this value. Choose states that the policy visits (a terminal "
-    "state is worth 0), or run more steps."
-)
-
-_SIGMAS = 2
-_WEIGHT_THAT_MATTERS = 0.05  # Of the mean return, however small the rewards before the limit were.
+_RARE_OUTCOMES_WANTED = 15  # A remedy aims at so many, which is well above the four at which the status begins.
 
 
 @dataclass
@@ -76,40 +61,21 @@ class Reading:
         return self.data.estimation
 
     @property
+    def contrast(self) -> Contrast:
+        return self.data.question.contrasts[self.name]
+
+    @property
     def estimator(self) -> Estimator:
         return self.data.estimation.estimators[self.name]
 
     @property
-    def half_width(self) -> float:
-        return widest_margin(self.found)
-
-    @property
-    def material(self) -> float:
-        """The size of a bias that would matter."""
-        return self.half_width or _NEGLIGIBLE * self.data.state.scale
+    def precision(self) -> Precision:
+        half_width = widest_margin(self.found)
+        material = half_width or _NEGLIGIBLE * self.data.state.scale
+        return Precision(half_width, material, self.error, self.deterministic)
 
 
 Check = Callable[[Reading], Problem | None]
-
-
-def about(steps: float) -> str:
-    """A step count for a remedy, rounded up to two digits."""
-    unit = 10 ** max(0, int(math.log10(max(steps, 1))) - 1)
-    return f"about {math.ceil(steps / unit) * unit:,} steps"
-
-
-def no_value(reading: Reading) -> Problem | None:
-    estimator = reading.estimator
-    scores = reading.estimation.scores
-    if isinstance(estimator, Unavailable):
-        return Problem(estimator.status, estimator.reason)
-    if isinstance(estimator, TDStart) and estimator.failure:
-        return Problem(interval.NO_VALUE, estimator.failure)
-    unreported = {column.name: column.key for column in scores.columns if column.name not in scores.reported}
-    if not (isinstance(estimator, EpisodeMean) and estimator.outcome in unreported and scores.count):
-        return None
-    reason = f'No episode had info["{unreported[estimator.outcome]}"]. Have the env report it, or correct the key.'
-    return Problem(interval.NO_VALUE, reason)
 
 
 def spoiled_steps(reading: Reading) -> Problem | None:
@@ -119,22 +85,8 @@ def spoiled_steps(reading: Reading) -> Problem | None:
 
 def conflicting_steps(reading: Reading) -> Problem | None:
     conflicts = reading.data.spent.conflicts
-    column = reading.data.question.contrasts[reading.name].outcome
-    reason = conflicts.get(ALL_COLUMNS) or conflicts.get(column)
+    reason = conflicts.get(ALL_COLUMNS) or conflicts.get(reading.contrast.outcome)
     return Problem(interval.MISREAD, reason) if reason else None
-
-
-def unreliable_monitor(reading: Reading) -> Problem | None:
-    """Our own sums can stand in for its short reports only if both are of the same rewards."""
-    scores = reading.estimation.scores
-    is_scored = isinstance(reading.estimator, EpisodeMean) and reading.estimator.outcome == RETURN
-    if not (is_scored and scores.was_report_short and scores.do_reports_differ):
-        return None
-    return Problem(
-        interval.MISREAD,
-        "The env's monitor reported some episodes as shorter than they were, and a wrapper outside it changes the "
-        "rewards. Put RecordEpisodeStatistics around each single env, or evaluate without that wrapper.",
-    )
 
 
 def ended_envs_stay_ended(reading: Reading) -> Problem | None:
@@ -150,7 +102,7 @@ def ended_envs_stay_ended(reading: Reading) -> Problem | None:
 
 def counted_reset_steps(reading: Reading) -> Problem | None:
     """Such a step leaves the return as it is, but lengthens the episode and puts off all its rewards."""
-    contrast = reading.data.question.contrasts[reading.name]
+    contrast = reading.contrast
     counts_steps = contrast.needs_values or contrast.outcome == LENGTH
     if not (counts_steps and reading.data.source.has_users_resets and reading.estimation.log.has_reset_steps):
         return None
@@ -166,25 +118,13 @@ def final_observation_lost(reading: Reading) -> Problem | None:
     boundary = reading.data.question.boundary
     was_cut = reading.estimation.log.truncated > 0
     bootstraps = (was_cut and boundary.truncation == "bootstrap") or boundary.terminal == "keep"
-    if not (reading.data.spent.lost_final_observation and bootstraps) or isinstance(reading.estimator, EpisodeMean):
+    if not (reading.contrast.needs_values and reading.data.spent.lost_final_observation and bootstraps):
         return None
     return Problem(
         interval.FINAL_OBSERVATION_LOST,
         "The vector env reports no final observation, or always the next episode's first one, so the value past a "
         "time limit may be wrong. Make the env report it in a new array (in Isaac Lab, set compute_final_obs), or "
         "evaluate one env at a time.",
-    )
-
-
-def start_never_recurs(reading: Reading) -> Problem | None:
-    if not (isinstance(reading.estimator, ExtrapolatedReturn) and reading.estimator.endless):
-        return None
-    if reading.estimation.log.ended or not reading.data.source.is_our_loop:
-        return None
-    return Problem(
-        interval.TOO_FEW_EPISODES,
-        "No episode ended in the first part of the run, and resetting the env would distort the other values that you "
-        "asked for. Evaluate StartValue by itself, or add a TimeLimit.",
     )
 
 
@@ -210,12 +150,12 @@ def dropped_episodes(reading: Reading) -> Problem | None:
     if question.early_reset is not None or scores.clock.interruptions <= 1 or reading.estimator.unit != "episode":
         return None
 
-    known = question.contrasts[reading.name].known_range
+    known = reading.contrast.known_range
     outcomes = reading.estimation.raw.get(reading.name)
     if outcomes is not None and outcomes.count:
         spread = max(abs(outcomes.mean[0]), outcomes.high[0] - outcomes.low[0]) or math.inf
         reach = spread if known is None else known.high - known.low
-        if reach * dropped / (dropped + scores.count) <= reading.material / 2:
+        if reach * dropped / (dropped + scores.count) <= reading.precision.material / 2:
             return None
     return Problem(
         interval.INTERRUPTED,
@@ -383,194 +323,27 @@ def rare_events(reading: Reading) -> Problem | None:
     )
 
 
-def never_visited(reading: Reading) -> Problem | None:
-    estimator = reading.estimator
-    learner = reading.estimation.learner
-    if isinstance(estimator, FixedTD):
-        support = estimator.support
-        if support.visits == 0 or (support.of_states and not support.determined):
-            return Problem(interval.NEVER_VISITED, _NO_STEP)
-    if isinstance(estimator, PaperTD) and isinstance(learner, PaperLearner):
-        sizes = np.abs(estimator.rows)
-        if (sizes @ ~learner.touched > _UNTOUCHED_SHARE * sizes.sum(axis=1)).any():
-            reason = "No step had the features of this value. Choose states that the policy visits, or run longer."
-            return Problem(interval.NEVER_VISITED, reason)
-    return None
+def estimator_has_no_value(reading: Reading) -> Problem | None:
+    return reading.estimator.no_value(reading.data.state)
 
 
-def few_visits(reading: Reading) -> Problem | None:
-    estimator = reading.estimator
-    if not (isinstance(estimator, FixedTD) and estimator.support.determined):
-        return None
-    if not (visits := estimator.support.visits) or visits >= FEWEST_VISITS:
-        return None
-    remedy = f"Run {about(MARGIN * reading.data.horizon * FEWEST_VISITS / visits)}."
-    if not reading.data.source.is_our_loop:
-        remedy = f"Take more steps, up to about {PILOT_CAP:,}, or choose a state that the policy visits more."
-    reason = f"The first part of the run was in this state {visits} times, and {FEWEST_VISITS} are needed. {remedy}"
-    return Problem(interval.TOO_FEW_VISITS, reason)
+def estimators_obstacle(reading: Reading) -> Problem | None:
+    return reading.estimator.obstacle(reading.data.state)
 
 
-def undetermined(reading: Reading) -> Problem | None:
-    if not isinstance(estimator := reading.estimator, FixedTD):
-        return None
-    if not estimator.support.determined:
-        return Problem(interval.RANK_FAILED, _NO_STEP)
-    if not estimator.support.solved:
-        reason = "The first steps do not determine TD's weights. Use fewer features, a lower gamma or more steps."
-        return Problem(interval.RANK_FAILED, reason)
-    return None
-
-
-def diverged(reading: Reading) -> Problem | None:
-    estimator = reading.estimator
-    if not (isinstance(estimator, TDEstimator) and estimator.is_td):
-        return None
-    learner = estimator.learner_of(reading.data.state)
-    return None if learner is None else learner.recursion.divergence
-
-
-def _poor_features(gap: float) -> Problem:
-    return Problem(
-        interval.POOR_FEATURES,
-        f"The returns of the same episodes differ from TD's value by at least {gap:.3g}. Use richer "
-        "features, or read StartValue() without a Design, which does not depend on them.",
-    )
-
-
-def poor_features(reading: Reading) -> Problem | None:
-    if not isinstance(reading.estimator, CorrectedTD):
-        return None
-    gap = max((probe.gap for probe in reading.estimator.probes), default=0.0)
-    return _poor_features(gap) if gap > reading.material / 2 else None
-
-
-def contradicted_by_returns(reading: Reading) -> Problem | None:
-    estimator = reading.estimator
-    if (
-        not isinstance(estimator, TDStart)
-        or reading.data.question.boundary.terminal == "keep"
-        or estimator.gaps.count < 2
-    ):
-        return None
-    gaps = estimator.gaps
-    sigmas = -special.stdtrit(gaps.count - 1, special.ndtr(-_RETURN_SIGMAS))
-    gap = abs(gaps.mean[0]) - sigmas * gaps.standard_error[0]
-    return _poor_features(gap) if gap > reading.material / 2 else None
-
-
-def contradicted_start(reading: Reading) -> Problem | None:
-    """The paper's start value against the returns. With one-hot features only the stepsize can be at fault."""
-    estimator = reading.estimator
-    half_width = reading.half_width
-    if not isinstance(estimator, PaperStart) or estimator.returns.count < FEWEST_EPISODES:
-        return None
-    value = estimator.series.mean[0]
-    returns, bootstrapped = estimator.returns.mean
-    # The returns' tails come from the same iterates, so they are no independent evidence.
-    gap = abs(value - returns) - _RETURN_SIGMAS * estimator.returns.standard_error[0] - bootstrapped * abs(value)
-    if not gap > (half_width or _SMALLEST_GAP * abs(returns)):
-        return None
-    if not estimator.tabular:
-        return _poor_features(gap)
-    return Problem(
-        interval.DRIFTING,
-        f"The returns of the same episodes differ from this value by at least {gap:.3g}. Use a longer burn_in "
-        "or another stepsize, or leave design out.",
-    )
-
-
-def remembered_start(reading: Reading) -> Problem | None:
-    estimator = reading.estimator
-    learner = reading.estimation.learner
-    if not (isinstance(estimator, PaperTD) and isinstance(learner, PaperLearner) and learner.start_error):
-        return None
-    rows = slice(estimator.first, estimator.first + estimator.q)
-    return learner.start_error.problem(learner.recursion, rows, reading.material)
-
-
-def unexplored(reading: Reading) -> Problem | None:
-    if not isinstance(reading.estimator, CorrectedTD):
-        return None
-    if reading.estimator.unexplored <= reading.material and reading.error <= reading.material / 2:
-        return None
-    return Problem(
-        interval.TOO_FEW_VISITS,
-        "This value depends on states that the first part of the run hardly saw. Run about four times the steps. If a "
-        "time limit keeps the policy from those states, raise it.",
-    )
-
-
-def _remedy(reading: Reading) -> str:
-    if reading.data.source.is_our_loop:
-        return (
-            'If the limit is part of the task, pass truncation="terminal"; otherwise raise it, lower gamma, or pass an '
-            "id."
-        )
-    return "If the limit is part of the task, report it as a termination; otherwise raise it, or lower gamma."
-
-
-def unseen_in_pilot(reading: Reading) -> Problem | None:
-    """A pilot that no episode was cut off in knows nothing of how late steps go. A tail may be worth any return."""
-    estimator = reading.estimator
-    log = reading.estimation.log
-    if not isinstance(estimator, ExtrapolatedReturn) or estimator.tail.weights.any() or not log.count:
-        return None
-    if reading.deterministic:  # No interval is claimed.
-        return None
-    largest = max(abs(log.lowest(DISCOUNTED)), abs(log.highest(DISCOUNTED)))
-    if not log.carried / log.ended * largest > reading.material / 2:
-        return None
-    return Problem(
-        interval.SHORT_TIME_LIMIT,
-        "The first steps, which are held to fit the value past a time limit, reached no limit. Use fewer envs. "
-        + _remedy(reading),
-    )
-
-
-def unsettled(reading: Reading) -> Problem | None:
-    if not isinstance(estimator := reading.estimator, ExtrapolatedReturn):
-        return None
-    if not abs(estimator.check.mean[0]) - _SIGMAS * estimator.check.standard_error[0] > reading.material:
-        return None
-    return Problem(
-        interval.SHORT_TIME_LIMIT,
-        "Episodes are cut off while their rewards are still changing, so the value past the limit is a guess. "
-        + _remedy(reading),
-    )
-
-
-def rests_on_extrapolation(reading: Reading) -> bool:
-    """Whether the tail has weight, or would move the estimate by a good part of its width if it were worth nothing."""
-    log = reading.estimation.log
-    estimator = reading.estimator
-    tails = reading.estimation.tails.get(reading.name)
-    is_measured = tails is not None and not tails.failed
-    if is_measured or log.restarted or not log.truncated:
-        return False
-    weight = log.carried / log.ended
-    # A table that passes its checks has seen what follows each state, in the episodes that were there earlier.
-    if isinstance(estimator, CorrectedTD) and log.truncated < log.ended / 2:
-        return weight > _WEIGHT_THAT_MATTERS
-    late = getattr(getattr(estimator, "tail", estimator), "constant", 0.0)
-    size = max(abs(late), abs(float(reading.found.estimate)))
-    return weight > _WEIGHT_THAT_MATTERS or weight * size > reading.material / 2
+def estimators_bias(reading: Reading) -> Problem | None:
+    return reading.estimator.bias(reading.data.state, reading.precision)
 
 
 # The series does not estimate the contrast. These outrank anything that it shows.
 OBSTACLES: list[Check] = [
-    no_value,
+    estimator_has_no_value,
     spoiled_steps,
     conflicting_steps,
-    unreliable_monitor,
     ended_envs_stay_ended,
     counted_reset_steps,
     final_observation_lost,
-    never_visited,
-    few_visits,
-    undetermined,
-    start_never_recurs,
-    diverged,
+    estimators_obstacle,
     stuck_episode,
     dropped_episodes,
     interrupted_episodes,
@@ -585,20 +358,14 @@ WEAKNESSES: list[Check] = [
     drifting,
     rare_events,
 ]
-# The estimate is off by more than a sound error bar allows.
-BIASES: list[Check] = [
-    remembered_start,
-    poor_features,
-    contradicted_by_returns,
-    contradicted_start,
-    unseen_in_pilot,
-    unsettled,
-    unexplored,
-]
 
 
 def first_problem(checks: Sequence[Check], readings: Sequence[Reading]) -> Problem | None:
-    return next((problem for check in checks for reading in readings if (problem := check(reading))), None)
+    """What the first check that fails finds. If it fails for both policies, that is the graver of the two."""
+    for check in checks:
+        if problem := interval.gravest(map(check, readings)):
+            return problem
+    return None
 
 
 def judge(readings: Sequence[Reading]) -> tuple[ConfidenceSet, bool]:
@@ -608,5 +375,6 @@ def judge(readings: Sequence[Reading]) -> tuple[ConfidenceSet, bool]:
         return flagged(found, obstacle), False
     found = flagged(found, first_problem(WEAKNESSES, readings))
     if found.status in (OK, NO_VARIATION):
-        found = flagged(found, first_problem(BIASES, [replace(reading, found=found) for reading in readings]))
+        checked = [replace(reading, found=found) for reading in readings]
+        found = flagged(found, first_problem([estimators_bias], checked))
     return found, True

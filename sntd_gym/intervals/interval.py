@@ -69,6 +69,15 @@ class Problem(NamedTuple):
     reason: str
 
 
+def gravest(problems: Iterable[Problem | None]) -> Problem | None:
+    """The problem that leaves the least of an interval, or the first of several such. None if there is none."""
+
+    def gravity(problem: Problem) -> tuple[bool, ...]:
+        return problem.status in _NO_ESTIMATE, problem.status not in UNBIASED, problem.status in _NO_BOUNDS
+
+    return max(filter(None, problems), key=gravity, default=None)
+
+
 @dataclass(frozen=True)
 class Interval:
     """An estimate with its confidence interval.

@@ -17,7 +17,7 @@ FEWEST_EPISODES = 20  # For each row of a region. With fewer, the normalizer's l
 _FEWEST_FOR_ALLOWANCE = 5  # Episodes. The allowance for an unseen failure is calibrated from here on.
 MOST_SKEW = 0.25  # Squared. The Edgeworth term mends the coverage up to about here: four rare outcomes.
 _MOST_GROUPS = 32  # More normalizers would narrow a region by under 1%.
-_TERMS_A_GROUP = 5  # A row. A shorter normalizer has lost over a sixth of its degrees of freedom.
+_TERMS_A_GROUP = 5  # The fewest terms per group and row. With fewer, a normalizer loses over a sixth of its freedom.
 _BINS = 1024  # Rounding to them then widens an interval only beyond some 100,000 episodes.
 
 
