@@ -1,19 +1,12 @@
-"""Each contrast gets its estimator: ours from a pilot, or the paper's under a `Design`."""
+"""How the estimator of a discounted value is chosen, from what the pilot shows of the task."""
 
 import math
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from sntd_gym.data.episode_log import EpisodeLog
-from sntd_gym.data.episodes import Rounds
-from sntd_gym.data.source import Source
-from sntd_gym.estimators import control
-from sntd_gym.estimators.base import Estimator, Unavailable
-from sntd_gym.estimators.contrasts import Contrast, FixedContrast, MeanValue, StartValue
-from sntd_gym.estimators.control import Control
+from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.corrected import (
     FixedTD,
     MeanTD,
@@ -23,18 +16,9 @@ from sntd_gym.estimators.corrected import (
     Support,
     TableReturn,
 )
-from sntd_gym.estimators.dependence import took_same_steps
-from sntd_gym.estimators.episode_mean import EpisodeMean
-from sntd_gym.estimators.estimation import Estimation, TermsByName
-from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
-from sntd_gym.estimators.paper import PaperMean, PaperStart, PaperTD
 from sntd_gym.estimators.pilot import FEWEST_VISITS, Pilot
-from sntd_gym.estimators.question import Question
 from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
-from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.estimators.td_start import TDStart
-from sntd_gym.features.featurizer import Featurizer, SmoothBasis
-from sntd_gym.intervals import interval
 from sntd_gym.intervals.moments import Moments
 
 _FEWEST_PILOT_EPISODES = 20  # With fewer, the pilot cannot tell how a series by episode varies.
@@ -54,141 +38,12 @@ _FAR = 2  # A state with this many times the pilot's greatest leverage lies outs
 _ROUNDING = 1e-9
 
 
-def _piloted_estimator(contrast: Contrast, pilot: Pilot) -> Estimator:
-    if isinstance(contrast, StartValue):
-        return start_estimator(contrast, pilot)
-    if isinstance(contrast, MeanValue):
-        return mean_value_estimator(pilot)
-    if isinstance(contrast, FixedContrast):
-        return fixed_estimator(contrast, pilot)
-    return EpisodeMean.of(contrast)
-
-
-def _estimator(name: str, contrast: Contrast, pilot: Pilot) -> Estimator:
-    """One contrast's failure leaves the others."""
-    if contrast.needs_values and pilot.boundary.gamma == 1 and pilot.steps.discounts.all():
-        return Unavailable("value", None, interval.NO_VALUE, endless_reason(len(pilot.steps.rewards)))
-    try:
-        return _piloted_estimator(contrast, pilot)
-    except np.linalg.LinAlgError as error:
-        reason = f"The TD equations could not be solved ({error}). Rescale the features, or leave them out."
-    except ValueError as error:
-        if name not in pilot.question.unasked:
-            raise
-        reason = str(error)
-    return Unavailable("value", None, interval.NO_VALUE, reason)
-
-
-def endless_reason(steps: int) -> str:
-    return (
-        f"gamma=1 needs episodes that terminate, but none did in {steps:,} steps. Use gamma < 1, or "
-        'truncation="terminal" if a time limit ends the task.'
-    )
-
-
-def _learner(pilot: Pilot, estimators: Collection[Estimator]) -> tuple[PilotedLearner, Fitted]:
-    """The recursion that these estimators share, and the values of the pilot's own steps."""
-    solution = pilot.solution
-    steps = pilot.steps
-    fit = solution.fit
-    rows = np.vstack(pilot.rows or [np.zeros((1, len(fit.theta)))])
-    has_td = any(estimator.is_td for estimator in estimators)
-    audited = any(estimator.reads_audit for estimator in estimators)
-    refits = has_td and fit.whitening is not None  # The diagonal gain of sparse features is stable as it is.
-    learner = PilotedLearner.start(fit, rows, solution.scale, audited=audited, refits=refits)
-    if has_td:
-        return learner, learner.learn(steps, solution.features, solution.next_features)
-    # Only the value past a time limit is wanted, for which the pilot's solution serves.
-    if learner.audit is not None:
-        learner.audit.add_steps(solution.features, steps.rewards, solution.next_features, steps.discounts)
-    values = solution.values, solution.next_values, solution.errors
-    return learner, Fitted(solution.features, solution.next_features, *values, np.zeros((solution.n, 1)))
-
-
-def _control(names: list[str], pilot: Pilot) -> Control | None:
-    """If the starts vary, and there may be enough episodes to learn how that matters."""
-    steps = pilot.steps
-    began = pilot.age == 0
-    featurizer = pilot.control_featurizer
-    if not names or featurizer is None or began.mean() * pilot.horizon < control.FEWEST_EPISODES:
-        return None
-    made = Control(names, None, has_own_rows=featurizer is not pilot.featurizer)
-    if (rows := made.rows_of(steps)) is None:
-        return None
-    starts = rows[steps.origin[began]]
-    if not np.ptp(starts.indices if featurizer.tabular else starts, axis=0).any():
-        return None
-    made.basis = None if featurizer.tabular else SmoothBasis.fitted(rows)
-    return made
-
-
-def piloted_estimation(pilot: Pilot) -> tuple[Estimation, TermsByName]:
-    """Freeze each contrast's estimator. The pilot's own steps count too."""
-    contrasts = pilot.question.contrasts
-    estimators = {name: _estimator(name, contrast, pilot) for name, contrast in contrasts.items()}
-    log = EpisodeLog.start(pilot.source.n_envs, pilot.rounds, pilot.question.columns)
-    estimation = Estimation(pilot.boundary.gamma, log, estimators)
-    if not pilot.source.independent:
-        estimation.identical_envs = took_same_steps(pilot.steps, pilot.positions, pilot.source.n_envs)
-    fitted = None
-    if readers := [estimator for estimator in estimators.values() if estimator.reads_values]:
-        estimation.learner, fitted = _learner(pilot, readers)
-        estimation.basis = pilot.solution.basis
-    estimation.restart_every = max(estimator.restart_every for estimator in estimators.values())
-    names = [
-        name
-        for name, contrast in contrasts.items()
-        if contrast.is_mean_of_outcomes and estimators[name].unit == "episode"
-    ]
-    followed = [name for name in names if pilot.source.measures_tails and contrasts[name].needs_values]
-    estimation.tails = {name: MeasuredTails(estimation.gamma) for name in followed}
-    estimation.control = _control([name for name in names if contrasts[name].known_range is None], pilot)
-    cut = 0 < estimation.restart_every <= np.bincount(pilot.steps.sub_env).max()
-    return estimation, estimation.terms(pilot.steps, fitted, cut)
-
-
-def paper_estimation(question: Question, source: Source, featurizer: Featurizer, rounds: Rounds | None) -> Estimation:
-    """The paper's plain algorithm, once in each env."""
-    n_envs = source.n_envs
-    design = question.design
-    assert design is not None
-    kept_steps = question.n_steps // n_envs - question.unused_steps if question.has_budget_in_steps else None
-    stepsize, target = design.resolve(kept_steps)
-
-    start_row = featurizer.mean_features(source.starts)[None]
-    all_rows = start_row[:0]  # The contrast matrix of the recursion.
-    estimators: dict[str, Estimator] = {}
-    for name, contrast in question.contrasts.items():
-        if not contrast.needs_values:
-            estimators[name] = EpisodeMean.of(contrast)
-        elif isinstance(contrast, MeanValue):
-            estimators[name] = PaperMean(target, None, start_row)
-        else:
-            rows = contrast.rows(featurizer) if isinstance(contrast, FixedContrast) else start_row
-            # With terminal="keep", the returns estimate something else, and so cannot check the start value.
-            if isinstance(contrast, StartValue) and question.boundary.terminal == "zero":
-                estimators[name] = PaperStart(target, None, rows, len(all_rows), featurizer.tabular)
-            else:
-                estimators[name] = PaperTD(target, None, rows, len(all_rows))
-            all_rows = np.vstack([all_rows, rows])
-
-    learner = PaperLearner.start(design, stepsize, all_rows, n_envs)
-    log = EpisodeLog.start(n_envs, rounds, question.columns)
-    return Estimation(question.boundary.gamma, log, estimators, learner)
-
-
-def estimation_of_means(question: Question) -> Estimation:
-    """The estimators for finished episodes whose steps are not known. None may need a value function."""
-    estimators: dict[str, Estimator] = {name: EpisodeMean.of(asked) for name, asked in question.contrasts.items()}
-    return Estimation(1.0, EpisodeLog.start(1, None, question.columns), estimators)
-
-
-def start_estimator(contrast: StartValue, pilot: Pilot) -> Estimator:
-    """The user's `method` decides, except on tasks that have no returns to average."""
+def start_estimator(pilot: Pilot, by_td: bool) -> Estimator:
+    """TD if the user asked for it or there are no returns to average, and otherwise the mean of the returns."""
     if all(peer is not None and _has_one_endless_episode(peer) for peer in pilot.peers):
         row = pilot.features_of(pilot.source.fixed_start)[None]
-        return fixed_td(pilot, row, [(1.0, pilot.source.fixed_start)], by_episode=False)
-    if contrast.method == "rr-td":
+        return _fixed_td(pilot, row, [(1.0, pilot.source.fixed_start)], by_episode=False)
+    if by_td:
         return TDStart.fit(pilot, restart_every(pilot))
     if pilot.boundary.terminal == "keep":  # No return estimates that value.
         row = pilot.solution.start_row
@@ -213,13 +68,17 @@ def restart_every(pilot: Pilot) -> int:
     gamma = pilot.boundary.gamma
     if pilot.episodic or not pilot.may_restart:
         return 0
-    return max(_SHORTEST_STRETCH, math.ceil(math.log(_TAIL_AT_RESTART) / math.log(gamma)) if gamma else 0)
+    if gamma == 0:
+        return _SHORTEST_STRETCH
+    return max(_SHORTEST_STRETCH, math.ceil(math.log(_TAIL_AT_RESTART) / math.log(gamma)))
 
 
 def _has_weighty_cuts(pilot: Pilot) -> bool:
     """Whether an episode can be cut off with any weight left, by the limit or as one of the pilot's was."""
     cut = pilot.steps.ends & (pilot.steps.discounts > 0)
-    age = min(pilot.source.time_limit or math.inf, pilot.age[cut].min(initial=2**62) + 1)
+    age = pilot.source.time_limit or math.inf
+    if cut.any():
+        age = min(age, pilot.age[cut].min() + 1)
     return pilot.boundary.truncation == "bootstrap" and pilot.boundary.gamma**age > NEGLIGIBLE_WEIGHT
 
 
@@ -266,13 +125,14 @@ def mean_value_estimator(pilot: Pilot) -> Estimator:
     return made
 
 
-def fixed_estimator(contrast: FixedContrast, pilot: Pilot) -> Estimator:
-    states = [(sign, pilot.featurizer.single(obs)) for sign, obs in contrast.states()]
+def fixed_estimator(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]]) -> Estimator:
+    """Its terms are by episode if every policy's pilot has enough episodes, and otherwise by step."""
+    batches = [(sign, pilot.featurizer.single(obs)) for sign, obs in states]
     by_episode = all(peer is not None and peer.solution.episodes >= _EPISODES_FOR_WEIGHTS for peer in pilot.peers)
-    return fixed_td(pilot, contrast.rows(pilot.featurizer, pilot.solution.basis), states, by_episode)
+    return _fixed_td(pilot, rows, batches, by_episode)
 
 
-def fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by_episode: bool) -> FixedTD:
+def _fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by_episode: bool) -> FixedTD:
     """The estimator of fixed rows, which are the signed sum of the features of `states`, if any are given."""
     solution = pilot.solution
     featurizer = pilot.featurizer
@@ -285,7 +145,7 @@ def fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by
         slack = slack if featurizer.tabular else _TILE_SLACK
     determined = bool(missed.max() <= slack) and not any(_is_far(pilot, batch) for _, batch in states)
     support = Support(visits, determined, solution.fit.solved, bool(states))
-    made = FixedTD.start(pilot, rows, w, by_episode=by_episode, first=pilot.reserve(rows), support=support)
+    made = FixedTD.start(pilot, rows, w, by_episode=by_episode, first=pilot.rows.reserve(rows), support=support)
     if made.target == "projected" and pilot.boundary.terminal == "zero":
         if states:
             around = [Neighbourhood.around(featurizer.places(state)[0], pilot.steps, sign) for sign, state in states]
@@ -300,9 +160,10 @@ def _is_far(pilot: Pilot, state: Any) -> bool:
     if whitening is None:
         return False
     leverage = np.sum((pilot.features_of(state) @ whitening) ** 2)
-    return bool(
-        leverage > len(whitening) and leverage > _FAR * ((pilot.solution.features @ whitening) ** 2).sum(axis=1).max()
-    )
+    if leverage <= len(whitening):  # That is the mean leverage of the pilot's own steps.
+        return False
+    greatest = ((pilot.solution.features @ whitening) ** 2).sum(axis=1).max()
+    return bool(leverage > _FAR * greatest)
 
 
 def _probe_for(pilot: Pilot, row: np.ndarray) -> Probe:

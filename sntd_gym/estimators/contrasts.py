@@ -1,4 +1,4 @@
-"""The quantities that can get an interval. `choice.py` gives each its estimator."""
+"""The quantities that can get an interval. Each says what it needs, and names its estimator."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -8,6 +8,11 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.data.columns import IS_SUCCESS, LENGTH, REDUCTIONS, RETURN, Column
+from sntd_gym.estimators import choice
+from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.episode_mean import EpisodeMean
+from sntd_gym.estimators.paper import PaperMean, PaperSetup, PaperStart, PaperTD
+from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.features.featurizer import Featurizer, SmoothBasis
 from sntd_gym.intervals.tally import Range
 from sntd_gym.td.rrtd import contrast_rows
@@ -30,10 +35,29 @@ class Contrast:
         True
     """
 
-    needs_values: ClassVar[bool] = True
+    needs_values: ClassVar[bool] = False
     from_start: ClassVar[bool] = False
     may_fail_upward: ClassVar[bool] = False
     failure: float | None = None
+
+    def estimator(self) -> Estimator:
+        """A new estimator, for a contrast that needs no values. The others give the next two methods."""
+        raise TypeError(
+            f"{type(self).__name__} has no estimator. Pass one of sntd_gym's contrasts, such as StartValue()."
+        )
+
+    def piloted_estimator(self, pilot: Pilot) -> Estimator:
+        """A new estimator with the settings that we choose from a pilot."""
+        return self.estimator()
+
+    def paper_estimator(self, setup: PaperSetup) -> Estimator:
+        """A new estimator for a run with a `Design`."""
+        return self.estimator()
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether one more step that pays nothing would change it."""
+        return True
 
     @property
     def is_mean_of_outcomes(self) -> bool:
@@ -86,10 +110,21 @@ class StartValue(Contrast):
 
     method: str = field(default="returns", metadata={"added": True})
 
+    needs_values = True
     from_start = True
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, ("returns", "rr-td"))
+
+    def piloted_estimator(self, pilot: Pilot) -> Estimator:
+        return choice.start_estimator(pilot, by_td=self.method == "rr-td")
+
+    def paper_estimator(self, setup: PaperSetup) -> Estimator:
+        row = setup.start_row
+        first = setup.rows.reserve(row)
+        if setup.boundary.terminal == "keep":  # The returns estimate something else, and so cannot check this value.
+            return PaperTD(setup.target, None, row, first)
+        return PaperStart(setup.target, None, row, first, setup.featurizer.tabular)
 
     @property
     def is_mean_of_outcomes(self) -> bool:
@@ -120,9 +155,26 @@ class MeanValue(Contrast):
         0.6
     """
 
+    needs_values = True
+
+    def piloted_estimator(self, pilot: Pilot) -> Estimator:
+        return choice.mean_value_estimator(pilot)
+
+    def paper_estimator(self, setup: PaperSetup) -> Estimator:
+        return PaperMean(setup.target, None, setup.start_row)
+
 
 class FixedContrast(Contrast):
     """A contrast whose rows in feature coordinates are known before the run."""
+
+    needs_values = True
+
+    def piloted_estimator(self, pilot: Pilot) -> Estimator:
+        return choice.fixed_estimator(pilot, self.rows(pilot.featurizer, pilot.solution.basis), self.states())
+
+    def paper_estimator(self, setup: PaperSetup) -> Estimator:
+        rows = self.rows(setup.featurizer)
+        return PaperTD(setup.target, None, rows, setup.rows.reserve(rows))
 
     def states(self) -> list[tuple[float, Any]]:
         """The observations whose values it adds and subtracts, each with its sign."""
@@ -197,8 +249,16 @@ class Coordinates(FixedContrast):
 class EpisodeContrast(Contrast):
     """The mean of a column of the `EpisodeTable`."""
 
-    needs_values = False
     from_start = True
+
+    def estimator(self) -> EpisodeMean:
+        known = self.known_range
+        bounds = None if known is None else [known.low, known.high]
+        return EpisodeMean("value", None, self.outcome, bounds)
+
+    @property
+    def counts_steps(self) -> bool:
+        return self.outcome == LENGTH
 
 
 def _checked_bounds(bounds: Any) -> tuple[float, ...] | None:
@@ -359,9 +419,11 @@ def check_contrasts(contrasts: Any) -> dict[str, Contrast]:
             raise TypeError(f"The names in contrasts must be non-empty strings, got {checks.show(name)}.")
         if isinstance(contrast, type) and issubclass(contrast, Contrast):
             raise TypeError(f"{label} is the class {contrast.__name__}. Write {contrast.__name__}(...).")
-        if not isinstance(contrast, StartValue | MeanValue | FixedContrast | EpisodeContrast):
+        if not isinstance(contrast, Contrast):
             array = checks.finite(label, contrast).copy()
             contrast_rows(label, array, array.shape[-1] if array.ndim else 0)
             contrast = Coordinates(label, array)
+        if not contrast.needs_values:
+            contrast.estimator()  # So that a contrast without one fails before any step.
         checked[name] = contrast
     return checked

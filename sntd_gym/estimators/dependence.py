@@ -95,6 +95,8 @@ def _dependence_of(episodes: EpisodeTable, source: Source) -> Dependence:
 def took_same_steps(pilot: Transitions, positions: Positions, n_envs: int) -> bool:
     """Whether all envs took one trajectory, as they do where the env ignores its seed."""
     signature = pilot.rewards + pilot.checksums
+    for reported in pilot.info.values():
+        signature = signature + np.nan_to_num(reported)
     sums = np.bincount(pilot.sub_env, signature * np.cos(positions.age + positions.episode // n_envs))
     return len(sums) > 1 and bool(np.ptp(sums) <= _SAME_SUM * np.abs(signature).sum())
 

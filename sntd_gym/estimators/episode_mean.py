@@ -8,7 +8,6 @@ import numpy as np
 from sntd_gym._support.state import stored
 from sntd_gym.data.columns import LENGTH, RETURN, REWARD_ROUNDING, SUCCESS, EpisodeTable
 from sntd_gym.estimators.base import Block, Estimator, RunState
-from sntd_gym.estimators.contrasts import Contrast
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.interval import Problem
 from sntd_gym.intervals.tally import Terms
@@ -23,11 +22,6 @@ class EpisodeMean(Estimator):
 
     outcome: str
     bounds: list[float] | None = None
-
-    @classmethod
-    def of(cls, contrast: Contrast) -> "EpisodeMean":
-        known = contrast.known_range
-        return cls("value", None, contrast.outcome, None if known is None else [known.low, known.high])
 
     @property
     def method(self) -> str:  # type: ignore[override]

@@ -6,12 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.columns import LOST_LIFE, EpisodeTable
+from sntd_gym.data.columns import LOST_LIFE
 from sntd_gym.data.episode_log import EpisodeLog, scored_ends
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.base import Block, Estimator, RunState
 from sntd_gym.estimators.control import Control
-from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.features.featurizer import SmoothBasis
@@ -70,7 +69,7 @@ class Estimation:
     def consume(self, steps: Transitions) -> TermsByName:
         """New terms for each contrast."""
         if not steps.size:
-            return self._noted({name: tails.release(steps.tails) for name, tails in self.tails.items()})
+            return self.noted({name: tails.release(steps.tails) for name, tails in self.tails.items()})
         fitted = None if self.learner is None else self.learner.learn(steps, *steps.features(self.basis))
         series = self.terms(steps, fitted, steps.precedes_restart and self.restart_every > 0)
         if steps.precedes_restart and isinstance(self.learner, PaperLearner):
@@ -92,7 +91,7 @@ class Estimation:
         series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}
         for name, tails in self.tails.items():
             series[name] = tails.add(block, self.estimators[name].beyond(block), series[name], steps.tails)
-        return self._noted(series)
+        return self.noted(series)
 
     def _logged(self, steps: Transitions, fitted: Fitted | None) -> Block:
         """Cut the steps into episodes, and log those."""
@@ -109,13 +108,8 @@ class Estimation:
             block.episodes = self.across_lives.add(steps, positions, steps.rewards, np.zeros(len(positions.ends)))
         return block
 
-    def record(self, episodes: EpisodeTable) -> TermsByName:
-        """The terms of episodes whose steps are not known."""
-        episodes = self.log.add_table(episodes)
-        means = {name: estimator for name, estimator in self.estimators.items() if isinstance(estimator, EpisodeMean)}
-        return self._noted({name: estimator.terms_of(episodes) for name, estimator in means.items()})
-
-    def _noted(self, series: TermsByName) -> TermsByName:
+    def noted(self, series: TermsByName) -> TermsByName:
+        """Add the terms by episode to `raw`, and pass them on."""
         for name, terms in series.items():
             if terms.sub_env is None and terms.values.shape[1] == 1:
                 self.raw.setdefault(name, Moments.empty(1)).add(terms.values)

@@ -36,6 +36,22 @@ class Fitted(NamedTuple):
     audit: Audit | None = None
 
 
+class ContrastRows:
+    """The paper's R: the rows that the estimators want the shared recursion to compute."""
+
+    def __init__(self) -> None:
+        self._parts: list[np.ndarray] = []
+
+    def reserve(self, rows: np.ndarray) -> int:
+        """Add these rows, and return the index of the first."""
+        first = sum(map(len, self._parts))
+        self._parts.append(rows)
+        return first
+
+    def matrix(self, n_features: int) -> np.ndarray:
+        return np.vstack([np.zeros((0, n_features)), *self._parts])
+
+
 def _advance(
     recursion: Recursion, steps: Transitions, features: Matrix, next_features: Matrix, **how: Matrix
 ) -> Fitted:

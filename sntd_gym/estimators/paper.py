@@ -6,15 +6,35 @@ import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.data.episodes import EpisodeSums
+from sntd_gym.data.transitions import Boundary
 from sntd_gym.estimators.base import Block, Precision, RunState
 from sntd_gym.estimators.corrected import RETURN_SIGMAS, TDEstimator, poor_features
+from sntd_gym.estimators.learners import ContrastRows
+from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.interval import Problem
+from sntd_gym.intervals.interval import Problem, Target
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import FEWEST_EPISODES, Terms
 
 _UNTOUCHED_SHARE = 0.01  # The share of a row's weight that may lie on features that no step had.
 _SMALLEST_GAP = 0.01  # Where there is no width to compare with, the returns may differ by this share of the value.
+
+
+@dataclass
+class PaperSetup:
+    """What the paper's estimators are made from, as ours are from a pilot.
+
+    Attributes:
+        target: What the design's intervals cover.
+        start_row: The mean features of some sampled starts, shaped `(1, d)`.
+        rows: The contrast rows that the recursion is to compute.
+    """
+
+    target: Target
+    boundary: Boundary
+    featurizer: Featurizer
+    start_row: np.ndarray
+    rows: ContrastRows = field(default_factory=ContrastRows)
 
 
 def _kept(block: Block, values: np.ndarray) -> Terms:

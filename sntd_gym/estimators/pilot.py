@@ -11,7 +11,7 @@ from scipy import sparse, special
 from sntd_gym.data.episodes import EpisodeClock, Positions, Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Boundary, Transitions
-from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.learners import ContrastRows
 from sntd_gym.features.featurizer import Featurizer, SmoothBasis
 from sntd_gym.td.lstd import fit_dense, fit_sparse
 from sntd_gym.td.recursion import Matrix, td_error
@@ -134,6 +134,7 @@ class Pilot:
     """The first steps of a run, with their features.
 
     Attributes:
+        may_restart: Whether we may reset a task that never ends.
         control_featurizer: Gives the rows of a control variate, if there can be extra resets for one.
         horizon: The steps of the whole run.
         rounds: For envs that may be different tasks.
@@ -144,7 +145,8 @@ class Pilot:
     """
 
     steps: Transitions
-    question: Question
+    boundary: Boundary
+    may_restart: bool
     source: Source
     featurizer: Featurizer
     control_featurizer: Featurizer | None
@@ -152,15 +154,7 @@ class Pilot:
     rounds: Rounds | None
     for_td_start: bool = False
     peers: list["Pilot | None"] = field(default_factory=list)
-    rows: list[np.ndarray] = field(default_factory=list)
-
-    @property
-    def boundary(self) -> Boundary:
-        return self.question.boundary
-
-    @property
-    def may_restart(self) -> bool:
-        return self.question.may_restart(self.featurizer.tabular)
+    rows: ContrastRows = field(default_factory=ContrastRows)
 
     @functools.cached_property
     def solution(self) -> PilotSolution:
@@ -196,11 +190,6 @@ class Pilot:
 
     def features_of(self, batch: Any) -> np.ndarray:
         return self.featurizer.mean_features(batch, self.solution.basis)
-
-    def reserve(self, rows: np.ndarray) -> int:
-        """Have the recursion compute these contrast rows. Returns the index of the first."""
-        self.rows.append(rows)
-        return sum(map(len, self.rows[:-1]))
 
 
 def pilot_cap(example: Matrix, features_in_use: int | None = None) -> int:

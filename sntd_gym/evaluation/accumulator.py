@@ -12,8 +12,8 @@ import numpy as np
 from sntd_gym.data.columns import LENGTH, RETURN, EpisodeTable
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.choice import estimation_of_means
-from sntd_gym.estimators.contrasts import EpisodeReturn
+from sntd_gym.estimators.assembly import episodes_estimation
+from sntd_gym.estimators.contrasts import EpisodeContrast, EpisodeReturn
 from sntd_gym.estimators.estimation import TermsByName
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation import looks
@@ -155,9 +155,9 @@ class Accumulator:
     def add_episodes(self, *tables: EpisodeTable) -> None:
         """All finished episodes of each policy, in the place of steps."""
         for data, table in zip(self.policies, tables, strict=True):
-            data.adopt(estimation_of_means(self.question))
+            estimation, data.pilot_terms = episodes_estimation(self.question, table)
+            data.adopt(estimation)
             data.spent.steps = int(table[LENGTH].sum()) if LENGTH in table.columns else 0
-            data.pilot_terms = data.estimation.record(table)
         self.end_pilot()
 
     def end_pilot(self, share: float = 1.0) -> None:
@@ -212,7 +212,7 @@ def result_without_steps(question: Question, source: Source) -> Result:
     """Each contrast, with the status that no episode has ended."""
     contrasts = dict(question.contrasts)
     for name, contrast in contrasts.items():
-        if contrast.needs_values:
+        if not isinstance(contrast, EpisodeContrast):
             contrasts[name] = EpisodeReturn()
     empty = Accumulator(PolicyData(replace(question, contrasts=contrasts), Source(1)))
     empty.add_episodes(EpisodeTable({RETURN: np.zeros(0)}))

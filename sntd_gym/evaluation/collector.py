@@ -9,7 +9,8 @@ from typing import Any
 from sntd_gym._support.warning import warn
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.choice import START_SAMPLES, endless_reason
+from sntd_gym.estimators.assembly import endless_reason
+from sntd_gym.estimators.choice import START_SAMPLES
 from sntd_gym.estimators.estimation import TermsByName
 from sntd_gym.estimators.pilot import PILOT_CAP, pilot_cap
 from sntd_gym.estimators.question import Question

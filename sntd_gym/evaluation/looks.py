@@ -7,7 +7,7 @@ import numpy as np
 
 from sntd_gym.data.columns import CARRY, DISCOUNTED, LENGTH, RETURN, SUCCESS
 from sntd_gym.estimators.base import Estimator, RunState
-from sntd_gym.estimators.contrasts import StartValue, SuccessRate
+from sntd_gym.estimators.contrasts import EpisodeContrast, StartValue, SuccessRate
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.evaluation.allowance import is_more_than_a_replay, own_shifts, within_possible_lengths
@@ -188,8 +188,8 @@ def _outcomes(data: PolicyData) -> dict[str, np.ndarray]:
     played = data.estimation.log.table
     found = {}
     for name, contrast in data.question.contrasts.items():
-        if not contrast.needs_values:
+        if isinstance(contrast, EpisodeContrast):
             found[name] = np.column_stack([scored[contrast.outcome], np.zeros(len(scored))])
-        elif contrast.from_start and data.question.boundary.terminal == "zero":
+        elif isinstance(contrast, StartValue) and data.question.boundary.terminal == "zero":
             found[name] = np.column_stack([played[DISCOUNTED], played[CARRY]])
     return found

@@ -12,7 +12,6 @@ from sntd_gym._support.state import build, from_state_dict
 from sntd_gym.data.columns import IS_SUCCESS, LENGTH, STEPS, SUCCESS
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.estimators.contrasts import SuccessRate
-from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.returns import ExtrapolatedReturn
 from sntd_gym.evaluation.accumulator import Accumulator
 from sntd_gym.intervals import interval
@@ -255,7 +254,7 @@ def from_format_1(document: Record, arrays: Mapping[str, np.ndarray]) -> tuple[R
 def add_success_rate(state: Record) -> None:
     """A default contrast that came later. It counts the episodes from here on."""
     for estimation in state["tracks"]:
-        estimation.estimators["success_rate"] = EpisodeMean.of(SuccessRate())
+        estimation.estimators["success_rate"] = SuccessRate().estimator()
     known = SuccessRate().known_range
     state["tallies"]["success_rate"] = Tally.for_episodes(known if len(state["tracks"]) == 1 else Range(-1.0, 1.0))
 

@@ -15,8 +15,8 @@ from sntd_gym.data.episode_log import scored_ends
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions, block_rows, join
+from sntd_gym.estimators.assembly import paper_estimation, piloted_estimation
 from sntd_gym.estimators.base import RunState
-from sntd_gym.estimators.choice import paper_estimation, piloted_estimation
 from sntd_gym.estimators.contrasts import Coordinates, FixedContrast
 from sntd_gym.estimators.control import ENOUGH_EPISODES, ENOUGH_STEPS
 from sntd_gym.estimators.dependence import Judge
@@ -282,7 +282,16 @@ class PolicyData:
         self.pilot = []
         self.spent.pilot_steps = self.spent.steps
         control_featurizer = self.control_featurizer if self.may_control else None
-        return Pilot(steps, self.question, self.source, self.featurizer, control_featurizer, self.horizon, self.rounds)
+        return Pilot(
+            steps=steps,
+            boundary=self.question.boundary,
+            may_restart=self.question.may_restart(self.featurizer.tabular),
+            source=self.source,
+            featurizer=self.featurizer,
+            control_featurizer=control_featurizer,
+            horizon=self.horizon,
+            rounds=self.rounds,
+        )
 
     def adopt(self, estimation: Estimation) -> None:
         """End the pilot with these estimators. From now on, only what they need is computed."""
@@ -334,7 +343,7 @@ def choose_estimators(policies: Sequence[PolicyData], unseen_peer: bool = False)
     pilots = [data.take_pilot() for data in policies]
     for data, pilot in zip(policies, pilots, strict=True):
         pilot.peers = [*pilots, None] if unseen_peer else [*pilots]
-        estimation, data.pilot_terms = piloted_estimation(pilot)
+        estimation, data.pilot_terms = piloted_estimation(data.question, pilot)
         data.adopt(estimation)
     for pilot in pilots:
         pilot.peers = []  # A cycle would keep the pilots' steps in memory.

@@ -102,9 +102,8 @@ def ended_envs_stay_ended(reading: Reading) -> Problem | None:
 
 def counted_reset_steps(reading: Reading) -> Problem | None:
     """Such a step leaves the return as it is, but lengthens the episode and puts off all its rewards."""
-    contrast = reading.contrast
-    counts_steps = contrast.needs_values or contrast.outcome == LENGTH
-    if not (counts_steps and reading.data.source.has_users_resets and reading.estimation.log.has_reset_steps):
+    were_counted = reading.data.source.has_users_resets and reading.estimation.log.has_reset_steps
+    if not (were_counted and reading.contrast.counts_steps):
         return None
     return Problem(
         interval.MISREAD,

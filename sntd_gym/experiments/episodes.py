@@ -15,7 +15,7 @@ from sntd_gym.data.columns import LENGTH, RETURN, SUCCESS, EpisodeTable
 from sntd_gym.data.episodes import MOST_KEPT
 from sntd_gym.data.source import Source
 from sntd_gym.estimators import dependence
-from sntd_gym.estimators.contrasts import Contrast, SuccessRate
+from sntd_gym.estimators.contrasts import Contrast, EpisodeContrast, SuccessRate
 from sntd_gym.estimators.dependence import drifts
 from sntd_gym.estimators.pilot import PILOT_CAP
 from sntd_gym.estimators.question import Question, ask
@@ -160,6 +160,11 @@ def _outcomes(table: pd.DataFrame, question: Question) -> EpisodeTable:
             raise ValueError(
                 f"{name!r} is discounted, which needs each step's reward, but {label_of(table)} has only whole "
                 "episodes. Leave gamma out, or pass episodes with rewards, such as Minari's."
+            )
+        if not isinstance(contrast, EpisodeContrast):
+            raise ValueError(
+                f"{name!r} needs each step, but {label_of(table)} has only whole episodes. Leave it out of contrasts, "
+                "or pass episodes with rewards, such as Minari's."
             )
         column = _column_for(table, contrast)
         tell(f"{len(table):,} episodes of {label_of(table)}, with {name} from {column or 'its only column'!r}")

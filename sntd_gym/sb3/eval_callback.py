@@ -146,8 +146,12 @@ class _Intervals(Reporting):
         self._history_path = None if callback.log_path is None else self._claim_history(Path(callback.log_path).parent)
         question = self._question(callback, self.contrasts, 1)
         self.columns = question.columns
-        if not all(contrast.is_mean_of_outcomes for contrast in question.contrasts.values()):
-            raise ValueError("value_options has a contrast that needs features. Use SNInferenceCallback for it.")
+        for name, contrast in question.contrasts.items():
+            if not contrast.is_mean_of_outcomes:
+                raise ValueError(
+                    f"value_options has the contrast {name!r}, which is no mean over episodes. Use "
+                    "SNInferenceCallback for it."
+                )
         if not callback.warn:
             return
         if not eval_envs.is_separate(callback.eval_env, callback.training_env):

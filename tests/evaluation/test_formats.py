@@ -96,7 +96,8 @@ def test_episodes_that_format_2_cut_short_are_still_not_shown(tmp_path):
 
 def test_the_fixtures_hold_every_stored_kind():
     documents = [np.load(path)["document"].tobytes().decode() for path in DATA.glob("checkpoints-[234]/*.npz")]
-    assert [kind for kind in state.CLASSES if not any(f'"kind": "{kind}"' in each for each in documents)] == []
+    kinds = [kind for kind, cls in state.CLASSES.items() if cls.__module__.startswith("sntd_gym")]
+    assert [kind for kind in kinds if not any(f'"kind": "{kind}"' in each for each in documents)] == []
 
 
 def test_a_history_of_format_2_opens_whole():

@@ -1,0 +1,140 @@
+"""The estimators that the contrasts name are put together, with the learner and the corrections that they share."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from sntd_gym.data.columns import EpisodeTable
+from sntd_gym.data.episode_log import EpisodeLog
+from sntd_gym.data.episodes import Rounds
+from sntd_gym.data.source import Source
+from sntd_gym.estimators import control
+from sntd_gym.estimators.base import Estimator, Unavailable
+from sntd_gym.estimators.contrasts import Contrast, EpisodeContrast
+from sntd_gym.estimators.control import Control
+from sntd_gym.estimators.dependence import took_same_steps
+from sntd_gym.estimators.estimation import Estimation, TermsByName
+from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
+from sntd_gym.estimators.paper import PaperSetup
+from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.tails import MeasuredTails
+from sntd_gym.features.featurizer import Featurizer, SmoothBasis
+from sntd_gym.intervals import interval
+
+
+def piloted_estimation(question: Question, pilot: Pilot) -> tuple[Estimation, TermsByName]:
+    """Our own estimators, and their terms for the pilot's steps, which count too."""
+    contrasts = question.contrasts
+    source = pilot.source
+    estimators = {name: _estimator(contrast, pilot, name in question.unasked) for name, contrast in contrasts.items()}
+    log = EpisodeLog.start(source.n_envs, pilot.rounds, question.columns)
+    estimation = Estimation(pilot.boundary.gamma, log, estimators)
+    estimation.restart_every = max(estimator.restart_every for estimator in estimators.values())
+    if not source.independent:
+        estimation.identical_envs = took_same_steps(pilot.steps, pilot.positions, source.n_envs)
+
+    fitted = None
+    if readers := [estimator for estimator in estimators.values() if estimator.reads_values]:
+        estimation.learner, fitted = _learner(pilot, readers)
+        estimation.basis = pilot.solution.basis
+
+    controlled = []
+    for name, contrast in contrasts.items():
+        if contrast.is_mean_of_outcomes and estimators[name].unit == "episode":
+            if contrast.needs_values and source.measures_tails:
+                estimation.tails[name] = MeasuredTails(estimation.gamma)
+            if contrast.known_range is None:
+                controlled.append(name)
+    estimation.control = _control(controlled, pilot)
+
+    is_restart_due = 0 < estimation.restart_every <= np.bincount(pilot.steps.sub_env).max()
+    return estimation, estimation.terms(pilot.steps, fitted, cut=is_restart_due)
+
+
+def _estimator(contrast: Contrast, pilot: Pilot, is_unasked: bool) -> Estimator:
+    """The contrast's estimator, or one without an estimate, so that one contrast's failure leaves the others."""
+    if contrast.needs_values and pilot.boundary.gamma == 1 and pilot.steps.discounts.all():
+        return Unavailable("value", None, interval.NO_VALUE, endless_reason(pilot.steps.size))
+    try:
+        return contrast.piloted_estimator(pilot)
+    except np.linalg.LinAlgError as error:
+        reason = f"The TD equations could not be solved ({error}). Rescale the features, or leave them out."
+    except ValueError as error:
+        if not is_unasked:
+            raise
+        reason = str(error)
+    return Unavailable("value", None, interval.NO_VALUE, reason)
+
+
+def endless_reason(steps: int) -> str:
+    return (
+        f"gamma=1 needs episodes that terminate, but none did in {steps:,} steps. Use gamma < 1, or "
+        'truncation="terminal" if a time limit ends the task.'
+    )
+
+
+def _learner(pilot: Pilot, estimators: Collection[Estimator]) -> tuple[PilotedLearner, Fitted]:
+    """The recursion that these estimators share, and the values of the pilot's own steps."""
+    solution = pilot.solution
+    steps = pilot.steps
+    fit = solution.fit
+    rows = pilot.rows.matrix(len(fit.theta))
+    has_td = any(estimator.is_td for estimator in estimators)
+    audited = any(estimator.reads_audit for estimator in estimators)
+    refits = has_td and fit.whitening is not None  # The diagonal gain of sparse features is stable as it is.
+    learner = PilotedLearner.start(fit, rows, solution.scale, audited=audited, refits=refits)
+    if has_td:
+        return learner, learner.learn(steps, solution.features, solution.next_features)
+    # Only the value past a time limit is wanted, for which the pilot's solution serves.
+    if learner.audit is not None:
+        learner.audit.add_steps(solution.features, steps.rewards, solution.next_features, steps.discounts)
+    values = solution.values, solution.next_values, solution.errors
+    return learner, Fitted(solution.features, solution.next_features, *values, np.zeros((solution.n, 1)))
+
+
+def _control(names: list[str], pilot: Pilot) -> Control | None:
+    """A control variate for these contrasts, if the starts vary and there may be enough episodes to fit one."""
+    steps = pilot.steps
+    began = pilot.age == 0
+    featurizer = pilot.control_featurizer
+    if not names or featurizer is None or began.mean() * pilot.horizon < control.FEWEST_EPISODES:
+        return None
+    made = Control(names, None, has_own_rows=featurizer is not pilot.featurizer)
+    if (rows := made.rows_of(steps)) is None:
+        return None
+    starts = rows[steps.origin[began]]
+    if featurizer.tabular:
+        return made if np.ptp(starts.indices) else None
+    if not np.ptp(starts, axis=0).any():
+        return None
+    made.basis = SmoothBasis.fitted(rows)
+    return made
+
+
+def paper_estimation(question: Question, source: Source, featurizer: Featurizer, rounds: Rounds | None) -> Estimation:
+    """The paper's plain algorithm, once in each env."""
+    n_envs = source.n_envs
+    design = question.design
+    assert design is not None
+    kept_steps = question.n_steps // n_envs - question.unused_steps if question.has_budget_in_steps else None
+    stepsize, target = design.resolve(kept_steps)
+
+    start_row = featurizer.mean_features(source.starts)[None]
+    setup = PaperSetup(target, question.boundary, featurizer, start_row)
+    estimators = {name: contrast.paper_estimator(setup) for name, contrast in question.contrasts.items()}
+    learner = PaperLearner.start(design, stepsize, setup.rows.matrix(start_row.shape[1]), n_envs)
+    log = EpisodeLog.start(n_envs, rounds, question.columns)
+    return Estimation(question.boundary.gamma, log, estimators, learner)
+
+
+def episodes_estimation(question: Question, episodes: EpisodeTable) -> tuple[Estimation, TermsByName]:
+    """The estimators of finished episodes whose steps are not known, and their terms."""
+    estimation = Estimation(1.0, EpisodeLog.start(1, None, question.columns), {})
+    episodes = estimation.log.add_table(episodes)
+    series = {}
+    for name, contrast in question.contrasts.items():
+        assert isinstance(contrast, EpisodeContrast), "the caller refuses other contrasts"
+        estimation.estimators[name] = estimator = contrast.estimator()
+        series[name] = estimator.terms_of(episodes)
+    return estimation, estimation.noted(series)
