@@ -6,22 +6,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from sntd_gym._support import checks
-from sntd_gym._support.warning import quiet, warn
+from sntd_gym._support.warning import warn
+from sntd_gym.data.transitions import Boundary
 from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation.collector import Collector, EndlessTaskError
 from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
-from sntd_gym.evaluation.result import Result
-from sntd_gym.evaluation.run import Progress, Run, headline, progress_bar
+from sntd_gym.evaluation.result import Result, RunDesign
+from sntd_gym.evaluation.run import Progress, headline, progress_bar
 from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
 from sntd_gym.rollouts.randomness import PrivateGlobals, derive
 from sntd_gym.sb3 import critic, logs, reporting
 from sntd_gym.sb3.eval_envs import EvalEnvs
+from sntd_gym.sb3.evaluation import Evaluation, Loops, evaluate, try_out
 from sntd_gym.sb3.live_plot import LivePlot
 from sntd_gym.sb3.reporting import Reporting, after_selection
 
@@ -145,13 +147,13 @@ class SNInferenceCallback(Reporting):
         stand_ins: dict[str, Any] = {"gamma": 0.0} if options.get("gamma") is None else {}
         if isinstance(options.get("features"), str) and options["features"] == "critic":
             stand_ins["features"] = None
-        question = self._question(**stand_ins)
-        self.contrasts = question.contrasts
-        self._unasked = question.unasked
+        self._question_as_checked = self._question(**stand_ins)
+        self.contrasts = self._question_as_checked.contrasts
         logs.check_names(self.contrasts)
         self._ranking = reporting.Ranking(self.contrasts, best_by, options.get("contrasts") is None)
         self._start_reporting()
         self._envs = EvalEnvs()
+        self._loops = Loops()
 
     @property
     def best_mean_reward(self) -> float:
@@ -175,24 +177,13 @@ class SNInferenceCallback(Reporting):
             fixed["n_episodes"] = self.n_eval_episodes
         return make_question(getattr(self, "model", None), is_callback=True, **{**self._options, **fixed, **changes})
 
-    @contextlib.contextmanager
-    def _collector(self, question: Question) -> Iterator[Collector]:
-        with self._envs.loop(self.eval_env, self.training_env, self.model, question) as loop:
-            yield Collector(loop, question, wants_critic=question.asks_start)
-
     def _init_callback(self) -> None:
-        self._envs.release()
+        self._loops.release()
         question = self._question()
         # Without a seed of the user's or of the model's, the question has a fresh one.
         self._seed = question.seed if question.seeded or self.model.seed is None else self.model.seed
         self._check_env()
-        with self._collector(question) as collector:
-            # A budget in episodes allows no other step, and a file or a video would show it.
-            if self.n_eval_episodes is None and not collector.loop.source.clashes:
-                collector.begin(question.seed)
-                collector.loop.collect(1)
-                if collector.loop.failure is not None:
-                    raise collector.loop.failure
+        try_out(self.model, self._present_env(), question, self._loops)
         if question.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
         if self.best_model_save_path is not None:
@@ -268,7 +259,7 @@ class SNInferenceCallback(Reporting):
         return rollout * math.ceil((timesteps - model.num_timesteps) / (rollout * model.n_envs))
 
     def _on_training_end(self) -> None:
-        self._envs.release()
+        self._loops.release()
 
     def update_child_locals(self, locals_: dict[str, Any]) -> None:
         super().update_child_locals(locals_)
@@ -276,18 +267,18 @@ class SNInferenceCallback(Reporting):
             self.callback_on_new_best.update_locals(locals_)
 
     def _on_step(self) -> bool:
-        if self.eval_freq <= 0 or self.n_calls % self.eval_freq or (result := self._evaluate()) is None:
+        if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
             return True
-        if (result := self._keep(result)).interrupted:
-            raise KeyboardInterrupt
-        is_best = self._ranking.add(result)
-        if is_best and self.best_model_save_path is not None:
-            reporting.save_model(self.model, Path(self.best_model_save_path))
-        self._report(result, is_best)
-        going_on = not is_best or self.callback_on_new_best is None or self.callback_on_new_best.on_step()
-        return going_on and self._on_event()
+        self._check_for_edits()
+        question = self._question(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
+        with self._progress(question) as progress:
+            evaluation = evaluate(self.model, self._present_env(), question, self._loops, progress)
+        return self._deliver(evaluation, self.model, self.num_timesteps)
 
-    def _evaluate(self) -> Result | None:
+    def _present_env(self) -> Any:
+        return self._envs.as_of_now(self.eval_env, self.training_env)
+
+    def _check_for_edits(self) -> None:
         if self._check_wrappers and (edited := self._envs.edited_since_check(self.training_env)):
             self._is_same_env = False
             self._warn_once(
@@ -295,25 +286,6 @@ class SNInferenceCallback(Reporting):
                 f"The training env's {', '.join(edited)} changed during training, and eval_env does not follow it. To "
                 "silence this, pass check_wrappers=False.",
             )
-        question = self._question(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
-        # The warnings about the set-up came before training.
-        with quiet(), self._collector(question) as collector, self._progress(question) as progress:
-            try:
-                result = Run([collector], progress).result()
-            except EndlessTaskError as error:
-                failure = str(error)
-            else:
-                self._record_critic(collector)
-                return result
-        self._warn_once("endless", f"An evaluation was skipped. {failure}")
-        level = question.confidence_level
-        missing = interval.Interval(
-            math.nan, math.nan, math.nan, level, "value", interval.TOO_FEW_EPISODES, method=interval.NO_METHOD
-        )
-        names = [name for name in self.contrasts if name != "success_rate" or not question.default_contrasts]
-        logs.record(self.model, dict.fromkeys(names, missing), self._logged_name)
-        logs.dump(self.model)
-        return None
 
     @contextlib.contextmanager
     def _progress(self, question: Question) -> Iterator[Progress]:
@@ -335,27 +307,59 @@ class SNInferenceCallback(Reporting):
         finally:
             bars[0].set_description_str("")
 
-    def _record_critic(self, collector: Collector) -> None:
-        if collector.wants_critic and collector.critic.count:
-            reasons = critic.incomparable(
-                self.model, collector.question.boundary, self.deterministic, self._is_same_env
-            )
-            section = logs.section(self._logged_name, "critic")
-            self.logger.record(f"{section}start", float(collector.critic.mean[0]))
-            self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
+    def _deliver(self, evaluation: Evaluation, evaluated: BaseAlgorithm, timesteps: int) -> bool:
+        """Keep, rank and log an evaluation of this model at this age. Returns whether training goes on.
 
-    def _report(self, result: Result, is_best: bool) -> None:
+        The model in training may have moved on since. It is asked only for its logger and its settings.
+        """
+        if evaluation.result is None:
+            self._report_gap(evaluation.failure, timesteps)
+            return True
+        if evaluation.critic_start is not None:
+            self._record_critic(evaluation.critic_start, evaluation.result.design)
+        result = self._keep(evaluation.result, timesteps)
+        if result.interrupted:
+            raise KeyboardInterrupt
+
+        is_best = self._ranking.add(result)
         if is_best:
+            if self.best_model_save_path is not None:
+                reporting.save_model(evaluated, Path(self.best_model_save_path))
             self._select_latest()
+        self._report(result, timesteps, is_best)
+        if is_best and self.callback_on_new_best is not None and not self.callback_on_new_best.on_step():
+            return False
+        return self._on_event()
+
+    def _report_gap(self, failure: str, timesteps: int) -> None:
+        """Log NaN for an evaluation that failed, so that no chart draws a line through it."""
+        self._warn_once("endless", f"An evaluation was skipped. {failure}")
+        question = self._question_as_checked
+        level = question.confidence_level
+        missing = interval.Interval(
+            math.nan, math.nan, math.nan, level, "value", interval.TOO_FEW_EPISODES, method=interval.NO_METHOD
+        )
+        names = [name for name in self.contrasts if name != "success_rate" or not question.default_contrasts]
+        logs.record(self.model, dict.fromkeys(names, missing), self._logged_name, timesteps)
+        logs.dump(self.model, timesteps)
+
+    def _record_critic(self, start_value: float, design: RunDesign) -> None:
+        boundary = Boundary(design.gamma, design.terminal, design.truncation)
+        reasons = critic.incomparable(self.model, boundary, self.deterministic, self._is_same_env)
+        section = logs.section(self._logged_name, "critic")
+        self.logger.record(f"{section}start", start_value)
+        self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
+
+    def _report(self, result: Result, timesteps: int, is_best: bool) -> None:
         if self.verbose >= 1:
             name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
             level = 100 * next(iter(result.values())).confidence_level
             ending = f"; {level:g}% intervals.{' New best!' if is_best else ''}"
             # One line only. In a notebook, SB3's progress bar cannot take more at once.
-            print(f"Eval num_timesteps={self.num_timesteps}{name}: {self._summary(result)}{ending}")
+            print(f"Eval num_timesteps={timesteps}{name}: {self._summary(result)}{ending}")
         budget = "n_eval_steps" if self.n_eval_episodes is None else "n_eval_episodes"
         for name, found in result.items():
-            if found.status != interval.OK and name not in self._unasked:
+            if found.status != interval.OK and name not in self._question_as_checked.unasked:
                 self._warn_once(found.status, f"{table.reasons({name: found})[0]} The budget is {budget}. (Said once.)")
         if self._ranking.stands_in and (self.callback or self.callback_on_new_best):
             self._warn_once(
@@ -363,8 +367,8 @@ class SNInferenceCallback(Reporting):
                 'No episode ended, so there is no mean reward for other callbacks to read. Pass best_by="start" to '
                 "give them the discounted value, or use n_eval_episodes.",
             )
-        logs.record(self.model, result, self._logged_name)
-        logs.dump(self.model)
+        logs.record(self.model, result, self._logged_name, timesteps)
+        logs.dump(self.model, timesteps)
         if self._plot is not None:
             try:
                 self._plot.draw(self.history)

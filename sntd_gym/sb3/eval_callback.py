@@ -201,17 +201,16 @@ class _Intervals(Reporting):
 
     def report(self, callback: "EvalCallback", player: Player, episodes: int) -> None:
         self.model = callback.model
-        self.num_timesteps = callback.num_timesteps
         if self._history_path is not None and len(callback.evaluations_timesteps) == 1:
             history.set_aside(self._history_path)  # SB3 has just replaced its own file of an earlier run.
         try:
-            result = self._keep(self._evaluate(callback, player, episodes))
+            result = self._keep(self._evaluate(callback, player, episodes), callback.num_timesteps)
         except Exception as error:  # Training goes on wherever SB3's would: with a NaN reward, for one.
             self._latest = None
             self._warn_once("failed", f"An evaluation has no intervals: {error}")
             return
         _say(callback, f"{100 * next(iter(result.values())).confidence_level:g}% intervals: {self._summary(result)}")
-        logs.record(self.model, result, self._logged_name)
+        logs.record(self.model, result, self._logged_name, callback.num_timesteps)
 
 
 class EvalCallback(callbacks.EvalCallback):
@@ -278,7 +277,7 @@ class EvalCallback(callbacks.EvalCallback):
             _say(self, f"Success rate: {100 * np.mean(self._is_success_buffer):.2f}%")
             self.logger.record("eval/success_rate", np.mean(self._is_success_buffer))
         self._sntd_gym.report(self, player, len(returns))
-        logs.dump(self.model)
+        logs.dump(self.model, self.num_timesteps)
         going_on = True
         if mean > self.best_mean_reward:
             _say(self, "New best mean reward!")

@@ -5,21 +5,15 @@ import copy
 import functools
 import itertools
 import pickle
-import weakref
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
 from sntd_gym._support import checks
-from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.watch import WatchedEnv
 from sntd_gym.rollouts.known import is_known_layer, layers
-from sntd_gym.rollouts.loops import Loop
 from sntd_gym.rollouts.making import close_unless_lent, is_id, make, make_id
 from sntd_gym.rollouts.task import Layer, Profile, constants, known_constants, profile, settings_of
 from sntd_gym.rollouts.vector import inner_envs, visit_local
@@ -226,15 +220,11 @@ class Statistics(NamedTuple):
 
 
 class EvalEnvs:
-    """The envs of an id are kept between evaluations if we know their code. A function may make others each time."""
+    """Holds a callback's env against the training env, and gives it training's settings and statistics."""
 
     def __init__(self) -> None:
         self._adopted: Any = None  # The training env's spec, where the user's id stands for that.
         self._trained_on: dict[str, str] = {}
-        self._kept: Loop | None = None
-        self._kept_for: Any = None
-        self._closing = contextlib.ExitStack()
-        weakref.finalize(self, self._closing.close)  # SB3 does not tell a nested callback that training has ended.
 
     def check(self, eval_env: Any, training_env: VecEnv, may_adopt: bool) -> tuple[Any, Differences]:
         """Returns what to evaluate on from now on, and how it differs from the training env."""
@@ -263,34 +253,12 @@ class EvalEnvs:
         now = _visit(training_env, constants)[0] or {}
         return [name for name, text in self._trained_on.items() if now.get(name, text) != text]
 
-    @contextlib.contextmanager
-    def loop(self, eval_env: Any, training_env: VecEnv, model: BaseAlgorithm, question: Question) -> Iterator[Loop]:
-        given = self._adopted or eval_env
-        purpose = given, question.n_steps, question.n_episodes
-        if self._kept is not None and purpose != self._kept_for:
-            self.release()
-        try:
-            loop = self._kept
-            if loop is None:
-                loop = self._closing.enter_context(opened(_with_statistics(given, training_env), model, question))
-                if is_id(given) and loop.source.known:
-                    self._kept = loop
-                    self._kept_for = purpose
-            yield loop
-        except BaseException:
-            self.release()
-            raise
-        if self._kept is None or self._kept.failure is not None:
-            self.release()
-
-    def release(self) -> None:
-        self._kept = None
-        self._closing.close()
-
-
-def _with_statistics(env: Any, training_env: VecEnv) -> Any:
-    """An id gets training's statistics through the model."""
-    if is_id(env):
-        return env
-    statistics = Statistics.of(training_env)
-    return functools.partial(statistics.made, env) if callable(env) else statistics.applied(env)
+    def as_of_now(self, eval_env: Any, training_env: VecEnv) -> Any:
+        """The env for an evaluation, with training's present statistics. An id gets those through the model."""
+        env = self._adopted or eval_env
+        if is_id(env):
+            return env
+        statistics = Statistics.of(training_env)
+        if callable(env):
+            return functools.partial(statistics.made, env)
+        return statistics.applied(env)

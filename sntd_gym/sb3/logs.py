@@ -83,10 +83,9 @@ def add_charts(model: BaseAlgorithm, keys: Iterable[str]) -> None:
             writer.add_custom_scalars({"Value, with its confidence interval": charts})
 
 
-def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callback: str | None) -> None:
+def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callback: str | None, timesteps: int) -> None:
     """Give the intervals to the model's logger, which writes them at its next dump."""
     logger = model.logger
-    timesteps = model.num_timesteps
     scalars = {
         section(callback) + _plain(name): found for name, found in intervals.items() if isinstance(found, Interval)
     }
@@ -113,6 +112,6 @@ def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callbac
                 logger.record(short + suffix, value, exclude=_FILES)
 
 
-def dump(model: BaseAlgorithm) -> None:
-    model.logger.record("time/total_timesteps", model.num_timesteps, exclude="tensorboard")
-    model.logger.dump(model.num_timesteps)
+def dump(model: BaseAlgorithm, timesteps: int) -> None:
+    model.logger.record("time/total_timesteps", timesteps, exclude="tensorboard")
+    model.logger.dump(timesteps)

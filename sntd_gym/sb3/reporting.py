@@ -66,8 +66,8 @@ class Reporting(EventCallback):
         self._latest: Result | None = None
         self._warned: set[str] = set()
 
-    def _keep(self, result: Result) -> Result:
-        self._latest = result = replace(result, timesteps=self.num_timesteps)
+    def _keep(self, result: Result, timesteps: int) -> Result:
+        self._latest = result = replace(result, timesteps=timesteps)
         self.history.append(result)
         self.n_evaluations += 1
         if self._history_path is not None:

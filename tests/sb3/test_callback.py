@@ -47,9 +47,9 @@ def scripted(levels, **options):
     env = Dial(levels)
 
     class Scripted(sn.SNInferenceCallback):
-        def _collector(self, settings):
+        def _present_env(self):
             env.level = next(env.levels)
-            return super()._collector(settings)
+            return super()._present_env()
 
     return Scripted(env, **{"eval_freq": 32, "n_eval_steps": 400, "verbose": 0, **options})
 
