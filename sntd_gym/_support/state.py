@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 _Class = TypeVar("_Class", bound=type)
-VERSION = 4  # Of the kinds and keys, and so of a checkpoint and of a pickled `Evaluator`.
+VERSION = 5  # Of every format: the history, the study, the checkpoint and a pickled `Evaluator`.
 CLASSES: dict[str, type] = {}
 KEYS: dict[type, tuple[str, dict[str, str]]] = {}  # For each class, its kind and the field behind each key.
 

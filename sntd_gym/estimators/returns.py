@@ -166,7 +166,7 @@ class ExtrapolatedReturn(Estimator):
         if not self.endless or run.log.ended or not run.source.is_our_loop:
             return None
         return Problem(
-            interval.TOO_FEW_EPISODES,
+            interval.NO_END,
             "No episode ended in the first part of the run, and resetting the env would distort the other values that "
             "you asked for. Evaluate StartValue by itself, or add a TimeLimit.",
         )

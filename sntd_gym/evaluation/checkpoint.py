@@ -173,7 +173,7 @@ class Checkpoint:
         if version == 1:
             identity, looks, state = migrations.from_format_1(document, arrays)
         else:
-            builders = {2: migrations.build_from_2, 3: migrations.build_from_3, VERSION: build}
+            builders = {2: migrations.build_from_2, 3: migrations.build_from_3, 4: build, VERSION: build}
             identity = document["identity"]
             looks = document["path"]
             state = from_state_dict(document["state"], arrays, builders[version])

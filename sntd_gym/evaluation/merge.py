@@ -13,7 +13,6 @@ from sntd_gym._support import checks
 from sntd_gym.data.episodes import MOST_KEPT
 from sntd_gym.estimators.question import TD_START
 from sntd_gym.evaluation.result import Episodes, Result, warn_about
-from sntd_gym.evaluation.statuses import FEW_EPISODES
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Evidence, Normalized, Sample, unseen_shifts
 from sntd_gym.intervals.interval import ConfidenceSet, Problem
@@ -81,9 +80,8 @@ def _pool(found: list[Any], estimates: np.ndarray) -> Evidence:
 
 def _is_only_short(part: ConfidenceSet) -> bool:
     """Whether it is a plain mean of episodes, with which nothing is wrong but that they were few or alike."""
-    is_few = part.status == interval.TOO_FEW_EPISODES and part.reason.startswith(FEW_EPISODES)
     is_plain_mean = part.method == "episodes" and part.target == "value" and isinstance(part, interval.Interval)
-    return is_plain_mean and (is_few or part.status == interval.NO_VARIATION)
+    return is_plain_mean and interval.cause_of(part) in (interval.FEW_EPISODES, interval.NO_VARIATION)
 
 
 def _evidence_of(result: Result, name: str) -> Any:
@@ -115,7 +113,7 @@ def _merge_sets(results: list[Result], name: str) -> ConfidenceSet:
     found = [_evidence_of(result, name) for result in results]
     troubled = [part for part in parts if part.status != interval.OK]
     if not all(isinstance(part, Evidence) for part in found):
-        return interval.unavailable(estimates.mean(axis=0), level, target, _problem_of(troubled[0]))
+        return interval.unavailable(estimates.mean(axis=0), level, target, _gravest(troubled))
     evidence = _pool(found, estimates)
     counts = np.array([part.count for part in found])
     merged = interval.confidence_set(
@@ -126,22 +124,22 @@ def _merge_sets(results: list[Result], name: str) -> ConfidenceSet:
         interval.NO_VARIATION: len(troubled) < len(parts),
         interval.RARE_EVENTS: isinstance(evidence, Normalized) and 0 < evidence.skew <= MOST_SKEW,
     }
-    for part in troubled:
-        if not (cured.get(part.status) or _is_only_short(part)):
-            return interval.flagged(merged, _problem_of(part))
+    uncured = [part for part in troubled if not (cured.get(interval.cause_of(part)) or _is_only_short(part))]
+    if uncured:
+        return interval.flagged(merged, _gravest(uncured))
     if merged.status != interval.OK or not any(map(_is_only_short, troubled)):
         return merged
     if evidence.count < fewest_episodes(1):
-        reason = f"{FEW_EPISODES} {evidence.count} of the {fewest_episodes(1)} episodes needed have ended. Play more."
-        return interval.flagged(merged, Problem(interval.TOO_FEW_EPISODES, reason))
+        reason = f"Only {evidence.count} of the {fewest_episodes(1)} episodes needed have ended. Play more."
+        return interval.flagged(merged, Problem(interval.FEW_EPISODES, reason))
     if _favours_short_episodes(results, name, merged):
         reason = "The runs are so short that their steps favour short episodes. Give each a number of episodes."
-        return interval.flagged(merged, Problem(interval.TOO_FEW_EPISODES, reason))
+        return interval.flagged(merged, Problem(interval.SHORT_RUNS, reason))
     return merged
 
 
-def _problem_of(part: ConfidenceSet) -> Problem:
-    return Problem(part.status, part.reason)
+def _gravest(parts: Sequence[ConfidenceSet]) -> Problem | None:
+    return interval.gravest(map(interval.problem_of, parts))
 
 
 def _check_one_task(results: list[Result]) -> None:

@@ -21,7 +21,6 @@ from sntd_gym.intervals.evidence import Evidence, Normalized
 from sntd_gym.intervals.interval import NO_VARIATION, OK, ConfidenceSet, Problem, flagged, widest_margin
 from sntd_gym.intervals.tally import MOST_SKEW, Tally, fewest_episodes
 
-FEW_EPISODES = "Only"  # So begins the reason where nothing is wrong but their number, which pooling may cure.
 _NEGLIGIBLE = 1e-3  # Where there is no width, a bias matters from this share of the rewards and values on.
 
 # An episode of this many times the longest finished one, and these steps more, is of another kind.
@@ -135,7 +134,7 @@ def stuck_episode(reading: Reading) -> Problem | None:
     if not log.clock.gave_up and oldest <= _STUCK_FACTOR * log.highest(STEPS) + _STUCK_STEPS:
         return None
     return Problem(
-        interval.TOO_FEW_EPISODES,
+        interval.STUCK_EPISODE,
         f"An episode was still running after {oldest:,} steps, far longer than any that ended, so those "
         "that ended are not typical. Add a TimeLimit, or run more steps.",
     )
@@ -244,37 +243,41 @@ def too_few_terms(reading: Reading) -> Problem | None:
     evidence = reading.found._evidence
     count = evidence.count if isinstance(evidence, Evidence) else tally.count
     needed = _fewest_terms(tally, reading.estimator.q)
-    unmeasured = reading.found.status in (interval.TOO_FEW_EPISODES, interval.TOO_FEW_STEPS)
+    unmeasured = reading.found.status in (interval.FEW_EPISODES, interval.TOO_FEW_STEPS)
     if not (unmeasured or (reading.found.status == interval.OK and count < needed)):
         return None
-    if not tally.by_episode:
-        return Problem(interval.TOO_FEW_STEPS, f"Only {count} steps count. Run {about(reading.steps + 10 * needed)}.")
+    if tally.by_episode:
+        return _too_few_episodes(reading, count, needed)
+    return Problem(interval.TOO_FEW_STEPS, f"Only {count} steps count. Run {about(reading.steps + 10 * needed)}.")
+
+
+def _too_few_episodes(reading: Reading, count: int, needed: int) -> Problem:
     if reading.dependence.replays > 1:
-        reason = (
-            f"The {tally.count:,} episodes replay only about {count} different ones, of the {needed} needed. Draw a "
-            "new start at each reset, and pass a seed to the first reset alone."
+        return Problem(
+            interval.REPLAYS,
+            f"The {reading.tally.count:,} episodes replay only about {count} different ones, of the {needed} needed. "
+            "Draw a new start at each reset, and pass a seed to the first reset alone.",
         )
-        return Problem(interval.TOO_FEW_EPISODES, reason)
     clock = reading.estimation.scores.clock
     if clock.rounds is not None and not count and (finished := np.count_nonzero(clock.finished)):
-        reason = (
+        return Problem(
+            interval.UNFINISHED_ENVS,
             f"Only {finished:,} of the {len(clock.ages):,} envs have finished an episode, and counting those alone "
-            "would favour short episodes. Take steps until all have."
+            "would favour short episodes. Take steps until all have.",
         )
-        return Problem(interval.TOO_FEW_EPISODES, reason)
+
     where = " in rounds of one from each env" if clock.rounds is not None and len(clock.ages) > 1 else ""
-    reason = f"{FEW_EPISODES} {count} of the {needed} episodes needed have ended{where}."
+    reason = f"Only {count} of the {needed} episodes needed have ended{where}."
     if reading.dependence.repeats > 1:
         reason += " Those of envs that move together count as one."
-    if not reading.data.source.is_our_loop:
+    if reading.data.source.is_our_loop:
+        remedy = f"Run {about(MARGIN * reading.steps * needed / max(count, 1))}"
+        remedy += "." if count else " or more, or add a TimeLimit."
+    else:
         remedy = "Play more."
         if reading.estimator.is_td and not (reading.estimation.log.ended or reading.data.source.time_limit):
             remedy += " If the task never ends, ask for the StateValue of its start."
-        return Problem(interval.TOO_FEW_EPISODES, f"{reason} {remedy}")
-    remedy = about(MARGIN * reading.steps * needed / max(count, 1))
-    if not count:
-        remedy += " or more, or add a TimeLimit"
-    return Problem(interval.TOO_FEW_EPISODES, f"{reason} Run {remedy}.")
+    return Problem(interval.FEW_EPISODES, f"{reason} {remedy}")
 
 
 def drifting(reading: Reading) -> Problem | None:

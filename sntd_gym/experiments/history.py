@@ -9,13 +9,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from sntd_gym._support import checks, files
+from sntd_gym._support.state import VERSION
 from sntd_gym._support.warning import warn
 from sntd_gym.evaluation.result import Result
 from sntd_gym.intervals.interval import Interval
 from sntd_gym.intervals.table import as_cell
 
 _KIND = "sntd-gym-history"
-_VERSION = 4
 _FILE_NAME = "evaluations.jsonl"
 _CSV_COLUMNS = (
     "timesteps",
@@ -48,7 +48,7 @@ def is_history(file: Path) -> bool:
 
 
 def append(path: Path, result: Result) -> None:
-    files.append_record(_file(path), _KIND, _VERSION, result.to_dict())
+    files.append_record(_file(path), _KIND, VERSION, result.to_dict())
 
 
 def set_aside(file: Path) -> None:
@@ -92,7 +92,7 @@ def load_history(path: str | Path) -> list[Result]:
 
 
 def results_in(file: Path) -> Iterator[Result]:
-    for number, record in files.read_records(file, _KIND, _VERSION, warn):
+    for number, record in files.read_records(file, _KIND, VERSION, warn):
         try:
             yield Result.from_dict(record)
         except (KeyError, TypeError, ValueError, AttributeError) as error:

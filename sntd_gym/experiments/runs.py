@@ -20,11 +20,12 @@ from sntd_gym.evaluation.result import Result
 from sntd_gym.experiments.readers import curves, folders, formats, logs
 from sntd_gym.experiments.readers.columns import as_table, listed
 from sntd_gym.experiments.readers.curves import EVALUATION_TAGS, ROLES, SCORE, Series
+from sntd_gym.intervals.interval import status_of
 
 # The columns of our own table of runs, each with what stands for it where a series has none.
 _COLUMNS: dict[str, Any] = {
     **{"timestep": math.nan, "value": math.nan, "least": -math.inf, "most": math.inf, "target": "value"},
-    **dict.fromkeys(("run", "name", "algorithm", "task", "seed", "doubt", "origin", "is_training"), ""),
+    **dict.fromkeys(("run", "name", "algorithm", "task", "seed", "cause", "reason", "origin", "is_training"), ""),
     **dict.fromkeys(("env", "gamma", "terminal", "truncation", "config", "zoo_seed"), ""),
 }
 _PUBLIC = list(ROLES[:5])
@@ -313,8 +314,9 @@ def read_runs(
         frame = as_frame(every)
         for _, runs in frame.groupby(["algorithm", "task"], observed=True):
             check_seeds([runs])
-        for run, doubt in frame.loc[frame["doubt"] != "", ["run", "doubt"]].drop_duplicates().to_numpy():
-            warn(f"The table does not show that a score of {run} has the status {doubt}")
+        doubtful = frame.loc[frame["cause"] != "", ["run", "cause", "reason"]]
+        for run, cause, reason in doubtful.drop_duplicates().to_numpy():
+            warn(f"The table does not show that a score of {run} has the status {status_of(cause)}: {reason}")
 
     keys = [(series["algorithm"], series["task"], series.get("seed")) for series in every]
     counts = Counter(keys)

@@ -26,7 +26,7 @@ FEWEST_SEEDS = 3  # The allowance for a failed run is calibrated from here on.
 _POINTS = 1000, 5000  # A curve has as many as its longest run, within these bounds.
 _ROUNDING = 1e-6  # Of a score in single precision.
 _UNKNOWN_SCALE = Scale()
-_DESCRIBING = ("run", "seed", "least", "most", "target", "doubt")
+_DESCRIBING = ("run", "seed", "least", "most", "target", "cause", "reason")
 _MANY_ZEROS = Problem(
     interval.RARE_EVENTS,
     "A third of the seeds or more scored exactly 0, so the mean rests on the few that scored. Another seed may lie "
@@ -119,12 +119,11 @@ def _scores_in(rows: Mapping[str, np.ndarray], values: np.ndarray) -> Scores | N
     kept = np.flatnonzero(np.isfinite(values))
     if not len(kept):
         return None
-    runs, seeds, least, most, targets, doubts = (rows[name][kept] for name in _DESCRIBING)
+    runs, seeds, least, most, targets, causes, reasons = (rows[name][kept] for name in _DESCRIBING)
     problem = None
-    for run, doubt in zip(runs, doubts, strict=True):
-        if doubt and problem is None:
-            status, _, reason = doubt.partition(": ")
-            problem = Problem(status, f"In {run}: {reason}")
+    for run, cause, reason in zip(runs, causes, reasons, strict=True):
+        if cause and problem is None:
+            problem = Problem(str(cause), f"In {run}: {reason}")
     ends = min(least), max(most)
     scale = Scale.between(*ends) if math.isfinite(ends[1]) else Scale(*ends)  # A length of 1 is not a score of nothing.
     return Scores(values[kept], list(runs), list(seeds), scale, interval.weakest(targets), problem, scale.zero)

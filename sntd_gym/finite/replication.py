@@ -10,13 +10,13 @@ from typing import Any
 import gymnasium as gym
 
 from sntd_gym._support import checks, files
+from sntd_gym._support.state import VERSION
 from sntd_gym._support.warning import warn
 from sntd_gym.evaluation import identity
 from sntd_gym.rollouts import contents
 from sntd_gym.rollouts.workers import Shipped, why_not_shipped
 
 _KIND = "sntd-gym-study"
-_VERSION = 4
 
 
 class Journal:
@@ -42,7 +42,7 @@ class Journal:
         job = self._jobs[index]
         unread = sorted(identity.changed_names(self._details[id(job[0])], identity.details(job[0])))
         hashes = {"key": self._hash(job, identity.describe), "details": self._hash(job, identity.details, *unread)}
-        files.append_record(self._path, _KIND, _VERSION, {"index": index, **hashes, "unread": unread, "value": value})
+        files.append_record(self._path, _KIND, VERSION, {"index": index, **hashes, "unread": unread, "value": value})
 
     def _is_of(self, job: Sequence[Any], record: dict[str, Any]) -> bool:
         if record["key"] != self._hash(job, identity.describe):
@@ -57,7 +57,7 @@ class Journal:
     @functools.cached_property
     def finished(self) -> dict[int, Any]:
         """Each finished job's value, by its index."""
-        records = files.read_records(self._path, _KIND, _VERSION, warn) if self._path.exists() else []
+        records = files.read_records(self._path, _KIND, VERSION, warn) if self._path.exists() else []
         done = {}
         for number, record in records:
             if (index := record["index"]) >= len(self._jobs):

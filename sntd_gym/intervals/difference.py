@@ -38,15 +38,15 @@ def unpaired_difference(first: Interval, second: Interval) -> Any:
     a: Any = first._evidence
     b: Any = second._evidence
     problems = [
-        Problem(found.status, label + found.reason)
+        Problem(interval.cause_of(found), label + found.reason)
         for label, found in (("", first), ("In the baseline: ", second))
         if found.status != interval.OK
     ]
     if a is None or b is None:
-        return replace(interval.unavailable(estimate, level, target, problems[0]), method=first.method)
+        return replace(interval.unavailable(estimate, level, target, interval.gravest(problems)), method=first.method)
     evidence = BoundedDifference(a, b) if isinstance(a, Bounded) else welch(a, b)
     found = interval.confidence_set(estimate, evidence, level, target, is_solved=len(problems) < 2)
-    problem = next((problem for problem in problems if problem.status != interval.NO_VARIATION), None)
+    problem = interval.gravest(problem for problem in problems if problem.cause != interval.NO_VARIATION)
     return interval.flagged(replace(found, method=first.method), problem)
 
 

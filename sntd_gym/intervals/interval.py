@@ -14,8 +14,15 @@ from sntd_gym.intervals.aggregates import Aggregate
 from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Evidence, Normalized, NullTest, Sample
 
 OK = "ok"
+# The causes of problems. Each is its public status, and after a colon what tells it from other causes of that status.
+# Files hold these words.
 NO_VARIATION = "no variation"
-TOO_FEW_EPISODES = "too few episodes"
+FEW_EPISODES = "too few episodes"  # Nothing is wrong but their number. Any other cause needs a name of its own.
+REPLAYS = "too few episodes: replays"
+STUCK_EPISODE = "too few episodes: stuck"
+UNFINISHED_ENVS = "too few episodes: unfinished envs"
+NO_END = "too few episodes: no end"
+SHORT_RUNS = "too few episodes: short runs"
 TOO_FEW_STEPS = "too few steps"
 TOO_FEW_VISITS = "too few visits"
 NEVER_VISITED = "state never visited"
@@ -34,13 +41,21 @@ NO_VALUE = "no value"
 TOO_FEW_SEEDS = "too few seeds"
 
 STATUSES = (
-    *(OK, NO_VARIATION, TOO_FEW_EPISODES, TOO_FEW_STEPS, TOO_FEW_VISITS, NEVER_VISITED, RARE_EVENTS, DRIFTING),
+    *(OK, NO_VARIATION, FEW_EPISODES, TOO_FEW_STEPS, TOO_FEW_VISITS, NEVER_VISITED, RARE_EVENTS, DRIFTING),
     *(DIVERGED, RANK_FAILED, POOR_FEATURES, SHORT_TIME_LIMIT, IDENTICAL_ENVS, DEPENDENT_EPISODES),
     *(FINAL_OBSERVATION_LOST, MISREAD, INTERRUPTED, NO_VALUE, TOO_FEW_SEEDS),
 )
 RETIRED_STATUSES = ("policy has memory",)  # Stored results may hold these.
-# These speak of the width alone. The estimate is as good as any.
-UNBIASED = (OK, NO_VARIATION, RARE_EVENTS, TOO_FEW_EPISODES)
+# With these causes only the width is in doubt, and the estimate is as good as any.
+_UNBIASED = (OK, NO_VARIATION, RARE_EVENTS, FEW_EPISODES, REPLAYS)
+# Releases up to 0.3 stored no cause, so it must be taken from the words that they wrote.
+_CAUSES_IN_OLD_RESULTS = {
+    "episodes replay only about": REPLAYS,
+    "An episode was still running after": STUCK_EPISODE,
+    "envs have finished an episode": UNFINISHED_ENVS,
+    "No episode ended in the": NO_END,
+    "The runs are so short": SHORT_RUNS,
+}
 Target = Literal["value", "extrapolated", "projected", "stationary"]
 TARGETS: tuple[Target, ...] = get_args(Target)  # From the strongest claim to the weakest.
 
@@ -65,15 +80,39 @@ def weakest(targets: Iterable[Target]) -> Target:
 
 
 class Problem(NamedTuple):
-    status: str
+    """Why an interval cannot be trusted. Code goes by the `cause`, and the `reason` is for people."""
+
+    cause: str
     reason: str
+
+    @property
+    def status(self) -> str:
+        return status_of(self.cause)
+
+
+def status_of(cause: str) -> str:
+    return cause.partition(":")[0]
+
+
+def cause_in_old_result(status: str, reason: str) -> str:
+    """The value of `Interval._cause` for a stored interval that lacks it."""
+    for words, cause in _CAUSES_IN_OLD_RESULTS.items():
+        if status == status_of(cause) and words in reason:
+            return cause
+    return ""
+
+
+def _unpickle(found: Any, state: dict[str, Any]) -> None:
+    vars(found).update(state)
+    if "_cause" not in state:
+        vars(found)["_cause"] = cause_in_old_result(found.status, found.reason)
 
 
 def gravest(problems: Iterable[Problem | None]) -> Problem | None:
     """The problem that leaves the least of an interval, or the first of several such. None if there is none."""
 
     def gravity(problem: Problem) -> tuple[bool, ...]:
-        return problem.status in _NO_ESTIMATE, problem.status not in UNBIASED, problem.status in _NO_BOUNDS
+        return problem.status in _NO_ESTIMATE, problem.cause not in _UNBIASED, problem.status in _NO_BOUNDS
 
     return max(filter(None, problems), key=gravity, default=None)
 
@@ -110,6 +149,9 @@ class Interval:
     reason: str = ""
     _evidence: Evidence | Aggregate | None = field(default=None, repr=False)
     method: str = UNRECORDED
+    _cause: str = field(default="", repr=False)  # It is empty where the status says all.
+
+    __setstate__ = _unpickle
 
     @property
     def half_width(self) -> float:
@@ -214,6 +256,9 @@ class Region:
     reason: str = ""
     _evidence: Normalized | None = field(default=None, repr=False)
     method: str = UNRECORDED
+    _cause: str = field(default="", repr=False)
+
+    __setstate__ = _unpickle
 
     def contains(self, point: Any) -> bool:
         """Whether a point lies inside.
@@ -254,6 +299,20 @@ ConfidenceSet = Interval | Region
 _Set = TypeVar("_Set", bound=ConfidenceSet)
 
 
+def cause_of(found: ConfidenceSet) -> str:
+    """The cause of its status, which is `OK` if there is no problem."""
+    return found._cause if status_of(found._cause) == found.status else found.status
+
+
+def problem_of(found: ConfidenceSet) -> Problem | None:
+    return None if found.status == OK else Problem(cause_of(found), found.reason)
+
+
+def is_unbiased(found: ConfidenceSet) -> bool:
+    """Whether the estimate can be ranked or averaged, even if its interval cannot be trusted."""
+    return cause_of(found) in _UNBIASED
+
+
 def widest_margin(found: ConfidenceSet) -> float:
     """The half-width along the widest coordinate, or 0 if there are no bounds."""
     if isinstance(found, Interval):
@@ -265,7 +324,9 @@ def flagged(found: _Set, problem: Problem | None) -> _Set:
     """Mark a confidence set as untrustworthy, and drop the numbers that the problem makes meaningless."""
     if problem is None:
         return found
-    changes: dict[str, Any] = problem._asdict()
+    changes: dict[str, Any] = {"status": problem.status, "reason": problem.reason, "_cause": ""}
+    if problem.cause != problem.status:
+        changes["_cause"] = problem.cause
     if problem.status in _NO_BOUNDS:
         changes |= {"low": math.nan, "high": math.nan} if isinstance(found, Interval) else {"_evidence": None}
     if problem.status in _NO_ESTIMATE:
@@ -286,7 +347,7 @@ def widened(found: ConfidenceSet, covariance: np.ndarray) -> ConfidenceSet:
     return revised(found, found._evidence.widened(covariance))
 
 
-def unavailable(mean: np.ndarray, confidence_level: float, target: Target, problem: Problem) -> ConfidenceSet:
+def unavailable(mean: np.ndarray, confidence_level: float, target: Target, problem: Problem | None) -> ConfidenceSet:
     if len(mean) == 1:
         return flagged(Interval(float(mean[0]), math.nan, math.nan, confidence_level, target), problem)
     return flagged(Region(mean, confidence_level, target), problem)

@@ -18,6 +18,7 @@ from sntd_gym.intervals.interval import (
     Interval,
     Region,
     Target,
+    cause_in_old_result,
 )
 
 
@@ -41,6 +42,8 @@ def set_to_dict(found: ConfidenceSet) -> dict[str, Any]:
     data = {key.lstrip("_"): _plain(value) for key, value in vars(found).items()}
     if found.method == UNRECORDED:
         data.pop("method", None)
+    if not found._cause:
+        data.pop("cause", None)
     return data
 
 
@@ -63,7 +66,9 @@ def set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:
     target = cast(Target, checks.choice("target", data["target"], TARGETS))
     status = checks.choice("status", data["status"], STATUSES + RETIRED_STATUSES)
     method = str(data.get("method", UNRECORDED))
-    rest = checks.level(data["confidence_level"]), target, status, str(data["reason"]), evidence, method
+    reason = str(data["reason"])
+    cause = str(data.get("cause") or cause_in_old_result(status, reason))
+    rest = checks.level(data["confidence_level"]), target, status, reason, evidence, method, cause
     if isinstance(data["estimate"], list):
         return Region(np.array(data["estimate"], float), *rest)
     estimate, low, high = np.array([data["estimate"], data["low"], data["high"]], float).tolist()

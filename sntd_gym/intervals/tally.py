@@ -180,5 +180,5 @@ class Tally:
             return interval.confidence_set(mean, evidence, level, target, resolution=resolution, is_solved=is_solved)
         if all(map(self.moments.constant, range(len(mean)))):
             return interval.unavailable(mean, level, target, interval.no_variation())
-        status = interval.TOO_FEW_EPISODES if self.by_episode else interval.TOO_FEW_STEPS
-        return interval.unavailable(mean, level, target, Problem(status, ""))
+        cause = interval.FEW_EPISODES if self.by_episode else interval.TOO_FEW_STEPS
+        return interval.unavailable(mean, level, target, Problem(cause, ""))

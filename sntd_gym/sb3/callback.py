@@ -337,7 +337,7 @@ class SNInferenceCallback(Reporting):
         question = self._question_as_checked
         level = question.confidence_level
         missing = interval.Interval(
-            math.nan, math.nan, math.nan, level, "value", interval.TOO_FEW_EPISODES, method=interval.NO_METHOD
+            math.nan, math.nan, math.nan, level, "value", interval.FEW_EPISODES, method=interval.NO_METHOD
         )
         names = [name for name in self.contrasts if name != "success_rate" or not question.default_contrasts]
         logs.record(self.model, dict.fromkeys(names, missing), self._logged_name, timesteps)
@@ -360,7 +360,8 @@ class SNInferenceCallback(Reporting):
         budget = "n_eval_steps" if self.n_eval_episodes is None else "n_eval_episodes"
         for name, found in result.items():
             if found.status != interval.OK and name not in self._question_as_checked.unasked:
-                self._warn_once(found.status, f"{table.reasons({name: found})[0]} The budget is {budget}. (Said once.)")
+                message = f"{table.reasons({name: found})[0]} The budget is {budget}. (Said once.)"
+                self._warn_once(interval.cause_of(found), message)
         if self._ranking.stands_in and (self.callback or self.callback_on_new_best):
             self._warn_once(
                 "stands in",

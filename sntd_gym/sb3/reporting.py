@@ -129,7 +129,7 @@ class Ranking:
         self.last = found.estimate
         is_solved = isinstance(found._evidence, Sample) and found._evidence.variance == 0
         score = found.estimate if is_solved or found.status == interval.NO_VARIATION else found.low
-        if found.status not in interval.UNBIASED or not score > self.best:  # Ranking claims no confidence.
+        if not interval.is_unbiased(found) or not score > self.best:  # Ranking claims no confidence.
             return False
         self.best = score
         return True

@@ -12,9 +12,6 @@ from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Evidence, least_plausible_mean
 from sntd_gym.sb3.reporting import Reporting, error_share
 
-# With these statuses the episodes themselves are sound, which is all that the guaranteed bound needs.
-_SOUND_EPISODES = (*interval.UNBIASED, interval.SHORT_TIME_LIMIT)
-
 
 class StopTrainingOnValueThreshold(BaseCallback):
     """Stop once a value is confidently above `threshold`. It is either callback's `callback_after_eval`.
@@ -118,7 +115,9 @@ class StopTrainingOnValueThreshold(BaseCallback):
                 f"An episode's {self._name} was {whole.min():g}, below worst_case={worst:g}, so training will not be "
                 "stopped. Pass a lower worst_case.",
             )
-        if self._is_worst_case_wrong or found.status not in _SOUND_EPISODES or not len(seen):
+        # This bound needs only that the episodes themselves are sound.
+        are_sound = interval.is_unbiased(found) or found.status == interval.SHORT_TIME_LIMIT
+        if self._is_worst_case_wrong or not are_sound or not len(seen):
             return -math.inf
         weights = np.full(len(seen), _share_that_is_independent(result, self._name))
         return worst + least_plausible_mean(np.maximum(seen + beyond * worst - worst, 0), weights, risk)

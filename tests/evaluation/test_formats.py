@@ -120,7 +120,11 @@ def test_a_history_of_format_3_opens_whole():
 def test_a_history_of_format_4_opens_whole():
     records = [json.loads(line) for line in (DATA / "history-4.jsonl").read_text().splitlines()]
     history = sn.load_history(DATA / "history-4.jsonl")
-    assert [{"format": "sntd-gym-history", "version": 4, **result.to_dict()} for result in history] == records
+    for result, record in zip(history, records, strict=True):
+        data = result.to_dict()
+        for found in data["intervals"].values():
+            found.pop("cause", None)
+        assert {"format": "sntd-gym-history", "version": 4, **data} == record
 
 
 def unpickled(release, name):

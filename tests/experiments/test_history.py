@@ -75,7 +75,7 @@ def test_a_torn_line_is_reported_and_skipped(results, file, kept):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        (json.dumps({"format": "sntd-gym-history", "version": 5}), "newer format"),
+        (json.dumps({"format": "sntd-gym-history", "version": 99}), "newer format"),
         (json.dumps({"format": "sntd-gym-history", "version": 1}), "line 1, is not a valid result"),
         (STORED.read_text().replace('"ok"', '"OK"'), "status must be one of"),
         ("r,l,t", "not an sntd-gym-history"),

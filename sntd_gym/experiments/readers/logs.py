@@ -17,7 +17,7 @@ from sntd_gym.experiments.readers import curves, formats
 from sntd_gym.experiments.readers.columns import listed
 from sntd_gym.experiments.readers.curves import EPISODE_NAMES, Series
 from sntd_gym.experiments.readers.events import EVENT_FILES, read_events
-from sntd_gym.intervals.interval import UNBIASED, Interval, possible_range
+from sntd_gym.intervals.interval import Interval, cause_of, is_unbiased, possible_range
 
 # The tables of SB3 and RLlib, Spinning Up, LeRobot, RLlib, Dreamer, DrQ and Weights & Biases, the best first.
 _TABLES = (
@@ -142,23 +142,19 @@ def of_results(label: str, results: Iterable[Result]) -> list[Series]:
         timesteps.append(math.nan if result.timesteps is None else result.timesteps)
         for name, found in result.items():
             if isinstance(found, Interval):
-                doubt = "" if found.status in UNBIASED else f"{found.status}: {found.reason}"
-                rows.setdefault(name, {})[index] = (
-                    found.estimate,
-                    *possible_range(found._evidence),
-                    found.target,
-                    doubt,
-                )
+                doubt = ("", "") if is_unbiased(found) else (cause_of(found), found.reason)
+                row = found.estimate, *possible_range(found._evidence), found.target, *doubt
+                rows.setdefault(name, {})[index] = row
     if not timesteps:
         raise ValueError(f"{label} holds no evaluation. Leave that run out.")
     tell("the evaluations of our own history")
     kept = np.flatnonzero(curves.standing(label, np.array(timesteps, float)))
     design = result.design
-    lacking = (math.nan, -math.inf, math.inf, "value", "")
+    lacking = (math.nan, -math.inf, math.inf, "value", "", "")
     every = []
     for name, own in rows.items():
         columns = map(np.array, zip(*(own.get(index, lacking) for index in kept.tolist()), strict=True))
-        series: Series = dict(zip(("value", "least", "most", "target", "doubt"), columns, strict=True))
+        series: Series = dict(zip(("value", "least", "most", "target", "cause", "reason"), columns, strict=True))
         series |= {"run": label, "name": name, "timestep": np.array(timesteps, float)[kept], "env": design.env}
         if name not in EPISODE_NAMES.values():  # A mean of episodes does not depend on the discount.
             series |= {key: repr(getattr(design, key)) for key in ("gamma", "terminal", "truncation")}
