@@ -212,8 +212,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.features = functools.partial(feature_rows, feature_map, env.observation_space)
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
-        self._watcher = EnvWatcher(env, question, is_quiet=True)
-        self._watcher.source.critic = self._actor.values
+        self._watcher = EnvWatcher(env, question, is_quiet=True, ask_critic=self._actor.values)
         self._design = design
         self._reset_options = checks.reset_options(reset_options)
         self._observation: Any = None
@@ -234,7 +233,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if options is not None:
             self._reset_options = checks.reset_options(options)
         options = copy.deepcopy(self._reset_options)
-        self._watcher.source.task = with_reset_options(self._watcher.source.task, options)
+        self._watcher.revise_source(task=with_reset_options(self._watcher.source.task, options))
         if self._observation is None:
             self._show_starts(seed, options)
         self._observation, info = reset_env(self.env, {"seed": seed, "options": options})
@@ -261,7 +260,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         for index in range(START_SAMPLES if asks_start else 1):
             arguments = {"seed": None if index else seed, "options": copy.deepcopy(options)}
             starts.append(reset_env(env, arguments)[0])
-        watcher.source.note_starts(observations.stack(self.observation_space, starts))
+        watcher.note_starts(observations.stack(self.observation_space, starts))
         if self._design is not None:  # It needs no pilot.
             watcher.accumulators[0].end_pilot()
 

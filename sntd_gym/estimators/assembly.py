@@ -1,13 +1,13 @@
 """The estimators that the contrasts name are put together, with the learner and the corrections that they share."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from sntd_gym.data.columns import EpisodeTable
 from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import Rounds
-from sntd_gym.data.source import Source
 from sntd_gym.estimators import control
 from sntd_gym.estimators.base import Estimator, Unavailable
 from sntd_gym.estimators.contrasts import Contrast, EpisodeContrast
@@ -42,7 +42,7 @@ def piloted_estimation(question: Question, pilot: Pilot) -> tuple[Estimation, Te
     controlled = []
     for name, contrast in contrasts.items():
         if contrast.is_mean_of_outcomes and estimators[name].unit == "episode":
-            if contrast.needs_values and source.measures_tails:
+            if contrast.needs_values and pilot.measures_tails:
                 estimation.tails[name] = MeasuredTails(estimation.gamma)
             if contrast.known_range is None:
                 controlled.append(name)
@@ -112,15 +112,16 @@ def _control(names: list[str], pilot: Pilot) -> Control | None:
     return made
 
 
-def paper_estimation(question: Question, source: Source, featurizer: Featurizer, rounds: Rounds | None) -> Estimation:
-    """The paper's plain algorithm, once in each env."""
-    n_envs = source.n_envs
+def paper_estimation(
+    question: Question, n_envs: int, featurizer: Featurizer, starts: Any, rounds: Rounds | None
+) -> Estimation:
+    """The paper's plain algorithm, once in each env. `starts` is a batch of first observations."""
     design = question.design
     assert design is not None
     kept_steps = question.n_steps // n_envs - question.unused_steps if question.has_budget_in_steps else None
     stepsize, target = design.resolve(kept_steps)
 
-    start_row = featurizer.mean_features(source.starts)[None]
+    start_row = featurizer.mean_features(starts)[None]
     setup = PaperSetup(target, question.boundary, featurizer, start_row)
     estimators = {name: contrast.paper_estimator(setup) for name, contrast in question.contrasts.items()}
     learner = PaperLearner.start(design, stepsize, setup.rows.matrix(start_row.shape[1]), n_envs)

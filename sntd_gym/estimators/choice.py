@@ -41,8 +41,8 @@ _ROUNDING = 1e-9
 def start_estimator(pilot: Pilot, by_td: bool) -> Estimator:
     """TD if the user asked for it or there are no returns to average, and otherwise the mean of the returns."""
     if all(peer is not None and _has_one_endless_episode(peer) for peer in pilot.peers):
-        row = pilot.features_of(pilot.source.fixed_start)[None]
-        return _fixed_td(pilot, row, [(1.0, pilot.source.fixed_start)], by_episode=False)
+        row = pilot.features_of(pilot.fixed_start)[None]
+        return _fixed_td(pilot, row, [(1.0, pilot.fixed_start)], by_episode=False)
     if by_td:
         return TDStart.fit(pilot, restart_every(pilot))
     if pilot.boundary.terminal == "keep":  # No return estimates that value.
@@ -58,7 +58,7 @@ def _mean_of_returns(pilot: Pilot) -> Estimator:
     if with_table is not None:
         return with_table
     is_tail_negligible = pilot.source.time_limit and not _has_weighty_cuts(pilot)
-    if pilot.source.measures_tails or is_tail_negligible:
+    if pilot.measures_tails or is_tail_negligible:
         return DiscountedReturn.fit(pilot)
     return ExtrapolatedReturn.fit(pilot, restart_every(pilot))
 
@@ -84,12 +84,12 @@ def _has_weighty_cuts(pilot: Pilot) -> bool:
 
 def _has_one_endless_episode(pilot: Pilot) -> bool:
     """Whether there are no returns to average, and the one start is a state whose value TD can give step by step."""
-    if pilot.source.fixed_start is None or pilot.source.measures_tails:
+    if pilot.fixed_start is None or pilot.measures_tails:
         return False
     if pilot.episodic:
         return pilot.boundary.terminal == "keep" and pilot.solution.episodes < _FEWEST_PILOT_EPISODES
     if pilot.exact and pilot.source.known_markov:
-        return bool(pilot.solution.visits @ pilot.features_of(pilot.source.fixed_start) >= FEWEST_VISITS)
+        return bool(pilot.solution.visits @ pilot.features_of(pilot.fixed_start) >= FEWEST_VISITS)
     return not pilot.may_restart
 
 

@@ -12,6 +12,7 @@ from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import MOST_KEPT, Positions
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.base import RunState
 from sntd_gym.intervals.moments import Moments
 
@@ -54,7 +55,8 @@ class Dependence(NamedTuple):
 class Judge:
     """Finds the dependence in a policy's run. It remembers what the kept episodes show, which soon stays fixed."""
 
-    def __init__(self) -> None:
+    def __init__(self, variety: Variety) -> None:
+        self._variety = variety
         self._kept = 0
         self._of_kept = Dependence(identical_envs=True)
 
@@ -65,7 +67,7 @@ class Judge:
             self._kept = len(run.scores.kept)
         found = self._of_kept
         if source.has_users_resets:
-            replays = _replays(source, run.scores)
+            replays = _replays(self._variety, run.scores, source.n_envs)
             found = found._replace(repeats=found.repeats * replays, replays=replays)
         if not source.has_users_envs:
             found = found._replace(correlated=are_correlated(run.log.pairs))
@@ -147,17 +149,16 @@ def _typical_size(sizes: np.ndarray) -> float:
     return float(sizes @ sizes / sizes.sum())
 
 
-def _replays(source: Source, log: EpisodeLog) -> float:
+def _replays(variety: Variety, log: EpisodeLog, n_envs: int) -> float:
     """How many times the typical episode is played, judging by the seeds, the starts, or else the outcomes."""
-    variety = source.variety
-    rounds = log.count / source.n_envs
+    rounds = log.count / n_envs
     sizes = np.array(list(variety.draws.values()))
     if sizes.max(initial=0) > 1:
         return _typical_size(sizes) * max(1.0, rounds / sizes.sum())
 
     fewest = min(map(len, variety.starts.values()), default=0)
     starts = np.array([variety.starts[sub_env][:fewest] for sub_env in sorted(variety.starts)])
-    replays = _times_repeated(starts, source.n_envs, rounds) if fewest > 1 else 1.0
+    replays = _times_repeated(starts, n_envs, rounds) if fewest > 1 else 1.0
     if replays > 1 or not log.count:
         return replays
     if fewest > 1 and len(np.unique(starts)) == starts.size:
@@ -166,7 +167,7 @@ def _replays(source: Source, log: EpisodeLog) -> float:
     table = log.table
     outcomes = _by_env(table, table[RETURN] + np.pi * table[LENGTH] + np.e * table[DISCOUNTED])
     if outcomes.shape[1] > 1:
-        return _times_repeated(outcomes, source.n_envs, rounds)
+        return _times_repeated(outcomes, n_envs, rounds)
     # With so many envs, the kept episodes are less than two rounds.
     pairs = log.pairs
     never_changed = pairs.count >= _FEWEST_PAIRS and pairs.low[2] == pairs.high[2] == 0

@@ -129,12 +129,16 @@ class PilotSolution:
         return bool(special.chdtrc(len(sums), statistic) > special.ndtr(-_MEMORY_SIGMAS))
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Pilot:
     """The first steps of a run, with their features.
 
     Attributes:
         may_restart: Whether we may reset a task that never ends.
+        has_memory: Whether the policy is known to act on more than the observation.
+        measures_tails: Whether episodes go on past their time limit.
+        fixed_start: The first observation, as a batch of one, if resets are known always to return it.
+        sample_starts: Gives first observations from extra resets, if there may be any.
         control_featurizer: Gives the rows of a control variate, if there can be extra resets for one.
         horizon: The steps of the whole run.
         rounds: For envs that may be different tasks.
@@ -146,8 +150,12 @@ class Pilot:
 
     steps: Transitions
     boundary: Boundary
-    may_restart: bool
     source: Source
+    may_restart: bool
+    has_memory: bool
+    measures_tails: bool
+    fixed_start: Any
+    sample_starts: Any
     featurizer: Featurizer
     control_featurizer: Featurizer | None
     horizon: int
@@ -180,7 +188,7 @@ class Pilot:
         limited = self.source.time_limit or (self.steps.ends & ~self.steps.terminated).any()
         return (
             self.featurizer.tabular
-            and self.source.markov
+            and not self.has_memory
             and (self.boundary.terminal == "zero" or not self.episodic)
             and not (limited and self.boundary.truncation == "terminal")
             and self.solution.fit.solved

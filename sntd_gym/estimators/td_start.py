@@ -143,7 +143,7 @@ def _extra_starts(pilot: Pilot, episodes: float) -> Any:
         return None
     count = min(_RESETS_AN_EPISODE * episodes, pilot.horizon / _STEPS_A_RESET, _MOST_RESETS)
     # The control variate then draws what it would have drawn without these.
-    found = pilot.source.sample_starts(int(count), rewind=True)
+    found = pilot.sample_starts(int(count), rewind=True)
     if found is None:
         return None
     observations, critic = found

@@ -19,7 +19,7 @@ from sntd_gym.evaluation.policy_data import PolicyData, Spent, choose_estimators
 from sntd_gym.features import encoding, observations
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.rollouts.budget import check_budget, follows_past, own_cut, pilot_episodes, pilot_rows
-from sntd_gym.rollouts.loops import Loop
+from sntd_gym.rollouts.loops import Loop, Plan
 
 _WIDEST_CONTROL = 128  # A regression on more coordinates of the start has no hope of paying.
 _LARGEST_CONTROL_TABLE = 2**16  # States. The control variate keeps sums for each, ten times over.
@@ -52,24 +52,34 @@ class Collector:
         self._is_restart_due = False
         check_budget(question, loop.source.n_envs)
 
-        # A callback uses its loop again, so what this run learns goes into a copy of the record.
-        self.source = source = replace(loop.source, sample_starts=loop.sample_starts)
-        source.variety.clear()
-        if loop.actor is not None:
-            source.policy = loop.actor.digest()
-            source.critic = loop.actor.values
-        self.data = data = PolicyData(question, source, self._rounds())
-        data.spent.steps = self._trial_steps = loop.trial_steps
-        loop.trial_steps = 0
-
-        self._cut = own_cut(question, source.time_limit)
-        if self._cut is not None and (data.featurizer.tabular or not loop.can_cut):  # A table learns from all steps.
-            self._cut = None
-        may_follow = loop.tails.are_possible and follows_past(question, source.time_limit)
-        source.measures_tails = self._cut is not None or may_follow
-        self._drains = question.is_from_start
+        self.source = loop.source
+        ask_critic = None
+        if loop.actor is not None:  # A callback uses its loop again, with other weights.
+            self.source = replace(loop.source, policy=loop.actor.digest())
+            ask_critic = loop.actor.values
+        self.data = data = PolicyData(
+            question,
+            self.source,
+            self._rounds(),
+            variety=loop.variety,
+            ask_critic=ask_critic,
+            sample_starts=loop.sample_starts,
+        )
+        data.spent.steps = self._trial_steps = loop.begin_run()
         has_own_steps = question.has_budget_in_steps and question.design is None and not paired
         data.may_control = has_own_steps and loop.can_sample_starts and self._has_narrow_starts()
+        self._plan = self._first_plan()
+
+    def _first_plan(self) -> Plan:
+        question = self.question
+        time_limit = self.source.time_limit
+        cut = own_cut(question, time_limit)
+        if cut is not None and (self.data.featurizer.tabular or not self.loop.can_cut):  # A table needs all steps.
+            cut = None
+        may_follow = self.loop.tails.are_possible and follows_past(question, time_limit)
+        if cut is None and not may_follow:
+            return Plan(question.is_from_start)
+        return Plan(question.is_from_start, question.boundary.gamma, cut)
 
     def _rounds(self) -> Rounds | None:
         n_envs = self.loop.source.n_envs
@@ -91,9 +101,9 @@ class Collector:
 
     def start(self, seed: int) -> None:
         """Begin the first episodes of a pilot."""
-        self.source.starts = self.begin(seed)
+        self.data.starts = self.begin(seed)
         if self._needs_start_samples():
-            self.source.note_starts(self._sample_starts(self.source.starts))
+            self.data.note_starts(self._sample_starts(self.data.starts))
             self.begin(seed)
 
     def begin(self, seed: int) -> Any:
@@ -103,18 +113,15 @@ class Collector:
         loop = self.loop
         data = self.data
         self.has_started = True
-        data.spent.cuts_episodes |= self._cut is not None
-        loop.steps_left = data.steps_left
-        loop.episodes_left = (question.n_episodes or math.inf) - data.spent.episodes
-        loop.drains = self._drains
-        loop.tails.gamma = question.boundary.gamma if source.measures_tails else None
-        loop.tails.cut = self._cut
+        data.spent.cuts_episodes |= self._plan.cut is not None
+        loop.allow(data.steps_left, (question.n_episodes or math.inf) - data.spent.episodes)
+        loop.follow(self._plan)
         starts = loop.start(seed, paired=self.paired)
-        source.variety.note_batch("start", starts, range(source.n_envs))
+        data.variety.note_batch("start", starts, range(source.n_envs))
 
         example = data.rows(starts)
         self._pilot_cap = PILOT_CAP if example is None else pilot_cap(example)
-        self._pilot_rows = pilot_rows(question, source.n_envs, self._cut or source.time_limit, self._pilot_cap)
+        self._pilot_rows = pilot_rows(question, source.n_envs, self._plan.cut or source.time_limit, self._pilot_cap)
         self._block_rows = data.block_rows(example)
         return starts
 
@@ -126,7 +133,7 @@ class Collector:
             return False
         if question.design is not None:
             return True
-        if source.measures_tails or question.n_episodes or not source.independent:
+        if self._plan.tail_gamma is not None or question.n_episodes or not source.independent:
             return False
         may_lack_returns = source.time_limit is None or question.boundary.terminal == "keep"
         return may_lack_returns and (self.data.featurizer.tabular or not question.may_restart(tabular=False))
@@ -164,12 +171,12 @@ class Collector:
             return min(self._pilot_rows - taken, 1 + taken // 4)  # A little at a time, to stop near those episodes.
 
         rows = self._pilot_rows
-        limit = self._cut or self.source.time_limit
+        limit = self._plan.cut or self.source.time_limit
         # What follows a limit can be judged only once episodes have reached it.
-        waits_for_limit = self._drains and data.unended.any() and not data.featurizer.tabular
+        waits_for_limit = self._plan.drains and data.unended.any() and not data.featurizer.tabular
         if limit and waits_for_limit and limit * n_envs <= 2 * self._pilot_cap:
             rows = max(rows, limit)
-        if self.source.measures_tails:
+        if self._plan.tail_gamma is not None:
             rows += _ROWS_TO_SEE_TAILS
         return rows - taken
 
@@ -219,22 +226,22 @@ class Collector:
         return has_episodes and not all(contrast.needs_values for contrast in self.question.contrasts.values())
 
     def note_what_the_pilot_showed(self) -> None:
-        self.source.measures_tails &= self.loop.tails.are_possible
-        self.source.markov = self.loop.actor is None or self.loop.actor.markov
+        self.data.measures_tails = self._plan.tail_gamma is not None and self.loop.tails.are_possible
+        self.data.has_memory = self.loop.actor is not None and not self.loop.actor.markov
 
     def serve_estimators(self, is_resumed: bool = False) -> None:
         """From now on, take only the steps that the chosen estimators need."""
         estimation = self.data.estimation
-        loop = self.loop
         self._is_restart_due = estimation.log.restarted and not is_resumed
         by_episode = all(estimator.unit == "episode" for estimator in estimation.estimators.values())
-        self._drains &= by_episode and not estimation.restart_every
-        loop.drains = self._drains
-        self.source.measures_tails = bool(estimation.tails) and loop.tails.are_possible
-        if not self.source.measures_tails:
-            loop.tails.gamma = loop.tails.cut = self._cut = None
+        drains = self._plan.drains and by_episode and not estimation.restart_every
+        if estimation.tails and self.loop.tails.are_possible:
+            self._plan = Plan(drains, estimation.gamma, self._plan.cut)
+        else:
+            self._plan = Plan(drains)
             for tails in estimation.tails.values():
                 tails.failed = True
+        self.loop.follow(self._plan)
 
     def play_alone(self) -> None:
         """Spend the whole budget now, and keep the terms for later, so that another policy can have the same env."""

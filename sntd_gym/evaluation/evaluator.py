@@ -11,6 +11,7 @@ from sntd_gym._support import checks, files
 from sntd_gym._support.state import VERSION
 from sntd_gym.data.columns import Column, InfoReader, missing
 from sntd_gym.data.source import Source, check_groups
+from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.question import ask
 from sntd_gym.evaluation import pickling
 from sntd_gym.evaluation.accumulator import result_without_steps
@@ -159,7 +160,7 @@ class Evaluator:
                 recorder.restart(step.observations)
             else:
                 recorder.reset(step.observations, np.flatnonzero(self._starting))
-        variety = watcher.source.variety
+        variety = watcher.variety
         if step.observations is not None and (variety.room or not variety.is_seen):
             begun = self._starting if step.valid is None else self._starting & step.valid
             variety.note_starts(step.observations, begun.nonzero()[0])
@@ -202,7 +203,7 @@ class Evaluator:
         source = Source(self.n_envs, space, has_users_envs=self.n_envs > 1, may_drift=True)
         recorder = VectorRecorder(self.n_envs)
         recorder.conflicts = self._reader.conflicts
-        return Watcher(self._question, source, recorder)
+        return Watcher(self._question, source, recorder, Variety())
 
     def __getstate__(self) -> dict[str, Any]:
         """A state that names none of our inner classes, so that later releases can read it."""

@@ -34,9 +34,9 @@ def progress_of(watcher: Any) -> dict[str, Any]:
         "space": watcher.source.observation_space,
         "n_features": data.featurizer.map.n_features,
         "precision": data.featurizer.map.precision,
-        "first_observations": watcher.source.variety.first,
-        "saw_variety": watcher.source.variety.is_seen,
-        "starts": watcher.source.variety.starts,
+        "first_observations": watcher.variety.first,
+        "saw_variety": watcher.variety.is_seen,
+        "starts": watcher.variety.starts,
         "block_rows": watcher.block_rows,
         "rows_wanted": watcher.rows_wanted,
         "uncounted": watcher.recorder.state(),
@@ -56,11 +56,11 @@ def restore(watcher: Any, state: dict[str, Any]) -> None:
     if not data.featurizer.map.n_features:  # A function's show only when it is called.
         data.featurizer.map.n_features = state["n_features"]
         data.featurizer.map.precision = state["precision"]
-    watcher.source.variety.first = state["first_observations"]
-    watcher.source.variety.is_seen = state["saw_variety"]
+    watcher.variety.first = state["first_observations"]
+    watcher.variety.is_seen = state["saw_variety"]
     for sub_env, checksums in state["starts"].items():
         for checksum in checksums:
-            watcher.source.variety.note_start(checksum, sub_env)
+            watcher.variety.note_start(checksum, sub_env)
     watcher.block_rows = state["block_rows"]
     watcher.rows_wanted = state["rows_wanted"]
     watcher.failure = state["failure"]

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from sntd_gym.data.episode_log import scored_ends
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions, block_rows, join
+from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.assembly import paper_estimation, piloted_estimation
 from sntd_gym.estimators.base import RunState
 from sntd_gym.estimators.contrasts import Coordinates, FixedContrast
@@ -79,7 +80,14 @@ class Spent:
 class PolicyData:
     """One policy's pilot or estimators. It fails at once on contrasts and features that do not fit the observations.
 
+    Args:
+        variety: Where the feeder notes the observations that it sees at resets.
+        ask_critic: Gives the agent's own values of a batch of observations, or None.
+        sample_starts: `Loop.sample_starts`, if there may be extra resets.
+
     Attributes:
+        starts: A sample of first observations.
+        fixed_start, has_memory, measures_tails: As in `Pilot`. The feeder says so before the pilot ends.
         rounds: Where episodes count by those, as they stand before the first step.
         n_envs: Those of the run. One that was saved on several may go on in the first alone.
         pilot: The blocks of steps from which the estimators will be chosen.
@@ -93,10 +101,26 @@ class PolicyData:
 
     estimation: Estimation
 
-    def __init__(self, question: Question, source: Source, rounds: Rounds | None = None) -> None:
+    def __init__(
+        self,
+        question: Question,
+        source: Source,
+        rounds: Rounds | None = None,
+        *,
+        variety: Variety | None = None,
+        ask_critic: Callable[[Any], np.ndarray | None] | None = None,
+        sample_starts: Any = None,
+    ) -> None:
         self.question = question
         self.source = source
         self.rounds = rounds
+        self.variety = variety or Variety()
+        self._ask_critic = ask_critic
+        self._sample_starts = sample_starts
+        self.starts: Any = None
+        self.fixed_start: Any = None
+        self.has_memory = False
+        self.measures_tails = False
         self.n_envs = source.n_envs
         self.spent = Spent()
         self.is_in_pilot = True
@@ -107,7 +131,7 @@ class PolicyData:
         self.wants_features = False
         self.may_control = False
         self.featurizer = self._featurizer()
-        self.judge = Judge()
+        self.judge = Judge(self.variety)
         if self.featurizer.map.n_features:  # A function's length shows only at the first observation.
             self.check_contrasts()
 
@@ -150,6 +174,12 @@ class PolicyData:
         n_envs = self.source.n_envs
         checks.affordable(f"{n_envs} envs x contrast rows squared", n_envs * sum(q * q for q in sizes))
         return sum(sizes)
+
+    def note_starts(self, starts: Any) -> None:
+        """Take a sample of first observations that is large enough to show whether the start is one state."""
+        self.starts = starts
+        if observations.are_all_alike(self.source.observation_space, starts):
+            self.fixed_start = observations.take(starts, slice(1))
 
     def copy(self) -> "PolicyData":
         """A copy that can take further steps without changing this one."""
@@ -206,7 +236,7 @@ class PolicyData:
         """Whether a probe may watch the neighbourhood of a state."""
         if self.is_in_pilot:
             has_states = any(isinstance(contrast, FixedContrast) for contrast in self.question.contrasts.values())
-            return has_states or self.source.fixed_start is not None
+            return has_states or self.fixed_start is not None
         return any(estimator.reads_places for estimator in self.estimation.estimators.values())
 
     def rows(self, seen: Any) -> Matrix | None:
@@ -241,9 +271,9 @@ class PolicyData:
         steps.discounts = self.question.boundary.discounts(steps.terminated, steps.truncated)
         if steps.size and self.reads_observations:
             self._add_features(steps)
-        self.source.variety.note_steps(steps)
+        self.variety.note_steps(steps)
         self.spent.add(steps)
-        self.spent.saw_variety |= self.source.variety.is_seen
+        self.spent.saw_variety |= self.variety.is_seen
         if self.is_in_pilot:
             self.hold(steps)
 
@@ -262,8 +292,8 @@ class PolicyData:
         if self.may_control and self.control_featurizer is not self.featurizer:
             steps.control_rows = self.control_rows(seen)
         has_critic_feature = self.question.has_rr_td_start and self.featurizer.adaptive
-        if has_critic_feature and self.source.critic is not None and steps.rows is not None:
-            steps.critic_values = self.source.critic(seen)
+        if has_critic_feature and self._ask_critic is not None and steps.rows is not None:
+            steps.critic_values = self._ask_critic(seen)
         if self._needs_places:
             steps.places = self.featurizer.places(seen)
         if self.is_in_pilot:
@@ -287,6 +317,10 @@ class PolicyData:
             boundary=self.question.boundary,
             may_restart=self.question.may_restart(self.featurizer.tabular),
             source=self.source,
+            has_memory=self.has_memory,
+            measures_tails=self.measures_tails,
+            fixed_start=self.fixed_start,
+            sample_starts=self._sample_starts,
             featurizer=self.featurizer,
             control_featurizer=control_featurizer,
             horizon=self.horizon,
@@ -325,7 +359,7 @@ class PolicyData:
 
     def _extra_starts(self, count: int) -> tuple[Matrix, np.ndarray | None] | None:
         """The control variate's rows and the critic's values at extra resets, if they can be had."""
-        found = self.source.sample_starts(count)
+        found = self._sample_starts(count)
         if found is None:
             return None
         starts, critic = found
@@ -337,7 +371,7 @@ def choose_estimators(policies: Sequence[PolicyData], unseen_peer: bool = False)
     """End their pilots. With `unseen_peer`, the terms will be paired with those of a policy that is not among them."""
     if policies[0].question.design is not None:
         for data in policies:
-            data.adopt(paper_estimation(data.question, data.source, data.featurizer, data.rounds))
+            data.adopt(paper_estimation(data.question, data.source.n_envs, data.featurizer, data.starts, data.rounds))
         return
 
     pilots = [data.take_pilot() for data in policies]

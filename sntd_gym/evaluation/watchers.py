@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +14,10 @@ from sntd_gym._support import checks
 from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.data.columns import InfoReader
 from sntd_gym.data.episodes import Rounds
-from sntd_gym.data.source import Draw, Source, check_groups, checksum
+from sntd_gym.data.source import Source, check_groups
+from sntd_gym.data.variety import Draw, Variety, checksum
 from sntd_gym.estimators.choice import NEGLIGIBLE_WEIGHT
-from sntd_gym.estimators.contrasts import is_rr_td
+from sntd_gym.estimators.contrasts import Contrast, is_rr_td
 from sntd_gym.estimators.pilot import pilot_cap
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.accumulator import Accumulator
@@ -68,10 +70,17 @@ class Watcher:
         is_quiet: Whether it keeps its warnings until a result is asked for.
     """
 
-    def __init__(self, question: Question, source: Source, recorder: EnvRecorder | VectorRecorder) -> None:
+    def __init__(
+        self,
+        question: Question,
+        source: Source,
+        recorder: EnvRecorder | VectorRecorder,
+        variety: Variety,
+        ask_critic: Callable[[Any], np.ndarray | None] | None = None,
+    ) -> None:
         self.question = question
-        self.source = source
-        source.groups = check_groups(question.groups, source.n_envs)
+        self.source = replace(source, groups=check_groups(question.groups, source.n_envs))
+        self.variety = variety
         self.recorder = recorder
         self.is_quiet = False
         self._said: set[str] = set()
@@ -82,12 +91,28 @@ class Watcher:
         asked = dict(question.contrasts)
         unasked = {name: asked.pop(name) for name in question.unasked}
         rounds = Rounds.start(source.n_envs)
-        self.data = PolicyData(replace(question, contrasts=asked), source, rounds)
+
+        def data_for(contrasts: dict[str, Contrast]) -> PolicyData:
+            own = replace(question, contrasts=contrasts)
+            return PolicyData(own, self.source, rounds, variety=variety, ask_critic=ask_critic)
+
+        self.data = data_for(asked)
         self.accumulators = [Accumulator(self.data)]
         if unasked:
-            data = PolicyData(replace(question, contrasts=unasked), source, rounds)
+            data = data_for(unasked)
             data.featurizer = self.data.featurizer
             self.accumulators.append(Accumulator(data))
+
+    def revise_source(self, **facts: Any) -> None:
+        """Replace facts that the user can still change after wrapping the env."""
+        self.source = replace(self.source, **facts)
+        for accumulator in self.accumulators:
+            accumulator.policies[0].source = self.source
+
+    def note_starts(self, starts: Any) -> None:
+        """As `PolicyData.note_starts`."""
+        for accumulator in self.accumulators:
+            accumulator.policies[0].note_starts(starts)
 
     def flush(self) -> None:
         try:
@@ -177,12 +202,18 @@ class EnvWatcher(Watcher):
 
     recorder: EnvRecorder
 
-    def __init__(self, env: gym.Env, question: Question, is_quiet: bool = False) -> None:
+    def __init__(
+        self,
+        env: gym.Env,
+        question: Question,
+        is_quiet: bool = False,
+        ask_critic: Callable[[Any], np.ndarray | None] | None = None,
+    ) -> None:
         space = _space_to_read(question, env.observation_space)
         source = Source(1, space, time_limit_of(env), making.id_of(env), task_of(env), may_drift=True)
         self._reader = InfoReader(question.columns, known.report_key_of(env))
         recorder = EnvRecorder(space, self._reader, functools.partial(known.is_mid_episode, env))
-        super().__init__(question, source, recorder)
+        super().__init__(question, source, recorder, Variety(), ask_critic)
         self._env = env
         self._last_info: Any = None
         self._is_full = False
@@ -207,10 +238,10 @@ class EnvWatcher(Watcher):
             return
         try:
             if not self.block_rows:  # The user may have set it since.
-                self.source.time_limit = time_limit_of(self._env)
+                self.revise_source(time_limit=time_limit_of(self._env))
             self.recorder.reset(observation)
-            self.source.variety.note("reset", observation)
-            if self.source.variety.room:
+            self.variety.note("reset", observation)
+            if self.variety.room:
                 self._draw = self._draw.after_reset(seed)
                 self._start = checksum(observation)
         except Exception as error:
@@ -231,14 +262,14 @@ class EnvWatcher(Watcher):
             self._is_full = self.recorder.step(observation, reward, terminated, truncated, info) >= self.rows_wanted
             self._last_info = info
             if terminated or truncated:
-                self.source.variety.note("end", observation)
+                self.variety.note("end", observation)
         except Exception as error:
             self.fail(error)
 
     def _note_start(self, start_checksum: int) -> None:
-        if not self.source.variety.draws:  # By this, `merge_results` knows two runs that replay each other.
+        if not self.variety.draws:  # By this, `merge_results` knows two runs that replay each other.
             self.accumulators[0].seed = self._draw.seed
-        self.source.variety.note_start(start_checksum, draw=self._draw)
+        self.variety.note_start(start_checksum, draw=self._draw)
         self._start = None
 
     def _step_between_episodes(self, observation: Any) -> None:
@@ -257,8 +288,9 @@ class VectorWatcher(Watcher):
         space = _space_to_read(question, envs.observation_space, is_cheap=not envs.is_batched_simulator)
         n = checks.integer("the env's num_envs", envs.count, 1, checks.MAX_WATCHED_ENVS)
         source = Source(n, space, envs.time_limit(), envs.env_id(), envs.task(), has_users_envs=n > 1, may_drift=True)
-        self._autoreset = Autoreset(envs, source, question.columns)
-        super().__init__(question, source, self._autoreset.recorder)
+        variety = Variety()
+        self._autoreset = Autoreset(envs, space, question.columns, variety)
+        super().__init__(question, source, self._autoreset.recorder, variety)
         making.warn_about_wrappers(envs.misleading_wrappers(), question.needs_values)
         self._has_begun = False
 

@@ -9,8 +9,8 @@ from gymnasium.vector import AutoresetMode
 
 from sntd_gym._support import checks
 from sntd_gym.data.columns import ALL_COLUMNS, MONITOR_LENGTH, Column, InfoReader
-from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import FULL_RESET, PARTIAL_RESET
+from sntd_gym.data.variety import Variety
 from sntd_gym.features import observations
 from sntd_gym.rollouts.recorders import as_rewards
 from sntd_gym.rollouts.vector import FINAL_KEYS, VectorEnvs
@@ -88,15 +88,16 @@ def _final_in(info: Mapping[str, Any] | None) -> Any:
 
 
 class Autoreset:
-    """Is shown what a vector env's `reset` and `step` return. Observations are kept if the source has a space.
+    """Is shown what a vector env's `reset` and `step` return. Observations are kept if there is a `space`.
 
     Attributes:
         idle: Marks the envs whose episode has ended and which have yet to be reset. None if there are none.
     """
 
-    def __init__(self, envs: VectorEnvs, source: Source, columns: Sequence[Column]) -> None:
-        space = source.observation_space
-        self._variety = source.variety
+    def __init__(
+        self, envs: VectorEnvs, space: spaces.Space | None, columns: Sequence[Column], variety: Variety
+    ) -> None:
+        self._variety = variety
         self.mode = envs.mode
         self.recorder = envs.recorder()
         self._finals = FinalObservations(space or spaces.Discrete(1), envs.newest)

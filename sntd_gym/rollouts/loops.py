@@ -6,7 +6,7 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
@@ -14,6 +14,7 @@ from gymnasium.vector import AutoresetMode
 from sntd_gym.data.columns import ALL_COLUMNS, Column
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.data.variety import Variety
 from sntd_gym.features import observations
 from sntd_gym.rollouts import contents, memory
 from sntd_gym.rollouts.autoreset import Autoreset
@@ -31,13 +32,30 @@ _LONGEST_TRIED = 1000  # Steps of an episode on which a policy's copy is tried: 
 _SPENT_A_CHOICE = 1 / 8  # Of the steps left. With more, young envs use up what a long episode needs to finish.
 
 
+class Plan(NamedTuple):
+    """How a loop is to spend its steps.
+
+    Attributes:
+        drains: Whether the last steps go to finishing the oldest episodes.
+        tail_gamma: If given, some episodes go on past their time limit, to measure the value at this discount.
+        cut: The age at which we cut episodes off ourselves, and measure from there.
+    """
+
+    drains: bool = False
+    tail_gamma: float | None = None
+    cut: int | None = None
+
+
 class Loop(ABC):
-    """An env can offer a quicker one than ours through `open_loop(policy, choose_n_envs)`, as `FiniteMDP` does.
+    """Lets a policy act on some envs, and returns their steps in blocks.
+
+    An env can offer a quicker one than ours through `open_loop(policy, choose_n_envs)`, as `FiniteMDP` does.
 
     Attributes:
         actor: None where the policy is built into the loop.
         steps_left, episodes_left: The steps that it may take and the episodes that it may begin. It counts them down.
-        drains: Whether to spend the last steps on finishing the oldest episodes.
+        drains: As in its `Plan`.
+        variety: What its resets have shown in this run.
         can_sample_starts: Whether there may be extra resets.
         spec, details: Gymnasium's record of how the env was made, and what else tells it from others.
         trial_steps: Those that were taken to check the env.
@@ -52,12 +70,30 @@ class Loop(ABC):
         self.steps_left = math.inf
         self.episodes_left = math.inf
         self.drains = False
+        self.variety = Variety()
         self.can_sample_starts = False
         self.spec: Any = None
         self.details: Any = None
         self.trial_steps = 0
         self.failure: BaseException | None = None
         self.cleanup = contextlib.ExitStack()
+
+    def begin_run(self) -> int:
+        """Forget any earlier run. Returns the steps that the checks of the env took, which only the first run pays."""
+        self.variety.clear()
+        steps = self.trial_steps
+        self.trial_steps = 0
+        return steps
+
+    def allow(self, steps: float, episodes: float) -> None:
+        """Set the steps that it may take from now on, and the episodes that it may begin."""
+        self.steps_left = steps
+        self.episodes_left = episodes
+
+    def follow(self, plan: Plan) -> None:
+        self.drains = plan.drains
+        self.tails.gamma = plan.tail_gamma
+        self.tails.cut = plan.cut
 
     @abstractmethod
     def start(self, seed: int, *, paired: bool = False) -> Any:
@@ -287,7 +323,7 @@ class PlainLoop(EnvLoop):
 
     @functools.cached_property
     def _policy_counts_steps(self) -> bool:
-        """One that is told when each episode starts has no need to."""
+        """Whether the policy keeps its place by counting calls. One that is told when episodes start has no need to."""
         actor = self.actor
         length = min(self.source.time_limit or _LONGEST_TRIED, _LONGEST_TRIED)
         return not (actor.is_known or actor.has_reset or actor.keeps_states) and memory.counts_its_steps(actor, length)
@@ -353,25 +389,35 @@ class ParallelLoop(EnvLoop):
     def _need(self, sub_env: int) -> float:
         """The steps that an env is expected to take until its episode is over, with its tail."""
         age = 0 if sub_env in self._waiting else self._ages.item(sub_env)
-        limit = self.tails.cut if self._cuts and age < (self.tails.cut or 0) else self.source.time_limit
+        limit = self.source.time_limit
+        if self._cuts and self.tails.cut is not None and age < self.tails.cut:
+            limit = self.tails.cut
         if not (self.drains and limit):
             return 1
         if under_way := self.tails.under_way.get(sub_env):
             return under_way.length - under_way.tail.steps
-        length = min(limit, self._steps / (self._ended or 1e-9) or limit)
-        tail = int(self.tails.share(limit) / (1 - self.tails.gamma) * length / limit) if self.tails.gamma else 0
-        return max(1, min(limit - age, max(length - age, length / 2))) + tail
+        length: float = limit
+        if self._ended:
+            length = min(limit, self._steps / self._ended)
+        rest = max(length - age, length / 2)  # An episode that is older than most is not about to end for that.
+        rest = max(1, min(rest, limit - age))
+        if not self.tails.gamma:
+            return rest
+        return rest + int(self.tails.share(limit) / (1 - self.tails.gamma) * length / limit)
 
     def _choose(self) -> bool:
         """Choose the envs that play, and begin their episodes. Returns whether there are any."""
         n = self.source.n_envs
         playing = [*self._order, *sorted(self._waiting)[: int(min(max(self.episodes_left, 0), n))]]
-        far = n * (1 + (2 * (self.source.time_limit or self.tails.cut or 0) if self.drains else 0))
-        if self.steps_left < far:
+        rows_ahead = 1  # While the budget holds so many, every env can play.
+        if self.drains:
+            rows_ahead += 2 * (self.source.time_limit or self.tails.cut or 0)
+        if self.steps_left < n * rows_ahead:
             needs = itertools.accumulate(map(self._need, playing))
             paid = max(1, sum(need <= self.steps_left for need in needs))
-            # A policy's state would move on while its env stood still.
-            playing = playing[: int(min(paid if self.actor.markov else max(paid, len(self._order)), self.steps_left))]
+            if not self.actor.markov:  # Its state would move on while its env stood still.
+                paid = max(paid, len(self._order))
+            playing = playing[: int(min(paid, self.steps_left))]
         fresh = playing[len(self._order) :]
         self.episodes_left -= len(fresh)
         self._waiting.difference_update(fresh)
@@ -475,7 +521,7 @@ class VectorLoop(EnvLoop):
 
     def __init__(self, source: Source, envs: VectorEnvs, actor: Actor, columns: Sequence[Column]) -> None:
         super().__init__(source, envs, actor)
-        self._autoreset = Autoreset(envs, source, columns)
+        self._autoreset = Autoreset(envs, source.observation_space, columns, self.variety)
         self.recorder = self._autoreset.recorder
 
     def _reset(self, seed: int | None) -> Any:

@@ -13,8 +13,9 @@ from stable_baselines3.common.vec_env import sync_envs_normalization, unwrap_vec
 
 from sntd_gym._support.warning import quiet
 from sntd_gym.data.columns import IS_SUCCESS, LOST_LIFE, MONITOR_LENGTH, MONITOR_RETURN, SUCCESS, Column, InfoReader
-from sntd_gym.data.source import Source, Variety
+from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions
+from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.question import DEFAULTS, Question
 from sntd_gym.evaluation.accumulator import Accumulator
 from sntd_gym.evaluation.evaluate import make_question
@@ -191,11 +192,10 @@ class _Intervals(Reporting):
             env_id=visit(callback.eval_env, id_of, [0])[0],
             is_our_loop=True,
             has_users_envs=n_envs > 1,
-            variety=player.variety,
         )
         question = self._question(callback, self._possible_contrasts(callback, player), episodes)
         with quiet():
-            accumulator = Accumulator(PolicyData(question, source))
+            accumulator = Accumulator(PolicyData(question, source, variety=player.variety))
             accumulator.add(steps)
             return accumulator.result()
 
