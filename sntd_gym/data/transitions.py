@@ -56,10 +56,15 @@ class Tail:
 _BY_STEP = ("rewards", "terminated", "truncated", "origin", "arrival", "discounts", "checksums")
 _ZERO_UNLESS_GIVEN = ("resets", "followed")
 _BY_OBSERVATION = ("rows", "places", "critic_values", "control_rows")
-_OTHERS = "observations starts info tails tail_steps critic lost_final_observation conflicts precedes_restart"
+_OTHERS = "observations starts info tails tail_steps lost_final_observation conflicts precedes_restart"
 
 
-@stored("batch", " ".join([*_BY_STEP, *_ZERO_UNLESS_GIVEN, *_BY_OBSERVATION, _OTHERS]), lane="sub_env")
+@stored(
+    "batch",
+    " ".join([*_BY_STEP, *_ZERO_UNLESS_GIVEN, *_BY_OBSERVATION, _OTHERS]),
+    lane="sub_env",
+    critic="critic_at_starts",
+)
 @dataclass(kw_only=True)
 class Transitions:
     """A block of steps in time order. A recorder fills the first group of fields, and the accumulator the second.
@@ -76,7 +81,7 @@ class Transitions:
         followed: Where an episode goes on past its time limit, one over the chance of that. Elsewhere 0.
         tails: The runs past a time limit that ended meanwhile.
         tail_steps: The steps that such runs took. They are not among the others.
-        critic: The agent's own value of each episode's first observation.
+        critic_at_starts: The agent's own value of each episode's first observation.
         lost_final_observation: Whether the env has failed to report where an episode ended.
         conflicts: Why the steps may have been misread, by the name of the column that this spoils, or `ALL_COLUMNS`.
         precedes_restart: Whether we reset all envs after these steps.
@@ -101,7 +106,7 @@ class Transitions:
     followed: np.ndarray | None = None
     tails: Sequence[Tail] = field(default_factory=list)
     tail_steps: int = 0
-    critic: np.ndarray | None = None
+    critic_at_starts: np.ndarray | None = None
     lost_final_observation: bool = False
     conflicts: dict[str, str] = field(default_factory=dict)
     precedes_restart: bool = False
@@ -138,7 +143,7 @@ class Transitions:
         self.observations = observations.take(self.observations, np.flatnonzero(is_used))
 
     def has_features(self, basis: SmoothBasis | None) -> bool:
-        lacks_critic = basis is not None and basis.critic and self.critic_values is None
+        lacks_critic = basis is not None and basis.has_critic and self.critic_values is None
         return self.rows is not None and not lacks_critic
 
     def features(self, basis: SmoothBasis | None = None) -> tuple[Matrix, Matrix]:
@@ -166,7 +171,7 @@ def join(blocks: Sequence[Transitions]) -> Transitions:
             n_rows += 0 if rows is None else rows.shape[0]
 
     columns = {}
-    for name in ("sub_env", *_BY_STEP, *_BY_OBSERVATION, "critic"):
+    for name in ("sub_env", *_BY_STEP, *_BY_OBSERVATION, "critic_at_starts"):
         columns[name] = stacked([getattr(part, name) for part in parts])
     for name in _ZERO_UNLESS_GIVEN:
         columns[name] = _filled(parts, [getattr(part, name) for part in parts], 0)

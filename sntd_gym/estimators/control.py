@@ -23,11 +23,11 @@ from sntd_gym.td.recursion import Matrix
 FOLDS = 10  # Each f then has nine tenths of the data.
 FEWEST_EPISODES = 30  # With fewer, no fit is good enough to pay.
 ENOUGH_EPISODES, ENOUGH_STEPS = 5000, 100_000  # The fit comes by then, which bounds the memory and the TD sums' cost.
-_WORTHWHILE = 0.7  # Of the variance. A smaller gain may be luck, and choosing it would narrow the interval unduly.
-_MOST_RESETS = 20  # An episode. They leave a twentieth of the variance that f explains.
+_WORTHWHILE = 0.7  # The share of the variance that may be left. A smaller gain may be luck, and is not taken.
+_MOST_RESETS = 20  # For each episode. They leave a twentieth of the variance that f explains.
 _RESETS_AT_ONCE = 4096
 _HIGHEST_GAMMA = 0.999  # So that the TD equations have a solution.
-_TD_RIDGE = 1e-6  # Of the mean diagonal entry.
+_TD_RIDGE = 1e-6  # Relative to the mean diagonal entry.
 _PENALTIES = np.logspace(-4, 2, 13)
 _FREE = 30  # The scale of the value and the critic, which are thereby hardly penalized.
 
@@ -63,15 +63,20 @@ class StartFunction:
     low: np.ndarray
     high: np.ndarray
 
-    def inputs(self, features: Matrix, rows: Matrix, critic: np.ndarray) -> np.ndarray:
-        guesses = np.column_stack([features @ self.theta, critic]) * self.scale
+    def inputs(self, features: Matrix, rows: Matrix, critic_values: np.ndarray) -> np.ndarray:
+        guesses = np.column_stack([features @ self.theta, critic_values]) * self.scale
         return guesses if self.basis is None else np.hstack([guesses, self.basis(rows)[:, 1:]])
 
-    def __call__(self, features: Matrix, rows: Matrix, critic: np.ndarray) -> np.ndarray:
-        return np.clip(self.weights[0] + self.inputs(features, rows, critic) @ self.weights[1:], self.low, self.high)
+    def __call__(self, features: Matrix, rows: Matrix, critic_values: np.ndarray) -> np.ndarray:
+        linear = self.weights[0] + self.inputs(features, rows, critic_values) @ self.weights[1:]
+        return np.clip(linear, self.low, self.high)
 
 
-@stored("control", "names basis starts critic first equations held functions resets offsets taken has_own_rows")
+@stored(
+    "control",
+    "names basis starts first equations held functions resets offsets taken has_own_rows",
+    critic="critic_values",
+)
 @dataclass
 class Control:
     """Gathers episodes until `fit`, and adjusts their terms from then on.
@@ -79,7 +84,7 @@ class Control:
     Attributes:
         names: The contrasts that may gain, or after the fit, that do.
         basis: Makes TD's features, unless they are one-hot.
-        starts, critic: Of the episodes from number `first` on that have no offsets yet.
+        starts, critic_values: Of the episodes from number `first` on that have no offsets yet.
         equations: Each fold's, with one b for the rewards and one for what a constant value loses to the discount.
         held: Before the fit, each contrast's episode numbers and terms.
         resets: The extra ones for each episode.
@@ -91,7 +96,7 @@ class Control:
     names: list[str]
     basis: SmoothBasis | None
     starts: Matrix = None
-    critic: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    critic_values: np.ndarray = field(default_factory=lambda: np.zeros(0))
     first: int = 0
     equations: list[TDEquations] = field(default_factory=lambda: [TDEquations() for _ in range(FOLDS)])
     held: dict[str, np.ndarray] = field(default_factory=dict)
@@ -112,8 +117,10 @@ class Control:
         began = block.age == 0
         new = self.rows_of(steps)[steps.origin[began]]
         self.starts = new if self.starts is None else stacked([self.starts, new])
-        has_critic = steps.critic is not None and len(steps.critic) == began.sum()
-        self.critic = np.append(self.critic, steps.critic if has_critic else np.zeros(began.sum()))  # type: ignore[arg-type]
+        critic_values = steps.critic_at_starts
+        if critic_values is None or len(critic_values) != began.sum():
+            critic_values = np.zeros(began.sum())
+        self.critic_values = np.append(self.critic_values, critic_values)
         if self.functions:
             return
         table = self._features(self.rows_of(steps))
@@ -139,27 +146,27 @@ class Control:
     def _function(self, fold: int, numbers: np.ndarray, terms: np.ndarray) -> StartFunction:
         others = numbers % FOLDS != fold
         rows = self.starts[numbers[others]]
-        critic = self.critic[numbers[others]]
+        critic_values = self.critic_values[numbers[others]]
         terms = terms[others]
         features = self._features(rows)
         theta = self._theta(fold)
-        spreads = np.array([(features @ theta).std(), critic.std()])
+        spreads = np.array([(features @ theta).std(), critic_values.std()])
         scale = np.divide(_FREE, spreads, out=np.zeros(2), where=spreads > 1e-9 * spreads.max())
         basis = None
         if self.basis is not None:  # A coordinate of the start matters as it varies beside its spread over all steps.
             size = math.sqrt(np.mean((rows.std(axis=0) / self.basis.scale) ** 2)) or 1.0
             basis = replace(self.basis, centre=rows.mean(axis=0), scale=self.basis.scale * size)
         made = StartFunction(theta, basis, scale, np.zeros(0), terms.min(axis=0), terms.max(axis=0))
-        made.weights = _ridge(made.inputs(features, rows, critic), terms)
+        made.weights = _ridge(made.inputs(features, rows, critic_values), terms)
         return made
 
-    def _at(self, numbers: np.ndarray, rows: Matrix, critic: np.ndarray) -> np.ndarray:
+    def _at(self, numbers: np.ndarray, rows: Matrix, critic_values: np.ndarray) -> np.ndarray:
         """The f of these episodes' folds."""
         values = np.empty((len(numbers), len(self.names)))
         features = self._features(rows)
         for fold, function in enumerate(self.functions):
             own = np.flatnonzero(numbers % FOLDS == fold)
-            values[own] = function(features[own], rows[own], critic[own])
+            values[own] = function(features[own], rows[own], critic_values[own])
         return values
 
     def fit(self, mean_length: float, sample: Starts) -> dict[str, Terms]:
@@ -176,16 +183,15 @@ class Control:
         terms = np.column_stack([held[name][np.isin(held[name][:, 0], numbers), 1] for name in self.names])
         self.functions = [self._function(fold, numbers, terms) for fold in range(FOLDS)]
         self.equations = []
-        values = self._at(numbers, self.starts[numbers], self.critic[numbers])
+        values = self._at(numbers, self.starts[numbers], self.critic_values[numbers])
         left = (terms - values).var(axis=0)
         explained = values.var(axis=0)
         whole = terms.var(axis=0)
         # The number that needs the least time for a given width, if a reset takes as long as a step.
         best = np.sqrt(mean_length * explained / np.maximum(left, 1e-300)).max()
         self.resets = math.ceil(np.clip(best, 1, min(_MOST_RESETS, mean_length)))
-        gains = (left + explained / self.resets < _WORTHWHILE * whole) & (
-            np.ptp(terms, axis=0) > 1e-9 * np.abs(terms).max(axis=0)
-        )
+        vary = np.ptp(terms, axis=0) > 1e-9 * np.abs(terms).max(axis=0)
+        gains = vary & (left + explained / self.resets < _WORTHWHILE * whole)
         self.names = [name for name, gain in zip(self.names, gains, strict=True) if gain]
         for function in self.functions:
             function.weights = function.weights[:, gains]
@@ -201,20 +207,21 @@ class Control:
     def _draw(self, sample: Starts) -> None:
         """Give offsets to the episodes that have begun."""
         step = max(1, _RESETS_AT_ONCE // self.resets)
-        for at in range(0, len(self.critic), step):
+        for at in range(0, len(self.critic_values), step):
             rows = self.starts[at : at + step]
-            critic = self.critic[at : at + step]
-            numbers = self.first + at + np.arange(len(critic))
-            offsets = np.zeros((len(critic), len(self.names)))
+            critic_values = self.critic_values[at : at + step]
+            numbers = self.first + at + np.arange(len(critic_values))
+            offsets = np.zeros((len(critic_values), len(self.names)))
             if (extra := sample(len(numbers) * self.resets)) is not None:
                 theirs = np.zeros(extra[0].shape[0]) if extra[1] is None else extra[1]
                 means = self._at(numbers.repeat(self.resets), extra[0], theirs)
-                offsets = means.reshape(len(numbers), self.resets, -1).mean(axis=1) - self._at(numbers, rows, critic)
+                own = self._at(numbers, rows, critic_values)
+                offsets = means.reshape(len(numbers), self.resets, -1).mean(axis=1) - own
                 self.taken += len(theirs)
             self.offsets = np.vstack([self.offsets, offsets])
-        self.first = self.first + len(self.critic)
+        self.first = self.first + len(self.critic_values)
         self.starts = None
-        self.critic = self.critic[:0]
+        self.critic_values = self.critic_values[:0]
 
     def adjust(self, series: Mapping[str, Terms], sample: Starts) -> dict[str, Terms]:
         """Before the fit, the terms are noted and stay as they are."""
@@ -229,9 +236,8 @@ class Control:
             if self.functions:
                 adjusted[name] = terms._replace(values=terms.values + self.offsets[numbers - base, column][:, None])
             else:
-                self.held[name] = np.vstack(
-                    [self.held.get(name, np.zeros((0, 2))), np.column_stack([numbers, terms.values])]
-                )
+                earlier = self.held.get(name, np.zeros((0, 2)))
+                self.held[name] = np.vstack([earlier, np.column_stack([numbers, terms.values])])
         if self.functions and all(name in series for name in self.names):
             self.offsets = self.offsets[max(0, min(series[name].first for name in self.names) - base) :]
         return adjusted

@@ -79,7 +79,7 @@ class TDStart(StartTD):
 
     @property
     def method(self) -> str:  # type: ignore[override]
-        return "TD with the agent's critic" if self.basis is not None and self.basis.critic else "TD"
+        return "TD with the agent's critic" if self.basis is not None and self.basis.has_critic else "TD"
 
     @property
     def own_learner(self) -> PilotedLearner:
@@ -146,11 +146,13 @@ def _extra_starts(pilot: Pilot, episodes: float) -> Any:
     found = pilot.sample_starts(int(count), rewind=True)
     if found is None:
         return None
-    observations, critic = found
+    observations, critic_values = found
     try:
         rows = pilot.featurizer.rows(observations)
     except Exception:  # Whatever the user's features raise. The starts that are played will do.
         return None
     if solution.basis is None:
         return rows
-    return None if solution.basis.critic and critic is None else solution.basis(rows, critic)
+    if solution.basis.has_critic and critic_values is None:
+        return None
+    return solution.basis(rows, critic_values)

@@ -257,7 +257,9 @@ def first_episodes(steps: Transitions, count: int, data: PolicyData) -> Transiti
     episode = episodes_of(steps, data).episode
     kept = (episode >= 0) & (episode < count)
     starts = EpisodeClock.start(data.n_envs).tick(steps.sub_env, steps.ends).age == 0
-    critic = steps.critic[kept[starts]] if steps.critic is not None and len(steps.critic) == starts.sum() else None
+    critic_at_starts = None
+    if steps.critic_at_starts is not None and len(steps.critic_at_starts) == starts.sum():
+        critic_at_starts = steps.critic_at_starts[kept[starts]]
     steps = steps.take(kept)
     over = []
     for sub_env in range(data.n_envs):
@@ -266,4 +268,4 @@ def first_episodes(steps: Transitions, count: int, data: PolicyData) -> Transiti
             own = [tail for tail in steps.tails if tail.sub_env == sub_env][: len(followed)]
             steps.followed[followed[len(own) :]] = 0
             over += own
-    return replace(steps, critic=critic, tails=over)
+    return replace(steps, critic_at_starts=critic_at_starts, tails=over)

@@ -36,7 +36,7 @@ class Collector:
     Attributes:
         data: The policy's part of the accumulator.
         watch: Is shown each block of steps.
-        critic: Of the agent's own values of the starts that were played, if `wants_critic`.
+        critic_summary: Of the agent's own values of the starts that were played, if `wants_critic`.
         recording: After `play_alone`, each block's terms and what had been spent by then.
     """
 
@@ -45,7 +45,7 @@ class Collector:
         self.question = question
         self.paired = paired
         self.wants_critic = wants_critic
-        self.critic = Moments.empty(1)
+        self.critic_summary = Moments.empty(1)
         self.watch: Callable[[Transitions], None] | None = None
         self.recording = deque[tuple[TermsByName, Spent]]()
         self.has_started = False
@@ -203,8 +203,8 @@ class Collector:
             steps.precedes_restart = self._is_restart_due = True
         if self.watch is not None:
             self.watch(steps)
-        if steps.critic is not None:
-            self.critic.add(steps.critic[:, None])
+        if steps.critic_at_starts is not None:
+            self.critic_summary.add(steps.critic_at_starts[:, None])
         return steps
 
     def raise_failure(self) -> None:

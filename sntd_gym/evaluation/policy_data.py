@@ -362,9 +362,9 @@ class PolicyData:
         found = self._sample_starts(count)
         if found is None:
             return None
-        starts, critic = found
+        starts, critic_values = found
         rows = self.control_rows(starts)
-        return None if rows is None else (rows, critic)
+        return None if rows is None else (rows, critic_values)
 
 
 def choose_estimators(policies: Sequence[PolicyData], unseen_peer: bool = False) -> None:

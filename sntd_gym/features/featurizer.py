@@ -26,13 +26,13 @@ _MOST_INFERRED_STATES = 2**16  # Single integers are taken for states, of which 
 _EXACT_INTEGERS = 2**53  # In a float64.
 
 
-@stored("smooth-basis", "centre scale linear frequencies phases critic")
+@stored("smooth-basis", "centre scale linear frequencies phases", critic="critic_units")
 @dataclass
 class SmoothBasis:
     """A constant, linear terms and random cosines of standardized coordinates.
 
     Attributes:
-        critic: The centre and the scale of an agent's own values, if those are one more feature.
+        critic_units: The centre and the scale of an agent's own values, if those are one more feature.
     """
 
     centre: np.ndarray
@@ -40,7 +40,7 @@ class SmoothBasis:
     linear: np.ndarray
     frequencies: np.ndarray
     phases: np.ndarray
-    critic: list[float] | None = None
+    critic_units: list[float] | None = None
 
     @classmethod
     def around(cls, centre: np.ndarray, scale: np.ndarray) -> "SmoothBasis":
@@ -52,24 +52,28 @@ class SmoothBasis:
         return cls(centre, scale, linear / root, frequencies / root, rng.uniform(0, 2 * np.pi, _COSINES))
 
     @classmethod
-    def fitted(cls, x: np.ndarray, critic: np.ndarray | None = None) -> "SmoothBasis":
+    def fitted(cls, x: np.ndarray, critic_values: np.ndarray | None = None) -> "SmoothBasis":
         """Standardize by the data, so that the units and the origin of observations do not matter."""
         scale = x.std(axis=0)
         basis = cls.around(x.mean(axis=0), np.where(np.ptp(x, axis=0) > 0, scale, 1.0))
-        if critic is not None and np.ptp(critic):
-            basis.critic = [float(critic.mean()), float(critic.std())]
+        if critic_values is not None and np.ptp(critic_values):
+            basis.critic_units = [float(critic_values.mean()), float(critic_values.std())]
         return basis
 
-    def __call__(self, x: np.ndarray, critic: Any = None) -> np.ndarray:
+    @property
+    def has_critic(self) -> bool:
+        return self.critic_units is not None
+
+    def __call__(self, x: np.ndarray, critic_values: Any = None) -> np.ndarray:
         z = np.clip((x - self.centre) / self.scale, -_CLIP, _CLIP)
         first_cosine = 1 + self.linear.shape[1]
-        out = np.empty((len(x), first_cosine + _COSINES + bool(self.critic)))
+        out = np.empty((len(x), first_cosine + _COSINES + self.has_critic))
         out[:, 0] = 1
         out[:, 1:first_cosine] = z @ self.linear
         out[:, first_cosine : first_cosine + _COSINES] = fourier(z, self.frequencies, self.phases)
-        if self.critic:
-            centre, scale = self.critic
-            out[:, -1] = np.clip((critic - centre) / scale, -_CLIP, _CLIP)
+        if self.critic_units is not None:
+            centre, scale = self.critic_units
+            out[:, -1] = np.clip((critic_values - centre) / scale, -_CLIP, _CLIP)
         return out
 
 

@@ -183,7 +183,7 @@ class EnvLoop(Loop):
             steps.tails, steps.tail_steps = self.tails.take(ends_all=self.steps_left <= 0)
             if with_critic:
                 starts = observations.take(steps.observations, steps.origin[steps.starts])
-                steps.critic = self.actor.critic(starts) if steps.starts.any() else np.zeros(0)
+                steps.critic_at_starts = self.actor.critic(starts) if steps.starts.any() else np.zeros(0)
         return steps
 
     def allow_extra_resets(self, make_env: Callable[[], EnvGroup | None]) -> None:

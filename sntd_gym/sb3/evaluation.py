@@ -73,9 +73,9 @@ def evaluate(model: BaseAlgorithm, env: Any, question: Question, loops: Loops, p
             result = Run([collector], progress).result()
         except EndlessTaskError as error:
             return Evaluation(None, failure=str(error))
-    if not (question.asks_start and collector.critic.count):
+    if not (question.asks_start and collector.critic_summary.count):
         return Evaluation(result)
-    return Evaluation(result, float(collector.critic.mean[0]))
+    return Evaluation(result, float(collector.critic_summary.mean[0]))
 
 
 def try_out(model: BaseAlgorithm, env: Any, question: Question, loops: Loops) -> None:
