@@ -1,10 +1,11 @@
 """Confidence intervals for the value of a reinforcement-learning policy."""
 
+import sys as _sys
 import typing as _typing
 
-from sntd_gym import _moved
 from sntd_gym._support import checks as _checks
 from sntd_gym._support.warning import EvaluationWarning
+from sntd_gym.accumulation.result import Episodes, Result, RunDesign
 from sntd_gym.estimators.contrasts import (
     Contrast,
     EpisodeLength,
@@ -19,7 +20,6 @@ from sntd_gym.estimators.contrasts import (
 from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
 from sntd_gym.evaluation.evaluator import Evaluator
 from sntd_gym.evaluation.merge import merge_results
-from sntd_gym.evaluation.result import Episodes, Result, RunDesign
 from sntd_gym.evaluation.stopping import until_clear_of, until_half_width
 from sntd_gym.evaluation.watch import watch
 from sntd_gym.experiments.episodes import evaluate_episodes
@@ -38,6 +38,7 @@ from sntd_gym.finite.targets import ExactTargets, exact_targets
 from sntd_gym.intervals.evidence import NullTest
 from sntd_gym.intervals.interval import Interval, Region
 from sntd_gym.rollouts.policies import BatchPolicy
+from sntd_gym.storage import moved as _moved
 from sntd_gym.td.batch_means import BatchMeans
 from sntd_gym.td.critical import critical_value
 from sntd_gym.td.design import Design, HorizonIndexed
@@ -125,7 +126,7 @@ _NEED_SB3 = {
     "StopTrainingOnValueThreshold": "stop",
     "CriticFeatures": "critic",
 }
-_moved.install()
+_moved.install(_sys.modules[__name__])
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support import checks
+from sntd_gym.accumulation.result import Result
 from sntd_gym.data.transitions import Boundary, block_rows, stacked
 from sntd_gym.estimators.choice import START_SAMPLES
 from sntd_gym.estimators.question import ask
-from sntd_gym.evaluation.result import Result
 from sntd_gym.evaluation.watchers import EnvWatcher
 from sntd_gym.features import observations
 from sntd_gym.features.featurizer import as_feature_map

@@ -2,6 +2,7 @@ import importlib
 import operator
 import os
 import pickle
+import pkgutil
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import sntd_gym as sn
+from sntd_gym.storage import old_pickles
 
 
 def python(code, **options):
@@ -49,6 +51,7 @@ print(sum(normalizer._add_scalars.stats.cache_hits.values()))
 # A public name from each module in which a release defined some.
 DEFINED = """
     _support.warning.EvaluationWarning collect.policies.BatchPolicy estimators.contrast.Contrast
+    estimators.base.Contrast evaluation.evaluator.Evaluator experiments.runs.read_runs results.runs.read_runs
     estimators.episode_mean.EpisodeReturn estimators.start.StartValue estimators.values.StateValue
     evaluation.contrasts.StartValue evaluation.evaluate.evaluate_value evaluation.merge.merge_results
     evaluation.result.Result evaluation.stopping.until_half_width features.maps.OneHot finite.generators.garnet
@@ -71,3 +74,17 @@ def test_imports_and_pickles_find_a_name_where_an_earlier_release_had_it(path):
     module, name = path.rsplit(".", 1)
     assert pickle.loads(f"csntd_gym.{module}\n{name}\n.".encode()) is getattr(sn, name)
     assert operator.attrgetter(path)(sn) is getattr(importlib.import_module(f"sntd_gym.{module}"), name)
+
+
+def test_no_live_module_answers_with_a_stand_in():
+    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(sn.__path__, "sntd_gym.")]
+    assert len(modules) > 100
+    assert [module.__name__ for module in modules if "__getattr__" in vars(module)] == []
+    classes = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
+    assert [kind for kind in classes if old_pickles._Attributes in kind.__bases__] == []
+
+
+def test_a_module_that_is_gone_has_only_the_stand_ins_that_a_pickle_asks_it_for():
+    from sntd_gym.stats import tally
+
+    assert not hasattr(tally, "Question")

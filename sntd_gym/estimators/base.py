@@ -238,7 +238,7 @@ class Estimator(ABC):
         size = max(abs(self.late_value), abs(estimate))
         return weight > WEIGHT_THAT_MATTERS or weight * size > precision.material / 2
 
-    # Its own checks. Those of the steps and the episodes, which all estimators share, are in `evaluation/statuses.py`.
+    # Its own checks. Those that all estimators share are in `accumulation/statuses.py`.
 
     def no_value(self, run: RunState) -> Problem | None:
         """Why it has no estimate at all."""

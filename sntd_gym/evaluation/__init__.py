@@ -1,1 +1,1 @@
-"""`Transitions` become a `Result`, in our loop or in the user's. Start at `accumulator.py`."""
+"""The ways in which steps reach the accumulator: from our own loop, or from the user's."""

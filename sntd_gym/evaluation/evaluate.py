@@ -11,18 +11,18 @@ from typing import Any
 import gymnasium as gym
 
 from sntd_gym._support import checks
+from sntd_gym.accumulation.result import Result, warn_about
 from sntd_gym.data.transitions import Boundary
 from sntd_gym.estimators.contrasts import check_contrasts
 from sntd_gym.estimators.question import DEFAULTS, Question
-from sntd_gym.evaluation import checkpoint
-from sntd_gym.evaluation.collector import Collector
-from sntd_gym.evaluation.result import Result, warn_about
 from sntd_gym.evaluation.run import Run, progress_bar
 from sntd_gym.rollouts import contents, making
 from sntd_gym.rollouts.budget import check_budget
+from sntd_gym.rollouts.collector import Collector
 from sntd_gym.rollouts.opening import open_loop
 from sntd_gym.rollouts.policies import resolve_features, resolve_gamma
 from sntd_gym.rollouts.randomness import fresh_seed
+from sntd_gym.storage import checkpoint
 from sntd_gym.td.design import Design, check_design, pointing_to_design, refuse_design_options
 
 FEWEST_STEPS = 100

@@ -9,17 +9,17 @@ from gymnasium import spaces
 
 from sntd_gym._support import checks, files
 from sntd_gym._support.state import VERSION
+from sntd_gym.accumulation.accumulator import result_without_steps
+from sntd_gym.accumulation.result import Result, warn_about
 from sntd_gym.data.columns import Column, InfoReader, missing
 from sntd_gym.data.source import Source, check_groups
 from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.question import ask
-from sntd_gym.evaluation import pickling
-from sntd_gym.evaluation.accumulator import result_without_steps
-from sntd_gym.evaluation.result import Result, warn_about
 from sntd_gym.evaluation.watchers import Watcher
 from sntd_gym.features import observations
 from sntd_gym.features.featurizer import space_of
 from sntd_gym.rollouts.recorders import VectorRecorder
+from sntd_gym.storage import old_pickles, pickling
 
 
 class _Step(NamedTuple):
@@ -214,7 +214,7 @@ class Evaluator:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "version" not in state:
-            state = pickling.migrate(state)
+            state = old_pickles.migrate(state)
         files.check_version("This pickled Evaluator", state["version"], VERSION)
         Evaluator.__init__(self, **state["options"])
         if (progress := state["progress"]) is not None:

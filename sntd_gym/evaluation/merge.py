@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym.accumulation.result import Episodes, Result, warn_about
 from sntd_gym.data.episodes import MOST_KEPT
 from sntd_gym.estimators.question import TD_START
-from sntd_gym.evaluation.result import Episodes, Result, warn_about
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Evidence, Normalized, Sample, unseen_shifts
 from sntd_gym.intervals.interval import ConfidenceSet, Problem

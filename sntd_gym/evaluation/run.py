@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation import looks
-from sntd_gym.evaluation.accumulator import Accumulator
-from sntd_gym.evaluation.checkpoint import Checkpoint
-from sntd_gym.evaluation.collector import Collector
-from sntd_gym.evaluation.result import Result
+from sntd_gym.accumulation import looks
+from sntd_gym.accumulation.accumulator import Accumulator
+from sntd_gym.accumulation.result import Result
 from sntd_gym.intervals import interval, table
+from sntd_gym.rollouts.collector import Collector
+from sntd_gym.storage.checkpoint import Checkpoint
 
 Progress = Callable[[int, Result | None], None]  # Steps so far, and the latest look.
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from sntd_gym._support import checks
-from sntd_gym.evaluation.result import Result
+from sntd_gym.accumulation.result import Result
 from sntd_gym.intervals.interval import OK, Interval
 
 

@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.question import ask
-from sntd_gym.evaluation.result import Result
 from sntd_gym.evaluation.watchers import EnvWatcher, VectorWatcher, Watcher
 from sntd_gym.rollouts import making
 from sntd_gym.rollouts.envs import bad_step

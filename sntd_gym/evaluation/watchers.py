@@ -12,6 +12,9 @@ from scipy import sparse
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import EvaluationWarning, warn
+from sntd_gym.accumulation.accumulator import Accumulator
+from sntd_gym.accumulation.policy_data import PolicyData
+from sntd_gym.accumulation.result import Result, warn_about
 from sntd_gym.data.columns import InfoReader
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.source import Source, check_groups
@@ -20,9 +23,6 @@ from sntd_gym.estimators.choice import NEGLIGIBLE_WEIGHT
 from sntd_gym.estimators.contrasts import Contrast, is_rr_td
 from sntd_gym.estimators.pilot import pilot_cap
 from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation.accumulator import Accumulator
-from sntd_gym.evaluation.policy_data import PolicyData
-from sntd_gym.evaluation.result import Result, warn_about
 from sntd_gym.features import encoding
 from sntd_gym.intervals import interval
 from sntd_gym.rollouts import known, making

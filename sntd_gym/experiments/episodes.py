@@ -11,6 +11,9 @@ import pandas as pd
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import tell, warn
+from sntd_gym.accumulation.accumulator import Accumulator
+from sntd_gym.accumulation.policy_data import PolicyData
+from sntd_gym.accumulation.result import Episodes, Result, warn_about
 from sntd_gym.data.columns import LENGTH, RETURN, SUCCESS, EpisodeTable
 from sntd_gym.data.episodes import MOST_KEPT
 from sntd_gym.data.source import Source
@@ -19,9 +22,6 @@ from sntd_gym.estimators.contrasts import Contrast, EpisodeContrast, SuccessRate
 from sntd_gym.estimators.dependence import drifts
 from sntd_gym.estimators.pilot import PILOT_CAP
 from sntd_gym.estimators.question import Question, ask
-from sntd_gym.evaluation.accumulator import Accumulator
-from sntd_gym.evaluation.policy_data import PolicyData
-from sntd_gym.evaluation.result import Episodes, Result, warn_about
 from sntd_gym.experiments import history
 from sntd_gym.experiments.readers import cells, columns, formats, trajectories
 from sntd_gym.experiments.readers.columns import label_of, plain

@@ -11,7 +11,7 @@ from pathlib import Path
 from sntd_gym._support import checks, files
 from sntd_gym._support.state import VERSION
 from sntd_gym._support.warning import warn
-from sntd_gym.evaluation.result import Result
+from sntd_gym.accumulation.result import Result
 from sntd_gym.intervals.interval import Interval
 from sntd_gym.intervals.table import as_cell
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.question import TD_START
-from sntd_gym.evaluation.result import Result
 from sntd_gym.experiments.history import as_history
 from sntd_gym.experiments.seeds import SeedSummary
 from sntd_gym.intervals.interval import NO_VARIATION, OK, Interval

@@ -16,7 +16,7 @@ import pandas as pd
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import gathered, warn, with_count
-from sntd_gym.evaluation.result import Result
+from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments.readers import curves, folders, formats, logs
 from sntd_gym.experiments.readers.columns import as_table, listed
 from sntd_gym.experiments.readers.curves import EVALUATION_TAGS, ROLES, SCORE, Series

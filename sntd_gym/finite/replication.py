@@ -12,9 +12,9 @@ import gymnasium as gym
 from sntd_gym._support import checks, files
 from sntd_gym._support.state import VERSION
 from sntd_gym._support.warning import warn
-from sntd_gym.evaluation import identity
 from sntd_gym.rollouts import contents
 from sntd_gym.rollouts.workers import Shipped, why_not_shipped
+from sntd_gym.storage import identity
 
 _KIND = "sntd-gym-study"
 

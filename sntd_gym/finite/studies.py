@@ -15,15 +15,15 @@ from scipy import special
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import quiet
-from sntd_gym.evaluation.collector import Collector
+from sntd_gym.accumulation.result import Result, warn_about
 from sntd_gym.evaluation.evaluate import make_question, opened, run_quietly
-from sntd_gym.evaluation.identity import Functions, Signature, check_task, describe
-from sntd_gym.evaluation.result import Result, warn_about
 from sntd_gym.finite.replication import Journal, replicate
 from sntd_gym.intervals.evidence import plausible_rates
 from sntd_gym.intervals.interval import OK
+from sntd_gym.rollouts.collector import Collector
 from sntd_gym.rollouts.loops import Loop
 from sntd_gym.rollouts.randomness import derive
+from sntd_gym.storage.identity import Functions, Signature, check_task, describe
 
 _JOURNAL_LABEL = "_evaluate"  # Part of every key in a journal, and so of its format.
 # Threads of one worker may be handed the same env or model.

@@ -13,10 +13,10 @@ from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import warn
+from sntd_gym.accumulation.result import Result, RunDesign
 from sntd_gym.data.transitions import Boundary
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
-from sntd_gym.evaluation.result import Result, RunDesign
 from sntd_gym.evaluation.run import Progress, headline, progress_bar
 from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table

@@ -12,15 +12,15 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.vec_env import sync_envs_normalization, unwrap_vec_normalize
 
 from sntd_gym._support.warning import quiet
+from sntd_gym.accumulation.accumulator import Accumulator
+from sntd_gym.accumulation.policy_data import PolicyData
+from sntd_gym.accumulation.result import Result
 from sntd_gym.data.columns import IS_SUCCESS, LOST_LIFE, MONITOR_LENGTH, MONITOR_RETURN, SUCCESS, Column, InfoReader
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.question import DEFAULTS, Question
-from sntd_gym.evaluation.accumulator import Accumulator
 from sntd_gym.evaluation.evaluate import make_question
-from sntd_gym.evaluation.policy_data import PolicyData
-from sntd_gym.evaluation.result import Result
 from sntd_gym.experiments import history
 from sntd_gym.rollouts.known import USUAL_KEY, time_limit_of
 from sntd_gym.rollouts.making import id_of

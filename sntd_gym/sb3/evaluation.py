@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sntd_gym._support.warning import quiet
+from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation.collector import Collector, EndlessTaskError
 from sntd_gym.evaluation.evaluate import opened
-from sntd_gym.evaluation.result import Result
 from sntd_gym.evaluation.run import Progress, Run
+from sntd_gym.rollouts.collector import Collector, EndlessTaskError
 from sntd_gym.rollouts.loops import Loop
 from sntd_gym.rollouts.making import is_id
 

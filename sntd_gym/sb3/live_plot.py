@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from sntd_gym._support import checks, files
-from sntd_gym.evaluation.result import Result
+from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments import plots
 
 

@@ -15,8 +15,8 @@ from stable_baselines3.common.callbacks import EventCallback
 
 from sntd_gym._support import checks, files
 from sntd_gym._support.warning import EvaluationWarning, warn
+from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.contrasts import EpisodeReturn
-from sntd_gym.evaluation.result import Result
 from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.evidence import Sample

@@ -6,8 +6,8 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sntd_gym._support import checks
+from sntd_gym.accumulation.result import Result
 from sntd_gym.data.columns import REWARD_ROUNDING
-from sntd_gym.evaluation.result import Result
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Evidence, least_plausible_mean
 from sntd_gym.sb3.reporting import Reporting, error_share

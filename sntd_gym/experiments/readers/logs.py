@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sntd_gym._support.warning import tell, warn
-from sntd_gym.evaluation.result import Result
+from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments import history
 from sntd_gym.experiments.readers import curves, formats
 from sntd_gym.experiments.readers.columns import listed

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from sntd_gym.accumulation.allowance import is_more_than_a_replay, own_shifts, within_possible_lengths
+from sntd_gym.accumulation.policy_data import PolicyData
+from sntd_gym.accumulation.result import Episodes, RunDesign
+from sntd_gym.accumulation.statuses import Reading, judge
 from sntd_gym.data.columns import CARRY, DISCOUNTED, LENGTH, RETURN, SUCCESS
 from sntd_gym.estimators.base import Estimator, RunState
 from sntd_gym.estimators.contrasts import EpisodeContrast, StartValue, SuccessRate
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
-from sntd_gym.evaluation.allowance import is_more_than_a_replay, own_shifts, within_possible_lengths
-from sntd_gym.evaluation.policy_data import PolicyData
-from sntd_gym.evaluation.result import Episodes, RunDesign
-from sntd_gym.evaluation.statuses import Reading, judge
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Sample, shifts_of_difference
 from sntd_gym.intervals.interval import ConfidenceSet

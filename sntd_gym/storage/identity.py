@@ -21,10 +21,10 @@ from sntd_gym._support.warning import warn
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.contrasts import Coordinates
 from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation.collector import Collector
 from sntd_gym.features import observations
 from sntd_gym.features.maps import FeatureMap
 from sntd_gym.rollouts import contents, task, tensors
+from sntd_gym.rollouts.collector import Collector
 from sntd_gym.rollouts.known import is_a, library_of, time_limit_of
 from sntd_gym.rollouts.loops import Loop
 from sntd_gym.rollouts.memory import NO_ANSWER, PolicyCopy

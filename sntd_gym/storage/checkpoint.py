@@ -13,14 +13,18 @@ import numpy as np
 from sntd_gym._support import files
 from sntd_gym._support.state import VERSION, build, from_state_dict, state_dict
 from sntd_gym._support.warning import warn
+from sntd_gym.accumulation.accumulator import Accumulator
+from sntd_gym.accumulation.policy_data import PolicyData
+from sntd_gym.accumulation.result import Result
 from sntd_gym.data.episode_log import scored_ends
 from sntd_gym.data.episodes import EpisodeClock, Positions
 from sntd_gym.data.transitions import Transitions, join
 from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation import migrations
-from sntd_gym.evaluation.accumulator import Accumulator
-from sntd_gym.evaluation.collector import Collector
-from sntd_gym.evaluation.identity import (
+from sntd_gym.rollouts.budget import own_cut
+from sntd_gym.rollouts.collector import Collector
+from sntd_gym.rollouts.randomness import Purpose, derive
+from sntd_gym.storage import migrations
+from sntd_gym.storage.identity import (
     Functions,
     Signature,
     agrees_with_format_2,
@@ -29,10 +33,6 @@ from sntd_gym.evaluation.identity import (
     describe,
     identity_of,
 )
-from sntd_gym.evaluation.policy_data import PolicyData
-from sntd_gym.evaluation.result import Result
-from sntd_gym.rollouts.budget import own_cut
-from sntd_gym.rollouts.randomness import Purpose, derive
 
 _KIND = "sntd-gym-checkpoint"
 _SAVE_EVERY_SECONDS = 30.0

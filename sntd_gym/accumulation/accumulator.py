@@ -9,6 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from sntd_gym.accumulation import looks
+from sntd_gym.accumulation.policy_data import PolicyData, choose_estimators
+from sntd_gym.accumulation.result import Result
 from sntd_gym.data.columns import LENGTH, RETURN, EpisodeTable
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Transitions
@@ -16,9 +19,6 @@ from sntd_gym.estimators.assembly import episodes_estimation
 from sntd_gym.estimators.contrasts import EpisodeContrast, EpisodeReturn
 from sntd_gym.estimators.estimation import TermsByName
 from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation import looks
-from sntd_gym.evaluation.policy_data import PolicyData, choose_estimators
-from sntd_gym.evaluation.result import Result
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.tally import Range, Tally, Terms
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sntd_gym.accumulation.policy_data import PolicyData
 from sntd_gym.data.columns import LENGTH, RETURN, STEPS
-from sntd_gym.evaluation.policy_data import PolicyData
 from sntd_gym.intervals.evidence import Sample, unseen_shifts
 
 

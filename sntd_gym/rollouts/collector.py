@@ -7,6 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from sntd_gym._support.warning import warn
+from sntd_gym.accumulation.accumulator import arithmetic
+from sntd_gym.accumulation.policy_data import PolicyData, Spent, choose_estimators
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.assembly import endless_reason
@@ -14,8 +16,6 @@ from sntd_gym.estimators.choice import START_SAMPLES
 from sntd_gym.estimators.estimation import TermsByName
 from sntd_gym.estimators.pilot import PILOT_CAP, pilot_cap
 from sntd_gym.estimators.question import Question
-from sntd_gym.evaluation.accumulator import arithmetic
-from sntd_gym.evaluation.policy_data import PolicyData, Spent, choose_estimators
 from sntd_gym.features import encoding, observations
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.rollouts.budget import check_budget, follows_past, own_cut, pilot_episodes, pilot_rows

@@ -1,72 +1,35 @@
-"""The state that an `Evaluator` pickles, which is a file format.
-
-Release 0.2 pickled all its inner objects instead. The second half of this file migrates those, and nothing else knows
-their names.
-"""
+"""Opens an `Evaluator` that release 0.2 pickled with all its inner objects. Nothing else knows their names."""
 
 from typing import Any
 
 import numpy as np
 
-from sntd_gym._support.state import from_state_dict, state_dict
-from sntd_gym.evaluation.migrations import build_from_3
+from sntd_gym._support.state import state_dict
+from sntd_gym.storage.migrations import build_from_3
+from sntd_gym.storage.pickling import options_of
 
-
-def options_of(question: Any, n_envs: int) -> dict[str, Any]:
-    """The arguments of the `Evaluator` that asks this question."""
-    options = {"n_envs": n_envs, "features": question.features, "confidence_level": question.confidence_level}
-    options["groups"] = getattr(question, "groups", None)
-    if not question.default_contrasts:
-        options["contrasts"] = {name: getattr(given, "array", given) for name, given in question.contrasts.items()}
-    if "start" in question.contrasts or not question.default_contrasts:
-        options["gamma"] = question.boundary.gamma
-    return options
-
-
-def progress_of(watcher: Any) -> dict[str, Any]:
-    data = watcher.data
-    counts = {"spent": data.spent, "pilot": data.pilot, "tallies": watcher.accumulators[0].tallies}
-    counts["estimation"] = None if data.is_in_pilot else data.estimation
-    arrays: dict[str, np.ndarray] = {}
-    return {
-        "counts": state_dict(counts, arrays),
-        "arrays": arrays,
-        "space": watcher.source.observation_space,
-        "n_features": data.featurizer.map.n_features,
-        "precision": data.featurizer.map.precision,
-        "first_observations": watcher.variety.first,
-        "saw_variety": watcher.variety.is_seen,
-        "starts": watcher.variety.starts,
-        "block_rows": watcher.block_rows,
-        "rows_wanted": watcher.rows_wanted,
-        "uncounted": watcher.recorder.state(),
-        "failure": watcher.failure,
-    }
-
-
-def restore(watcher: Any, state: dict[str, Any]) -> None:
-    data = watcher.data
-    counts = from_state_dict(state["counts"], state["arrays"])
-    data.spent = counts["spent"]
-    for steps in counts["pilot"]:
-        data.hold(steps)
-    if counts["estimation"] is not None:
-        data.adopt(counts["estimation"])
-        watcher.accumulators[0].tallies = counts["tallies"]
-    if not data.featurizer.map.n_features:  # A function's show only when it is called.
-        data.featurizer.map.n_features = state["n_features"]
-        data.featurizer.map.precision = state["precision"]
-    watcher.variety.first = state["first_observations"]
-    watcher.variety.is_seen = state["saw_variety"]
-    for sub_env, checksums in state["starts"].items():
-        for checksum in checksums:
-            watcher.variety.note_start(checksum, sub_env)
-    watcher.block_rows = state["block_rows"]
-    watcher.rows_wanted = state["rows_wanted"]
-    watcher.failure = state["failure"]
-    watcher.recorder.restore(state["uncounted"])
-
-
+# The classes that such a pickle names in modules that are gone. Each gets a stand-in there.
+CLASSES_BY_MODULE = {
+    "analysis.analysis": ["Analysis"],
+    "analysis.pairing": ["Pairing"],
+    "analysis.question": ["Question"],
+    "analysis.side": ["Side", "Spent"],
+    "analysis.stream": ["Stream"],
+    "data.boundary": ["Boundary"],
+    "data.buffers": ["StepRows"],
+    "data.infos": ["InfoReader"],
+    "data.provenance": ["Provenance"],
+    "data.scores": ["ScoreLog"],
+    "data.sums": ["EpisodeSums"],
+    "estimators.batch": ["Batch"],
+    "estimators.probe": ["Neighbourhood", "Probe"],
+    "estimators.values": ["Coordinates"],
+    "features.default": ["SmoothBasis", "SmoothFeatures"],
+    "stats.moments": ["Moments"],
+    "stats.normalizer": ["Bridges"],
+    "stats.tally": ["Histogram", "Tally"],
+    "td.audit": ["Audit"],
+}
 # The classes that checkpoints hold too, each with its kind.
 _KINDS = {
     "Audit": "audit",
@@ -99,10 +62,6 @@ _KINDS = {
     "Tally": "tally",
     "Unavailable": "unavailable",
 }
-_OTHERS = (
-    *("Analysis", "Boundary", "Coordinates", "Dependence", "Featurizer", "InfoReader", "Judge", "Pairing"),
-    *("Provenance", "Question", "Side", "SmoothFeatures", "StepRows", "Stream", "Variety"),
-)
 _KEYS = {"scores": "games", "tails": "following"}  # An Estimation's attributes that have other keys.
 _CACHED = ("ends", "_sparse_solver")
 
@@ -114,7 +73,8 @@ class _Attributes:
         return super().__new__(cls)
 
 
-CLASSES = {name: type(name, (_Attributes,), {}) for name in (*_KINDS, *_OTHERS)}
+def stand_in(name: str) -> type:
+    return type(name, (_Attributes,), {})
 
 
 def _upgraded(value: Any) -> Any:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support.state import build, from_state_dict
+from sntd_gym.accumulation.accumulator import Accumulator
 from sntd_gym.data.columns import IS_SUCCESS, LENGTH, STEPS, SUCCESS
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.estimators.contrasts import SuccessRate
 from sntd_gym.estimators.returns import ExtrapolatedReturn
-from sntd_gym.evaluation.accumulator import Accumulator
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.tally import Range, Tally
 from sntd_gym.td.lstd import TDEquations

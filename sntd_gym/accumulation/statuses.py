@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from sntd_gym.accumulation.policy_data import PolicyData
 from sntd_gym.data.columns import ALL_COLUMNS, LENGTH, STEPS
 from sntd_gym.estimators.base import MARGIN, Estimator, Precision, about
 from sntd_gym.estimators.contrasts import Contrast
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
-from sntd_gym.evaluation.policy_data import PolicyData
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Evidence, Normalized
 from sntd_gym.intervals.interval import NO_VARIATION, OK, ConfidenceSet, Problem, flagged, widest_margin

@@ -1,0 +1,1 @@
+"""Transitions become a `Result`, whoever takes them."""
