@@ -2,10 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result
 from sntd_gym.intervals.interval import OK, Interval
+
+
+def _is_within(half_width: float, found: Interval) -> bool:
+    return found.half_width <= half_width
+
+
+def _is_clear_of(threshold: float, found: Interval) -> bool:
+    return not found.contains(threshold)
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ def until_half_width(half_width: float, contrast: str | None = None) -> Callable
         True
     """
     half_width = checks.real("half_width", half_width, 0)
-    return _Rule(contrast, lambda found: found.half_width <= half_width)
+    return _Rule(contrast, partial(_is_within, half_width))
 
 
 def until_clear_of(threshold: float, contrast: str | None = None) -> Callable[[Result], bool]:
@@ -66,4 +75,4 @@ def until_clear_of(threshold: float, contrast: str | None = None) -> Callable[[R
         True
     """
     threshold = checks.real("threshold", threshold)
-    return _Rule(contrast, lambda found: not found.contains(threshold))
+    return _Rule(contrast, partial(_is_clear_of, threshold))

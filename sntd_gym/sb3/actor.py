@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import inspect
 import math
 import sys
@@ -52,17 +53,21 @@ def _saw_normalized(model: Any) -> bool | None:
     return not all(np.array_equal(a, b) for (_, a), (_, b) in pairs)
 
 
+def _transposed(space: spaces.Space, batch: Any) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {key: _transposed(part, batch[key]) for key, part in space.items()}
+    return VecTransposeImage.transpose_image(batch) if is_image_space(space) else batch
+
+
+def _transposed_and_normalized(trained: VecNormalize, space: spaces.Space, batch: Any) -> Any:
+    return trained.normalize_obs(_transposed(space, batch))
+
+
 def _normalize_as(trained: VecNormalize, space: spaces.Space) -> Any:
-    """Training's statistics, which are of transposed images if that came first."""
+    """A function that applies training's statistics, which are of transposed images if that came first."""
     if observations.shapes(space) == observations.shapes(trained.observation_space):
         return trained.normalize_obs
-
-    def transposed(part: Any, batch: Any) -> Any:
-        if isinstance(part, spaces.Dict):
-            return {key: transposed(inner, batch[key]) for key, inner in part.items()}
-        return VecTransposeImage.transpose_image(batch) if is_image_space(part) else batch
-
-    return lambda batch: trained.normalize_obs(transposed(space, batch))
+    return functools.partial(_transposed_and_normalized, trained, space)
 
 
 def _connect_statistics(actor: "ModelActor", envs: Envs, from_id: bool) -> None:
@@ -164,6 +169,10 @@ class ModelActor(PredictActor):
         self.markov = self._noise is None
         # These explore in all envs at once, which would tie the envs together, so the exploring is done here.
         self._epsilon_greedy = direct.explores_by_itself(model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The quick path is tied to this model's tensors, so a copy lays out its own."""
+        return vars(self) | {"_by_layers": None}
 
     def connect(self, envs: Envs, from_id: bool) -> None:
         super().connect(envs, from_id)

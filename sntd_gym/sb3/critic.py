@@ -71,6 +71,17 @@ def incomparable(model: Any, boundary: Boundary, deterministic: bool, same_env: 
     return [reason for reason, holds in reasons.items() if holds]
 
 
+class _FrozenNormalizer:
+    """A `VecNormalize` as it was pickled, without its env. SB3's own cannot be copied again in that state."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+        self.normalize_obs = pickle.loads(pickled).normalize_obs
+
+    def __reduce__(self) -> tuple[type, tuple[bytes]]:
+        return _FrozenNormalizer, (self._pickled,)
+
+
 class CriticFeatures(FeatureMap):
     """A constant and the last hidden layer of a model's critic, frozen as it is now.
 
@@ -105,7 +116,8 @@ class CriticFeatures(FeatureMap):
         }
         self._policy = copy.deepcopy(policy, memo)
         self._policy.set_training_mode(False)
-        self._normalizer = pickle.loads(pickle.dumps(outer_normalizer(model.get_env())))  # Without its env.
+        normalizer = outer_normalizer(model.get_env())
+        self._normalizer = None if normalizer is None else _FrozenNormalizer(pickle.dumps(normalizer))
         space = copy.deepcopy(policy.observation_space)
         with torch.no_grad():
             found = _critic(self._policy, observations.stack(space, [space.sample()]))
