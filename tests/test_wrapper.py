@@ -229,3 +229,53 @@ def test_its_intervals_follow_its_own_options(truncation, value):
     env = sn.PolicyEvaluationWrapper(drift(), idle, gamma=0.9, truncation=truncation, contrasts=contrasts)
     env.collect(300)
     assert [found.estimate for found in quietly(env.result).values()] == pytest.approx([value, 3])
+
+
+class Walk(Chain):
+    """0, 1, 2, 3, 3, and so on. Only the first step pays on average."""
+
+    def step(self, action):
+        reward = self.np_random.normal(self.state == 0, 0.5)
+        self.state = min(self.state + 1, 3)
+        return self.state, reward, False, False, {}
+
+
+TWO_FEATURES = np.array([[1.0, 0], [1, 1], [0, 1], [0, 1]])
+
+
+def reset_by_hand_and_by_a_limit(features, **options):
+    """The same 6,000 steps twice, in episodes of four."""
+    options = {"gamma": 0.9, "contrasts": {"value": sn.StateValue(0)}, **options}
+    by_hand = sn.PolicyEvaluationWrapper(Walk(), idle, features, **options)
+    for episode in range(1500):
+        by_hand.reset(seed=None if episode else 0)
+        list(by_hand.stream(4))
+    limited = sn.PolicyEvaluationWrapper(gym.wrappers.TimeLimit(Walk(), 4), idle, features, **options)
+    limited.reset(seed=0)
+    list(limited.stream(6000))
+    return by_hand, limited
+
+
+@pytest.mark.parametrize("features", [TWO_FEATURES, None], ids=["dense", "sparse"])
+def test_a_reset_clears_the_eligibility_traces_as_an_end_does(features):
+    envs = reset_by_hand_and_by_a_limit(features, design=sn.Design(0.02, 3000, trace_decay=0.9))
+    by_hand, limited = (quietly(env.result)["value"] for env in envs)
+    assert by_hand.estimate == pytest.approx(limited.estimate, rel=1e-12)
+    assert by_hand.half_width == pytest.approx(limited.half_width, rel=1e-9)
+
+
+def test_a_reset_clears_the_traces_of_the_check_against_the_returns():
+    gaps = []
+    for env in reset_by_hand_and_by_a_limit(TWO_FEATURES):
+        env._watcher.flush()
+        env._watcher.accumulators[0].end_pilot()
+        (probe,) = env._watcher.data.estimation.estimators["value"].probes
+        gaps.append(probe.gap)
+    assert gaps[0] == pytest.approx(gaps[1])
+
+
+def test_episodes_that_a_reset_dropped_are_not_whole_episodes_of_the_pilot():
+    by_hand, limited = reset_by_hand_and_by_a_limit(TWO_FEATURES)
+    assert by_hand._watcher.data.take_pilot().solution.episodes == 0
+    pilot = limited._watcher.data.take_pilot()
+    assert pilot.solution.episodes == pilot.steps.size // 4

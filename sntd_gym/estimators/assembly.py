@@ -1,6 +1,7 @@
 """The estimators that the contrasts name are put together, with the learner and the corrections that they share."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,8 @@ def piloted_estimation(question: Question, pilot: Pilot) -> tuple[Estimation, Te
     estimation.control = _control(controlled, pilot)
 
     is_restart_due = 0 < estimation.restart_every <= np.bincount(pilot.steps.sub_env).max()
-    return estimation, estimation.terms(pilot.steps, fitted, cut=is_restart_due)
+    block = estimation.logged(pilot.steps, cut=is_restart_due)
+    return estimation, estimation.terms(replace(block, learned=fitted))
 
 
 def _estimator(contrast: Contrast, pilot: Pilot, is_unasked: bool) -> Estimator:
@@ -85,7 +87,7 @@ def _learner(pilot: Pilot, estimators: Collection[Estimator]) -> tuple[PilotedLe
     refits = has_td and fit.whitening is not None  # The diagonal gain of sparse features is stable as it is.
     learner = PilotedLearner.start(fit, rows, solution.scale, audited=audited, refits=refits)
     if has_td:
-        return learner, learner.learn(steps, solution.features, solution.next_features)
+        return learner, learner.learn(steps, pilot.age, solution.features, solution.next_features)
     # Only the value past a time limit is wanted, for which the pilot's solution serves.
     if learner.audit is not None:
         learner.audit.add_steps(solution.features, steps.rewards, solution.next_features, steps.discounts)

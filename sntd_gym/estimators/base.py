@@ -32,6 +32,7 @@ class Block:
     Attributes:
         episodes: Those that have come to count with it, as they are scored.
         n_steps, started: The steps of the whole run so far, and the episodes that it has begun.
+        learned: What TD says of these steps, if any estimator reads that.
     """
 
     steps: Transitions
@@ -39,7 +40,7 @@ class Block:
     gamma: float
     n_steps: int
     started: int
-    _fitted: Fitted | None
+    learned: Fitted | None = None
     episodes: EpisodeTable = field(default_factory=lambda: EpisodeTable({}))
 
     @property
@@ -52,8 +53,8 @@ class Block:
 
     @property
     def fitted(self) -> Fitted:
-        assert self._fitted is not None, "an estimator that reads the value function must ask for it"
-        return self._fitted
+        assert self.learned is not None, "an estimator that reads the value function must ask for it"
+        return self.learned
 
     @functools.cached_property
     def discounted(self) -> np.ndarray:
@@ -197,9 +198,6 @@ class Estimator(ABC):
             return None
         oldest = run.log.clock.counted
         return self.sums.rows(range(oldest, oldest + 1))[0, : self.q]
-
-    def drop_running(self) -> None:  # noqa: B027
-        """The envs have been reset, so their episodes will not finish."""
 
     # The interval.
 

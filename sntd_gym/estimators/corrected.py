@@ -31,7 +31,7 @@ from sntd_gym.intervals.interval import Problem, Target
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 from sntd_gym.td.normalizer import Bridges
-from sntd_gym.td.recursion import Matrix, dense_traces
+from sntd_gym.td.recursion import dense_traces
 
 _FALSE_ALARM = 0.004  # Small beside the 5% by which an interval may miss.
 _FEWEST_EXACT_VISITS = 10  # With fewer, a continuous place does not recur, and its neighbours stand in.
@@ -102,13 +102,15 @@ class Probe:
     ) -> "Probe":
         return cls(constant, linear, list(neighbourhoods), np.zeros((n_envs, 1)), Bridges.empty(n_envs, 1))
 
-    def add(self, steps: Transitions, features: Matrix, errors: np.ndarray) -> None:
+    def add(self, block: Block) -> None:
+        steps = block.steps
+        errors = block.fitted.errors
         weights = np.full(len(errors), self.constant) + sum(
             neighbourhood.weights(steps) for neighbourhood in self.neighbourhoods
         )
         if self.linear is not None:
-            weights += features @ self.linear
-        traces = dense_traces(self.traces, weights[:, None], steps.discounts * ~steps.ends, steps.sub_env)
+            weights += block.fitted.features @ self.linear
+        traces = dense_traces(self.traces, weights[:, None], steps.discounts, block.age == 0, steps.sub_env)
         self.bridges.add(traces * errors[:, None], steps.sub_env)
 
     @property
@@ -237,7 +239,7 @@ class CorrectedTD(TDEstimator):
     def _corrected(self, block: Block) -> np.ndarray:
         fitted = block.fitted
         for probe in self.probes:
-            probe.add(block.steps, fitted.features, fitted.errors)
+            probe.add(block)
         if self.rewards is not None:
             self.rewards.add(block.steps.rewards[:, None])
         plug_in = self._plug_in(block)
@@ -251,10 +253,6 @@ class CorrectedTD(TDEstimator):
 
     def terms(self, block: Block) -> Terms:
         return self._by_unit(block, self._corrected(block))
-
-    def drop_running(self) -> None:
-        for probe in self.probes:
-            probe.traces[:] = 0
 
     def _mean_rows(self, count: int) -> np.ndarray:
         return self.features_read[None] / count

@@ -11,7 +11,7 @@ from sntd_gym.data.episode_log import EpisodeLog, scored_ends
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.base import Block, Estimator, RunState
 from sntd_gym.estimators.control import Control
-from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
+from sntd_gym.estimators.learners import PaperLearner, PilotedLearner
 from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.features.featurizer import SmoothBasis
 from sntd_gym.intervals.moments import Moments
@@ -67,23 +67,21 @@ class Estimation:
         return None
 
     def consume(self, steps: Transitions) -> TermsByName:
-        """New terms for each contrast."""
+        """Log some steps and learn from them. Returns the new terms of each contrast."""
         if not steps.size:
             return self.noted({name: tails.release(steps.tails) for name, tails in self.tails.items()})
-        fitted = None if self.learner is None else self.learner.learn(steps, *steps.features(self.basis))
-        series = self.terms(steps, fitted, steps.precedes_restart and self.restart_every > 0)
+        block = self.logged(steps, cut=steps.precedes_restart and self.restart_every > 0)
+        if self.learner is not None:
+            block.learned = self.learner.learn(steps, block.age, *steps.features(self.basis))
+        series = self.terms(block)
         if steps.precedes_restart and isinstance(self.learner, PaperLearner):
             self.learner.end_warm_start()
             self.drop_running()
         return series
 
-    def terms(self, steps: Transitions, fitted: Fitted | None, cut: bool) -> TermsByName:
-        """New terms from these values, which are the recursion's or the pilot's. With `cut`, all episodes end here."""
-        self.log.note_steps(steps)
-        if cut:
-            steps.cut()
-            self.log.restarted = True
-        block = self._logged(steps, fitted)
+    def terms(self, block: Block) -> TermsByName:
+        """New terms for each contrast, from a block that has been logged."""
+        steps = block.steps
         if self.control is not None and self.control.rows_of(steps) is None:
             self.control = None
         if self.control is not None:
@@ -93,15 +91,19 @@ class Estimation:
             series[name] = tails.add(block, self.estimators[name].beyond(block), series[name], steps.tails)
         return self.noted(series)
 
-    def _logged(self, steps: Transitions, fitted: Fitted | None) -> Block:
-        """Cut the steps into episodes, and log those."""
+    def logged(self, steps: Transitions, cut: bool) -> Block:
+        """Divide the steps into episodes, and log those. With `cut`, all episodes end with these steps."""
         log = self.log
+        log.note_steps(steps)
+        if cut:
+            steps.cut()
+            log.restarted = True
         if LOST_LIFE in steps.info and (steps.info[LOST_LIFE] > 0).any():
             self.across_lives = self.across_lives or copy.deepcopy(log)
             self.across_lives.has_lives = True
 
         positions = log.clock.tick(steps.sub_env, steps.ends, steps.resets)
-        block = Block(steps, positions, self.gamma, log.steps, log.clock.started, fitted)
+        block = Block(steps, positions, self.gamma, log.steps, log.clock.started)
         block.episodes = log.add(steps, positions, block.discounted, block.carry_at_ends)
         if self.across_lives is not None:  # Nothing is discounted across lives.
             positions = self.across_lives.clock.tick(steps.sub_env, scored_ends(steps), steps.resets)
@@ -124,9 +126,5 @@ class Estimation:
         self.log.drop_running()
         if self.across_lives is not None:
             self.across_lives.drop_running()
-        for estimator in self.estimators.values():
-            estimator.drop_running()
         for tails in self.tails.values():
             tails.drop_running()
-        if self.learner is not None and self.learner.recursion.traces is not None:
-            self.learner.recursion.traces.clear()

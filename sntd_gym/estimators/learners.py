@@ -87,7 +87,7 @@ class PilotedLearner:
         recursion.scale = scale
         return cls(recursion, replace(fit.preconditioner), Audit.start(fit) if audited else None, refits)
 
-    def learn(self, steps: Transitions, features: Matrix, next_features: Matrix) -> Fitted:
+    def learn(self, steps: Transitions, age: np.ndarray, features: Matrix, next_features: Matrix) -> Fitted:
         audit = self.audit
         self.steps += steps.size
         if audit is not None:
@@ -124,15 +124,16 @@ class PaperLearner:
         start_error = StartError.start(design, stepsize, recursion)
         return cls(recursion, design.burn_in, design.warm_start, EpisodeClock.start(n_envs), touched, start_error)
 
-    def learn(self, steps: Transitions, features: Matrix, next_features: Matrix) -> Fitted:
+    def learn(self, steps: Transitions, age: np.ndarray, features: Matrix, next_features: Matrix) -> Fitted:
+        starts = age == 0
         self.touched[features.indices if sparse.issparse(features) else features.any(axis=0)] = True
         taken = self.taken.tick(steps.sub_env, np.zeros_like(steps.ends)).age
-        fitted = _advance(self.recursion, steps, features, next_features, sub_env=steps.sub_env, ends=steps.ends)
+        fitted = _advance(self.recursion, steps, features, next_features, sub_env=steps.sub_env, starts=starts)
         kept = (taken >= self.burn_in) & (self.warm_start == 0)
         if self.start_error is not None and not self.start_error.is_forgotten and (steps.sub_env == 0).any():
             own = np.flatnonzero(steps.sub_env == 0)
             skipped = int(np.count_nonzero(~kept[own]))
-            self.start_error.advance(features[own], next_features[own], steps.discounts[own], steps.ends[own], skipped)
+            self.start_error.advance(features[own], next_features[own], steps.discounts[own], starts[own], skipped)
         return fitted._replace(kept=kept)
 
     def end_warm_start(self) -> None:

@@ -27,7 +27,7 @@ _PILOT_ENTRIES, _PILOT_SPARSE_ENTRIES = 2**25, 2**20  # They keep the pilot to a
 
 
 class PilotSolution:
-    """The pilot, solved by least-squares TD. `whole` marks the steps of its first `episodes`, which all ended."""
+    """The pilot, solved by least-squares TD. `whole` marks the steps of its first `episodes` that were played out."""
 
     def __init__(
         self,
@@ -61,8 +61,10 @@ class PilotSolution:
         self.errors = td_error(steps.rewards, steps.discounts, self.values, self.next_values)
         self.episode = positions.episode
         self.age = positions.age
-        self.episodes = positions.complete.stop
-        self.whole = self.episode < self.episodes
+        ended = self.episode[positions.ends]  # A reset may have dropped others.
+        self._whole_episodes = np.sort(ended[ended < positions.complete.stop])
+        self.episodes = len(self._whole_episodes)
+        self.whole = np.isin(self.episode, self._whole_episodes)
         self.mean_length = self.n / (int(self.episode.max()) + 1)
 
     @property
@@ -78,7 +80,9 @@ class PilotSolution:
 
     def episode_spread(self, terms: np.ndarray) -> float:
         """The standard deviation of the terms' sums over whole episodes."""
-        return float(np.bincount(self.episode[self.whole], terms[self.whole]).std()) if self.episodes else 0.0
+        if not self.episodes:
+            return 0.0
+        return float(np.bincount(self.episode[self.whole], terms[self.whole])[self._whole_episodes].std())
 
     @functools.cached_property
     def visits(self) -> np.ndarray:

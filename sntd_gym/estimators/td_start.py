@@ -107,8 +107,8 @@ class TDStart(StartTD):
         return Terms(np.zeros((0, 1)), None)
 
     def _terms(self, block: Block) -> Terms:
-        fitted = self.learner.learn(block.steps, *block.steps.features(self.basis))
-        block = replace(block, _fitted=fitted)
+        fitted = self.learner.learn(block.steps, block.age, *block.steps.features(self.basis))
+        block = replace(block, learned=fitted)
         corrected = self._corrected(block)[:, 0]
         returns = block.discounted + block.carry * fitted.next_values
         # What the extra resets add to a term is no part of its gap.

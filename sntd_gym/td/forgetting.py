@@ -45,12 +45,12 @@ class StartError:
         return cls(twin, Bridges.empty(len(rows), 1), error, recursion.theta[0, 0].copy())
 
     def advance(
-        self, features: Matrix, next_features: Matrix, discounts: np.ndarray, ends: np.ndarray | None, skipped: int
+        self, features: Matrix, next_features: Matrix, discounts: np.ndarray, starts: np.ndarray, skipped: int
     ) -> None:
         """Take the steps that the recursion took. The first `skipped` of them are left out of its interval."""
         if not self.is_forgotten:
             rewards = np.zeros(len(discounts))
-            self._record(self.twin.advance(features, rewards, next_features, discounts, ends=ends)[skipped:])
+            self._record(self.twin.advance(features, rewards, next_features, discounts, starts=starts)[skipped:])
 
     def advance_linear(self, matrices: np.ndarray, skipped: int) -> None:
         if not self.is_forgotten:

@@ -149,10 +149,17 @@ def sparse_steps(
 
 
 @kernel
-def dense_traces(trace: np.ndarray, features: np.ndarray, decays: np.ndarray, sub_env: np.ndarray) -> np.ndarray:
-    """The eligibility trace of every step. `trace` holds what each env carries into its next step."""
+def dense_traces(
+    trace: np.ndarray, features: np.ndarray, decays: np.ndarray, starts: np.ndarray, sub_env: np.ndarray
+) -> np.ndarray:
+    """The eligibility trace of every step. `trace` holds what each env carries into its next step.
+
+    It is cleared where an episode starts, as a reset can come without an end.
+    """
     out = np.empty_like(features)
     for t in range(len(features)):
+        if starts[t]:
+            trace[sub_env[t]] = 0
         for j in range(features.shape[1]):
             out[t, j] = trace[sub_env[t], j] + features[t, j]
             trace[sub_env[t], j] = out[t, j] * decays[t]
@@ -161,7 +168,13 @@ def dense_traces(trace: np.ndarray, features: np.ndarray, decays: np.ndarray, su
 
 @kernel
 def sparse_traces(
-    trace: np.ndarray, active: np.ndarray, sizes: np.ndarray, features: Csr, decays: np.ndarray, sub_env: np.ndarray
+    trace: np.ndarray,
+    active: np.ndarray,
+    sizes: np.ndarray,
+    features: Csr,
+    decays: np.ndarray,
+    starts: np.ndarray,
+    sub_env: np.ndarray,
 ) -> Csr:
     """The eligibility traces of sparse features. `active` lists the `sizes[sub_env]` coordinates that are not zero."""
     rows, columns, data = features
@@ -170,6 +183,10 @@ def sparse_traces(
     out_data = np.empty(0)
     for t in range(len(decays)):
         g = sub_env[t]
+        if starts[t]:
+            for i in range(sizes[g]):
+                trace[g, active[g, i]] = 0
+            sizes[g] = 0
         size = sizes[g]
         start = out_rows[t]
         for i in range(rows[t], rows[t + 1]):
@@ -215,13 +232,9 @@ class Traces:
     active: np.ndarray
     sizes: np.ndarray
 
-    def clear(self) -> None:
-        self.values[:] = 0
-        self.sizes[:] = 0
-
-    def advance(self, features: Matrix, decays: np.ndarray, sub_env: np.ndarray) -> Matrix:
+    def advance(self, features: Matrix, decays: np.ndarray, starts: np.ndarray, sub_env: np.ndarray) -> Matrix:
         if not sparse.issparse(features):
-            out = dense_traces(self.values, features, decays, sub_env)
+            out = dense_traces(self.values, features, decays, starts, sub_env)
             for g, row in enumerate(self.values):
                 used = np.flatnonzero(row)
                 self.active[g, : len(used)] = used
@@ -229,7 +242,8 @@ class Traces:
             return out
         features = features.copy()
         features.sum_duplicates()  # The kernel lists a coordinate once a step.
-        rows, columns, data = sparse_traces(self.values, self.active, self.sizes, _csr(features), decays, sub_env)
+        state = self.values, self.active, self.sizes
+        rows, columns, data = sparse_traces(*state, _csr(features), decays, starts, sub_env)
         return sparse.csr_array((data[: rows[-1]], columns[: rows[-1]], rows), shape=features.shape)
 
 
@@ -278,16 +292,16 @@ class Recursion:
         discounts: np.ndarray,
         *,
         sub_env: np.ndarray | None = None,
-        ends: np.ndarray | None = None,
+        starts: np.ndarray | None = None,
         direction: Matrix = None,
         values: np.ndarray | None = None,
         base: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Take the steps, and return the contrasts after each. `ends` marks where traces are cut."""
+        """Take the steps, and return the contrasts after each. `starts` marks the first steps of episodes."""
         if self.traces is not None:
-            decays = self.trace_decay * (discounts if ends is None else discounts * ~ends)
+            starts = np.zeros(len(rewards), bool) if starts is None else starts
             owners = np.zeros(len(rewards), np.int64) if sub_env is None else sub_env
-            direction = self.traces.advance(features, decays, owners)
+            direction = self.traces.advance(features, self.trace_decay * discounts, starts, owners)
         elif direction is None:
             direction = features
         out = np.empty((len(rewards), len(self.contrast)))

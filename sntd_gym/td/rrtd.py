@@ -63,6 +63,8 @@ class RRTD:
         True
     """
 
+    _has_episode_ended = False  # With the latest transition.
+
     def __init__(
         self,
         n_features: int,
@@ -122,21 +124,22 @@ class RRTD:
         discounts = checks.floats("discounts", discounts)
         discounts = np.full(n, discounts) if discounts.ndim == 0 else discounts
         checks.shaped("discounts", discounts, (n,), "one a transition, or a single number")
-        if ends is not None:
-            ends = np.asarray(ends, dtype=bool)
-            checks.shaped("ends", ends, (n,), "one a transition")
+        ends = np.zeros(n, bool) if ends is None else np.asarray(ends, dtype=bool)
+        checks.shaped("ends", ends, (n,), "one a transition")
         if not n:
             return
         for extreme in (discounts.min(), discounts.max()):
             checks.real("discounts", extreme, 0, 1, closed=True)
 
+        starts = np.append(self._has_episode_ended, ends[:-1])
+
         def advance() -> None:
             for start in range(0, n, _BLOCK):
                 part = slice(start, start + _BLOCK)
                 now, after = (m if n <= _BLOCK else m[part] for m in (features, next_features))
-                cuts = None if ends is None else ends[part]
-                self._start_error.advance(now, after, discounts[part], cuts, self._steps_to_skip)
-                self._record(self._recursion.advance(now, rewards[part], after, discounts[part], ends=cuts))
+                self._start_error.advance(now, after, discounts[part], starts[part], self._steps_to_skip)
+                self._record(self._recursion.advance(now, rewards[part], after, discounts[part], starts=starts[part]))
+            self._has_episode_ended = bool(ends[-1])
 
         if is_sparse or n < 1024:
             self._check_finite(features, rewards, next_features)
