@@ -195,7 +195,7 @@ def outcome(name):
 
 def differences(before, after, place):
     if isinstance(before, dict) and isinstance(after, dict):
-        for key in before | after:
+        for key in before:  # A later format may store more.
             yield from differences(before.get(key), after.get(key), f"{place}/{key}")
     elif isinstance(before, list) and isinstance(after, list):
         for index, pair in enumerate(itertools.zip_longest(before, after)):

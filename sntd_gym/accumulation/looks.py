@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sntd_gym.accumulation.allowance import is_more_than_a_replay, own_shifts, within_possible_lengths
+from sntd_gym.accumulation.allowance import is_more_than_a_replay, unseen_reach, within_possible_lengths
 from sntd_gym.accumulation.policy_data import PolicyData
 from sntd_gym.accumulation.result import Episodes, RunDesign
 from sntd_gym.accumulation.statuses import Reading, judge
@@ -15,7 +15,7 @@ from sntd_gym.estimators.contrasts import EpisodeContrast, StartValue, SuccessRa
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.evidence import Sample, shifts_of_difference
+from sntd_gym.intervals.evidence import Sample
 from sntd_gym.intervals.interval import ConfidenceSet
 from sntd_gym.intervals.tally import Tally
 
@@ -64,13 +64,13 @@ def _interval(
     # Episodes that differ and yet all give the same have solved the task. Their interval is the allowance alone.
     is_constant = all(data.estimation.is_deterministic(name, data.state) for data in policies)
     is_solved = is_constant and any(is_more_than_a_replay(name, data) for data in policies)
-    shifts = (0.0, 0.0)
-    if question.unseen_failure:
-        shifts = shifts_of_difference(*(own_shifts(name, data, is_solved) for data in policies))
+    shifts, outcomes = unseen_reach(name, policies, is_solved)
     is_deterministic = is_constant and not (is_solved and sum(shifts) > resolution)
 
     # What the series gives.
     evidence = tally.evidence(band_from, shifts)
+    if isinstance(evidence, Sample):
+        evidence = replace(evidence, outcomes=outcomes)
     if isinstance(evidence, Sample) and question.contrasts[name].outcome == LENGTH:
         evidence = within_possible_lengths(evidence, policies)
     if evidence is not None and dependences[0].repeats > 1:

@@ -27,9 +27,7 @@ from sntd_gym.data.transitions import Transitions
 from sntd_gym.intervals.moments import Moments
 
 _FOLDS = {"sum": folds.SUM, "mean": folds.SUM, "max": folds.MAX, "min": folds.MIN}
-_FEWEST_TO_CORRELATE, _PROPORTIONAL = 20, 0.8  # From so many episodes, such a correlation is no accident.
 _SUM_ROUNDING = 1e-3  # Some monitors add up in single precision, and SB3's rounds its returns.
-_MOST_STRETCH = 2.0  # A limit that is set far above any episode says nothing of what is possible.
 # A running episode of this many mean lengths is evidence that the finished ones are too short to be typical.
 _OVERDUE = 2
 _FEWEST_FOR_MEAN_LENGTH = 20
@@ -269,17 +267,6 @@ class EpisodeLog:
         sums = [RETURN, *(column.name for column in self.columns if column.reduce == "sum")]
         oldest = self.sums.rows(range(self.clock.counted, self.clock.counted + 1))
         return oldest[0, [self.names.index(name)]] if name in sums else None
-
-    def stretch(self, name: str, time_limit: int | None, gamma: float, zero: float = 0.0) -> float:
-        """The share of a column's mean that lasting to the limit would add, if the column builds up with length."""
-        values = self.table[name] - zero
-        lengths = self.table[LENGTH]
-        if not time_limit or len(values) < _FEWEST_TO_CORRELATE or not (np.ptp(values) and np.ptp(lengths)):
-            return 0.0
-        if np.corrcoef(values, lengths)[0, 1] * np.sign(values.mean()) < _PROPORTIONAL:
-            return 0.0
-        longest, typical = (steps if gamma == 1 else 1 - gamma**steps for steps in (time_limit, lengths.mean()))
-        return float(np.clip(longest / typical - 1, 0, _MOST_STRETCH))
 
     @property
     def oldest_unfinished(self) -> int:

@@ -26,9 +26,9 @@ from sntd_gym.estimators.base import (
 )
 from sntd_gym.estimators.pilot import FEWEST_VISITS, PILOT_CAP, Pilot
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.evidence import unseen_shifts
 from sntd_gym.intervals.interval import Problem, Target
 from sntd_gym.intervals.moments import Moments
+from sntd_gym.intervals.outcomes import unseen_shifts
 from sntd_gym.intervals.tally import Terms
 from sntd_gym.td.normalizer import Bridges
 from sntd_gym.td.recursion import dense_traces

@@ -14,25 +14,13 @@ from sntd_gym.accumulation.result import Episodes, Result, warn_about
 from sntd_gym.data.episodes import MOST_KEPT
 from sntd_gym.estimators.question import TD_START
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Evidence, Normalized, Sample, unseen_shifts
+from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Evidence, Normalized, Sample, has_spread
 from sntd_gym.intervals.interval import ConfidenceSet, Problem
+from sntd_gym.intervals.outcomes import are_solved, unseen_shifts
 from sntd_gym.intervals.tally import MOST_SKEW, fewest_episodes
 from sntd_gym.rollouts import task
 
 _SURE = 1 - 1e-4  # Shared by all runs: the level at which two of their intervals must still meet.
-
-
-def _pool_normalized(found: list[Normalized]) -> Normalized:
-    counts, n_series = np.array([[part.count, part.n_series] for part in found]).T
-    matrices = np.array([part.matrix for part in found])
-    matrix = tuple(map(tuple, np.average(matrices, axis=0, weights=n_series).tolist()))
-    # Third moments add. Taking them all with one sign errs toward a wider interval.
-    spreads = counts * matrices[:, 0, 0]
-    skew = (np.sqrt([part.skew for part in found]) @ (spreads / (spreads.sum() or 1)) ** 1.5) ** 2
-    count = int(counts.sum())
-    extra_down = max(part.extra_down * part.count for part in found) / count
-    extra_up = max(part.extra_up * part.count for part in found) / count
-    return Normalized(count, int(min(n_series.sum(), checks.MAX_ENVS)), matrix, float(skew), None, extra_down, extra_up)
 
 
 def _as_sample(evidence: Any, estimate: float) -> Sample:
@@ -43,39 +31,12 @@ def _as_sample(evidence: Any, estimate: float) -> Sample:
     return Sample(n, 6 * evidence.matrix[0][0] / n, n - 1.0, 0.0, *unseen_shifts(n, estimate, estimate, estimate))
 
 
-def _pool_samples(found: list[Sample], estimates: np.ndarray) -> Sample:
-    counts, variances, skews, shifts_down, shifts_up = np.array(
-        [[e.count, e.variance, e.skew, e.shift_down, e.shift_up] for e in found]
-    ).T
-    n = int(counts.sum())
-    shifts = estimates - counts @ estimates / n
-    squares = variances * counts * (counts - 1)
-    second = float(squares.sum() + counts @ shifts**2)
-    third = skews @ squares**1.5 + 3 * shifts @ squares + counts @ shifts**3
-    # The farthest outcomes that any run allowed for, seen from the pooled mean.
-    allowed = (shifts_down + shifts_up).any()
-    shift_down, shift_up = (
-        allowed * float((sizes * (counts + 1) + sign * shifts).max()) / (n + 1)
-        for sizes, sign in ((shifts_down, -1), (shifts_up, 1))
-    )
-    pooled = Sample(
-        n, second / n / (n - 1), n - 1.0, float(third / (second or 1) ** 1.5), float(shift_down), float(shift_up)
-    )
-    return replace(pooled, least=min(part.least for part in found), most=max(part.most for part in found))
-
-
-def _pool_bounded(found: list[Bounded]) -> Bounded:
-    points, position = np.unique(np.concatenate([part.points for part in found]), return_inverse=True)
-    weights = np.bincount(position, np.concatenate([part.weights for part in found]))
-    return replace(found[0], points=tuple(points.tolist()), weights=tuple(weights.tolist()))
-
-
 def _pool(found: list[Any], estimates: np.ndarray) -> Evidence:
     if isinstance(found[0], Bounded):
-        return _pool_bounded(found)
+        return Bounded.pooled(found)
     if all(isinstance(part, Normalized) for part in found):
-        return _pool_normalized(found)
-    return _pool_samples(list(map(_as_sample, found, estimates[:, 0])), estimates[:, 0])
+        return Normalized.pooled(found)
+    return Sample.pooled(list(map(_as_sample, found, estimates[:, 0])), estimates[:, 0])
 
 
 def _is_only_short(part: ConfidenceSet) -> bool:
@@ -85,14 +46,14 @@ def _is_only_short(part: ConfidenceSet) -> bool:
 
 
 def _evidence_of(result: Result, name: str) -> Any:
-    """A single episode, or several that were alike, had no interval. They are evidence all the same."""
+    """Releases up to 0.3 kept too little of a single episode, or of several alike. Those get the default allowance."""
     part = result[name]
     if not _is_only_short(part) or not math.isfinite(estimate := float(part.estimate)):
         return part._evidence
     evidence = part._evidence
     if evidence is None and result.episodes and result.episodes.count == 1:
         evidence = Sample(1, 0.0, 0.0)
-    if isinstance(evidence, Sample) and not evidence.variance:
+    if isinstance(evidence, Sample) and not (evidence.variance or evidence.allowance or evidence.outcomes):
         down, up = unseen_shifts(evidence.count, estimate, estimate, estimate)
         return replace(evidence, shift_down=down, shift_up=up)
     return evidence
@@ -115,10 +76,11 @@ def _merge_sets(results: list[Result], name: str) -> ConfidenceSet:
     if not all(isinstance(part, Evidence) for part in found):
         return interval.unavailable(estimates.mean(axis=0), level, target, _gravest(troubled))
     evidence = _pool(found, estimates)
-    counts = np.array([part.count for part in found])
-    merged = interval.confidence_set(
-        np.average(estimates, axis=0, weights=counts), evidence, level, target, is_solved=not troubled
-    )
+    if not has_spread(evidence):
+        return parts[0]
+    mean = np.average(estimates, axis=0, weights=[part.count for part in found])
+    is_solved = not troubled or (isinstance(evidence, Sample) and are_solved(evidence.outcomes))
+    merged = interval.confidence_set(mean, evidence, level, target, is_solved=is_solved)
 
     cured = {
         interval.NO_VARIATION: len(troubled) < len(parts),

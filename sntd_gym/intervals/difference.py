@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Sample, shifts_of_difference
+from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Sample, has_spread
 from sntd_gym.intervals.interval import Interval, Problem
+from sntd_gym.intervals.outcomes import shifts_of_difference
 
 
 def welch(a: Sample, b: Sample) -> Sample:
@@ -42,7 +43,7 @@ def unpaired_difference(first: Interval, second: Interval) -> Any:
         for label, found in (("", first), ("In the baseline: ", second))
         if found.status != interval.OK
     ]
-    if a is None or b is None:
+    if not (has_spread(a) and has_spread(b)):
         return replace(interval.unavailable(estimate, level, target, interval.gravest(problems)), method=first.method)
     evidence = BoundedDifference(a, b) if isinstance(a, Bounded) else welch(a, b)
     found = interval.confidence_set(estimate, evidence, level, target, is_solved=len(problems) < 2)

@@ -1,9 +1,13 @@
 """What it takes to compute an interval at any level, or to pool it with another: one class for each kind of series.
 
 Each has `margins(estimate, risk)`: how far the bounds lie below and above the estimate, if they miss with that chance.
+`pooled` gives the evidence of several independent runs together.
 """
 
+import functools
 import math
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -11,6 +15,7 @@ import numpy as np
 from scipy import linalg, special
 
 from sntd_gym._support import checks
+from sntd_gym.intervals.outcomes import Outcomes, are_solved, shifts_of_difference
 from sntd_gym.td import critical
 
 _ADDED = {"added": True}  # Such a field is stored only where it is not its default, as older files lack it.
@@ -72,6 +77,23 @@ class Normalized:
     extra_up: float = field(default=0.0, metadata=_ADDED)
 
     __setstate__ = _unpickle
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Normalized"]) -> "Normalized":
+        counts, n_series = np.array([[part.count, part.n_series] for part in parts]).T
+        matrices = np.array([part.matrix for part in parts])
+        # Third moments add. Taking them all with one sign errs toward a wider interval.
+        spreads = counts * matrices[:, 0, 0]
+        skew = (np.sqrt([part.skew for part in parts]) @ (spreads / (spreads.sum() or 1)) ** 1.5) ** 2
+        count = int(counts.sum())
+        return cls(
+            count=count,
+            n_series=int(min(n_series.sum(), checks.MAX_ENVS)),
+            matrix=tuple(map(tuple, np.average(matrices, axis=0, weights=n_series).tolist())),
+            skew=float(skew),
+            extra_down=max(part.extra_down * part.count for part in parts) / count,
+            extra_up=max(part.extra_up * part.count for part in parts) / count,
+        )
 
     def threshold(self, risk: float) -> float:
         """The value that the statistic exceeds with probability `risk`."""
@@ -135,6 +157,7 @@ class Sample:
         extra_down, extra_up: A further allowance of that kind, which adds to the margins as a second error would.
         least, most: What the mean can be at all.
         at_any_count: Whether the bounds are to hold at all numbers of outcomes at once.
+        outcomes: What the shifts were made from: one policy's, or two for a difference. Releases up to 0.3 kept none.
     """
 
     count: int
@@ -149,8 +172,36 @@ class Sample:
     least: float = field(default=-math.inf, metadata=_ADDED)
     most: float = field(default=math.inf, metadata=_ADDED)
     at_any_count: bool = field(default=False, metadata=_ADDED)
+    outcomes: tuple[Outcomes, ...] = field(default=(), metadata=_ADDED)
 
     __setstate__ = _unpickle
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Sample"], estimates: np.ndarray) -> "Sample":
+        counts, variances, skews = np.array([[part.count, part.variance, part.skew] for part in parts]).T
+        n = int(counts.sum())
+        offsets = estimates - counts @ estimates / n
+        squares = variances * counts * (counts - 1)
+        second = float(squares.sum() + counts @ offsets**2)
+        third = skews @ squares**1.5 + 3 * offsets @ squares + counts @ offsets**3
+
+        outcomes = _pooled_outcomes(parts)
+        if outcomes:
+            is_solved = are_solved(outcomes)
+            down, up = shifts_of_difference(*(each.shifts(n, is_solved) for each in outcomes))
+        else:
+            down, up = _farthest_shifts(parts, offsets)
+        return cls(
+            count=n,
+            variance=second / n / max(n - 1, 1),
+            freedom=n - 1.0,
+            skew=float(third / (second or 1) ** 1.5),
+            shift_down=down,
+            shift_up=up,
+            least=min(part.least for part in parts),
+            most=max(part.most for part in parts),
+            outcomes=outcomes,
+        )
 
     def margins(self, estimate: float, risk: float) -> tuple[float, float]:
         risk = critical.tail_per_look(risk, 1, checks.MAX_ENVS, self.band_from)
@@ -181,6 +232,8 @@ class Sample:
         return replace(self, variance=self.variance + covariance.item())
 
     def thinned(self, repeats: float) -> "Sample":
+        if not has_spread(self):
+            return self
         count = self.count / repeats
         freedom = max(count - 1, 1)
         variance = self.variance * (self.count - 1) / freedom
@@ -196,22 +249,28 @@ class Sample:
         )
 
 
+def _pooled_outcomes(parts: Sequence[Sample]) -> tuple[Outcomes, ...]:
+    """Each policy's outcomes in all parts. There are none unless all parts have them, under the same options."""
+    rules = {tuple(each.rule for each in part.outcomes) for part in parts}
+    if len(rules) > 1:
+        return ()
+    by_policy = zip(*(part.outcomes for part in parts), strict=True)
+    return tuple(functools.reduce(operator.add, outcomes) for outcomes in by_policy)
+
+
+def _farthest_shifts(parts: Sequence[Sample], offsets: np.ndarray) -> tuple[float, float]:
+    """The shifts of the farthest outcomes that any part allowed for. Their means lie at `offsets` from the whole's."""
+    counts, downs, ups = np.array([[part.count, part.shift_down, part.shift_up] for part in parts]).T
+    if not (downs + ups).any():
+        return 0.0, 0.0
+    below = (downs * (counts + 1) - offsets).max()
+    above = (ups * (counts + 1) + offsets).max()
+    return float(below / (counts.sum() + 1)), float(above / (counts.sum() + 1))
+
+
 def unseen_outcomes(risk: float) -> float:
     """A sample rules out log(1 / risk) of them. Half as many are what real agents need: see docs/method.md."""
     return -math.log(risk) / 2
-
-
-def unseen_shifts(
-    count: int, mean: float, low: float, high: float, failure: float | None = None
-) -> tuple[float, float]:
-    """A `Sample`'s two shifts. A failure is as bad as the worst outcome so far, and by default forfeits the mean."""
-    failure = mean - abs(mean) if failure is None else failure
-    return (mean - min(failure, low)) / (count + 1), max(high - mean, 0.0) / (count + 1)
-
-
-def shifts_of_difference(first: tuple[float, float], second: tuple[float, float] = (0.0, 0.0)) -> tuple[float, float]:
-    """The two shifts of a difference. It goes down if the first does worse than it has shown, or the second better."""
-    return math.hypot(first[0], second[1]), math.hypot(first[1], second[0])
 
 
 @dataclass(frozen=True)
@@ -230,6 +289,12 @@ class Bounded:
     weights: tuple[float, ...]
     binomial: bool = False
     of_pairs: bool = field(default=False, metadata=_ADDED)
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Bounded"]) -> "Bounded":
+        points, position = np.unique(np.concatenate([part.points for part in parts]), return_inverse=True)
+        weights = np.bincount(position, np.concatenate([part.weights for part in parts]))
+        return replace(parts[0], points=tuple(points.tolist()), weights=tuple(weights.tolist()))
 
     @property
     def count(self) -> int:
@@ -327,6 +392,11 @@ KINDS: dict[str, type[Evidence]] = {
     "bounded": Bounded,
     "bounded difference": BoundedDifference,
 }
+
+
+def has_spread(evidence: object) -> bool:
+    """False where there is no evidence, or only a single outcome, which is kept for pooling."""
+    return evidence is not None and not (isinstance(evidence, Sample) and evidence.freedom == 0)
 
 
 def at_any_count(evidence: Any) -> Evidence:

@@ -6,7 +6,8 @@ import numpy as np
 
 from sntd_gym._support.jit import kernel
 from sntd_gym._support.state import stored
-from sntd_gym.intervals.evidence import Sample, unseen_shifts
+from sntd_gym.intervals.evidence import Sample
+from sntd_gym.intervals.outcomes import is_one_number, unseen_shifts
 
 
 @kernel
@@ -99,6 +100,4 @@ class Moments:
         return Sample(self.count, variance, self.count - 1.0, self.skew(0))
 
     def constant(self, column: int) -> bool:
-        low = self.low[column]
-        high = self.high[column]
-        return self.count >= 2 and bool(high - low <= 1e-12 * max(abs(low), abs(high)))
+        return self.count >= 2 and is_one_number(self.low[column], self.high[column])

@@ -20,11 +20,14 @@ from sntd_gym.intervals.interval import (
     Target,
     cause_in_old_result,
 )
+from sntd_gym.intervals.outcomes import Growth, Outcomes
+
+_RECORDS: dict[str, type] = {**KINDS, "outcomes": Outcomes, "growth": Growth}
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Evidence):
-        kind = next(name for name, cls in KINDS.items() if isinstance(value, cls))
+    if isinstance(value, Evidence | Outcomes | Growth):
+        kind = next(name for name, cls in _RECORDS.items() if isinstance(value, cls))
         data = {"kind": kind}
         for field in dataclasses.fields(value):
             content = getattr(value, field.name)
@@ -58,7 +61,7 @@ def _restored(value: Any) -> Any:
 
 def _evidence_from_dict(data: Mapping[str, Any]) -> Any:
     fields = {FIELD_NAMES.get(key, key): _restored(value) for key, value in data.items() if key != "kind"}
-    return KINDS[data.get("kind", "normalized")](**fields)
+    return _RECORDS[data.get("kind", "normalized")](**fields)
 
 
 def set_from_dict(data: Mapping[str, Any]) -> ConfidenceSet:

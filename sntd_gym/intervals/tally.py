@@ -8,7 +8,7 @@ import numpy as np
 
 from sntd_gym._support.state import stored
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.evidence import Bounded, Evidence
+from sntd_gym.intervals.evidence import Bounded, Evidence, has_spread
 from sntd_gym.intervals.interval import ConfidenceSet, Problem, Target
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.td.normalizer import Bridges
@@ -157,8 +157,7 @@ class Tally:
         """The evidence, or None for want of terms. `shifts` say how far an unseen outcome could move the mean."""
         if self.histogram is not None and self.count:
             return self.histogram.evidence(one_look=band_from is None)
-        longest_series = self.count if self.bridges is None else self.bridges.counts.max()
-        if longest_series < 2:
+        if not self.count or (self.bridges is not None and self.bridges.counts.max() < 2):
             return None
 
         down, up = shifts
@@ -176,9 +175,9 @@ class Tally:
     ) -> ConfidenceSet:
         """The set around the mean, before any check. Without evidence it has no bounds."""
         mean = self.mean
-        if evidence is not None:
+        if evidence is not None and has_spread(evidence):
             return interval.confidence_set(mean, evidence, level, target, resolution=resolution, is_solved=is_solved)
         if all(map(self.moments.constant, range(len(mean)))):
             return interval.unavailable(mean, level, target, interval.no_variation())
         cause = interval.FEW_EPISODES if self.by_episode else interval.TOO_FEW_STEPS
-        return interval.unavailable(mean, level, target, Problem(cause, ""))
+        return interval.revised(interval.unavailable(mean, level, target, Problem(cause, "")), evidence)

@@ -19,7 +19,7 @@ from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.contrasts import EpisodeReturn
 from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
-from sntd_gym.intervals.evidence import Sample
+from sntd_gym.intervals.evidence import Sample, has_spread
 from sntd_gym.intervals.interval import Interval
 from sntd_gym.sb3 import logs
 
@@ -127,7 +127,8 @@ class Ranking:
             self.best = -math.inf
         self._name = name
         self.last = found.estimate
-        is_solved = isinstance(found._evidence, Sample) and found._evidence.variance == 0
+        evidence = found._evidence
+        is_solved = isinstance(evidence, Sample) and has_spread(evidence) and evidence.variance == 0
         score = found.estimate if is_solved or found.status == interval.NO_VARIATION else found.low
         if not interval.is_unbiased(found) or not score > self.best:  # Ranking claims no confidence.
             return False

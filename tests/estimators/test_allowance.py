@@ -141,3 +141,50 @@ def test_the_printed_result_says_where_the_allowance_sets_a_bound():
     assert line in " ".join(str(result).split()) and line in result._repr_html_()
     assert "widened" not in str(sn.evaluate_episodes(STEADY - 100))
     assert "in case a failed or a lucky seed was missed" in str(sn.across_seeds([99, 100, 101]))
+
+
+NOISE = np.random.default_rng(0).normal(size=20)
+
+
+@pytest.mark.parametrize("splits", [range(1, 20), range(2, 20, 2), [1, 13]], ids=["ones", "twos", "uneven"])
+@pytest.mark.parametrize(
+    ("column", "values", "contrast"),
+    [
+        ("return", 10 + NOISE, sn.EpisodeReturn(failure=-1000)),
+        ("return", np.full(20, 500.0), sn.EpisodeReturn(failure=9)),
+        ("return", np.repeat(10 + NOISE[:10], 2), sn.EpisodeReturn(failure=-1000)),
+        ("return", NOISE - 100, sn.EpisodeReturn()),
+        ("cost", 10 + NOISE, sn.EpisodeMetric("cost")),
+        ("length", np.array([1, 1, 2, 1, 1] * 4) + (NOISE > 1), sn.EpisodeLength()),
+    ],
+    ids=["failure", "solved", "alike in pairs", "negative", "cost", "length"],
+)
+def test_merged_runs_allow_for_just_what_one_run_would(column, values, contrast, splits):
+    def evaluated(part):
+        return quietly(sn.evaluate_episodes, {column: part}, contrasts={"x": contrast})
+
+    stored = [sn.Result.from_dict(evaluated(part).to_dict()) for part in np.split(values, splits)]
+    merged = sn.merge_results(stored)["x"]
+    whole = evaluated(values)["x"]
+    assert merged.status == whole.status == "ok"
+    assert (merged.low, merged.high) == pytest.approx((whole.low, whole.high))
+
+
+def test_merged_runs_allow_for_an_episode_that_lasts_though_each_is_too_short_to_show_it():
+    def watched(seeds):
+        env = sn.watch(gym.make("CartPole-v1"))
+        for seed in seeds:
+            plain_loop(env, lambda observation: int(observation[2] > 0), 1, seed)
+        return quietly(env.result)
+
+    merged = sn.merge_results(map(watched, np.arange(24).reshape(8, 3).tolist()))["episode_return"]
+    whole = watched(range(24))["episode_return"]
+    assert whole.high == pytest.approx(whole.estimate * (1 + 2 * UNSEEN / 25))
+    assert (merged.low, merged.high) == pytest.approx((whole.low, whole.high))
+
+
+def test_merging_adds_no_allowance_that_was_turned_off():
+    def evaluated(seed):
+        return by_episodes("CartPole-v1", 1, contrasts=RETURN, unseen_failure=False, seed=seed)
+
+    assert sn.merge_results(map(evaluated, range(10)))["x"]._evidence.allowance == 0
