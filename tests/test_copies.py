@@ -15,6 +15,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize, VecTransposeImage
 
 import sntd_gym as sn
+from sntd_gym.storage.identity import describe
 
 
 def through_pickle(value):
@@ -149,3 +150,10 @@ def test_a_watched_env_with_critic_features(copier):
 )
 def test_a_stopping_rule(rule, expected, copier):
     assert copier(rule)(sn.evaluate_episodes([212, 187, 240, 199, 225, 203])) is expected
+
+
+def test_a_rule_is_described_as_the_studies_of_earlier_releases_have_it():
+    assert describe(through_pickle(sn.until_half_width(0.1, "start"))) == [
+        "_Rule",
+        {"contrast": "start", "holds": ["until_half_width.<locals>.<lambda>"]},
+    ]

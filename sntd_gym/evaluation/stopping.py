@@ -1,26 +1,27 @@
 """Ready rules for `until=`. They act only on intervals whose status is "ok"."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import InitVar, dataclass
+from typing import Any
 
 from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result
 from sntd_gym.intervals.interval import OK, Interval
 
 
-def _is_within(half_width: float, found: Interval) -> bool:
-    return found.half_width <= half_width
-
-
-def _is_clear_of(threshold: float, found: Interval) -> bool:
-    return not found.contains(threshold)
-
-
 @dataclass(frozen=True)
 class _Rule:
+    """A saved study knows a rule by its two fields. A pickle holds the `recipe`, which is the call that made it."""
+
     contrast: str | None
     holds: Callable[[Interval], bool]
+    recipe: InitVar[tuple[Callable[..., Any], tuple[float, str | None]]]
+
+    def __post_init__(self, recipe: Any) -> None:
+        object.__setattr__(self, "_recipe", recipe)
+
+    def __reduce__(self) -> Any:
+        return vars(self)["_recipe"]
 
     def __call__(self, result: Result) -> bool:
         name = next(iter(result)) if self.contrast is None else self.contrast
@@ -51,7 +52,7 @@ def until_half_width(half_width: float, contrast: str | None = None) -> Callable
         True
     """
     half_width = checks.real("half_width", half_width, 0)
-    return _Rule(contrast, partial(_is_within, half_width))
+    return _Rule(contrast, lambda found: found.half_width <= half_width, (until_half_width, (half_width, contrast)))
 
 
 def until_clear_of(threshold: float, contrast: str | None = None) -> Callable[[Result], bool]:
@@ -75,4 +76,4 @@ def until_clear_of(threshold: float, contrast: str | None = None) -> Callable[[R
         True
     """
     threshold = checks.real("threshold", threshold)
-    return _Rule(contrast, partial(_is_clear_of, threshold))
+    return _Rule(contrast, lambda found: not found.contains(threshold), (until_clear_of, (threshold, contrast)))
