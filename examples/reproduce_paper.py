@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
@@ -49,9 +50,16 @@ def main():
     horizons = [n // 10, n // 5, n // 2, n]
     indexed = run("indexed", runs.horizon_indexed, [(i, trajectories, h, n // 5) for i in garnets for h in horizons])
 
+    others = [replace(instance, is_non_negative=True) for instance in garnets]
+    fixed_others = run(
+        "non-negative-fixed", runs.fixed_stepsizes, [(i, trajectories, n, GARNET_STEPSIZES, False) for i in others]
+    )
+    indexed_others = run("non-negative-indexed", runs.horizon_indexed, [(i, trajectories, n, n // 5) for i in others])
+    non_negative = report.headlines(fixed_others[fixed_others["n"] == n], indexed_others)
+
     final = fixed[fixed["n"] == n]
     sections = {
-        "Headline results": report.headline_table(final, indexed),
+        "Headline results": report.headline_table(report.headlines(final, indexed), non_negative),
         "Coverage / mean length of each method": report.coverage_table(final),
         "Rate slopes": report.slope_table(indexed),
         "Batch-means pilot": report.pilot_table(pilots),

@@ -20,6 +20,7 @@ class Instance:
     d: int
     environment: int
     draw: int
+    is_non_negative: bool = False
 
     @property
     def is_lake(self):
@@ -30,7 +31,7 @@ class Instance:
 
 
 class Problem:
-    """An instance, built. Features are Gaussian, with each row scaled to length one."""
+    """An instance, built. Features are Gaussian, or else uniform on (0, 1), with each row scaled to length one."""
 
     def __init__(self, instance):
         self.instance = instance
@@ -41,7 +42,8 @@ class Problem:
             self.mdp, self.gamma = sn.garnet(100, 4, 5, laziness=laziness, seed=instance.environment), 0.95
         # A uniform policy almost never reaches a lake's goal.
         policy = epsilon_greedy(self.mdp, 0.1) if instance.is_lake else np.full((100, 4), 0.25)
-        table = instance.rng().standard_normal((len(policy), instance.d))
+        shape = len(policy), instance.d
+        table = instance.rng().random(shape) if instance.is_non_negative else instance.rng().standard_normal(shape)
         self.table = table / np.linalg.norm(table, axis=1, keepdims=True)
         self.contrast, self.chain = self.table[0], self.mdp.chain(policy)
         self.exact = sn.exact_targets(self.mdp, policy, self.table, gamma=self.gamma, terminal="keep")

@@ -31,12 +31,28 @@ def coverage_table(final):
     return markdown(["Task", "d", "Stepsize", METHODS[0], "Cluster interval", *METHODS[1:]], rows)
 
 
-def headline_table(final, indexed):
+PAPERS_HEADLINES = {
+    "RR-SN coverage, FrozenLake": "0.877 to 0.963",
+    "RR-SN coverage, Garnet": "0.927 to 0.963",
+    "Garnet length, slow over fast mixing": "about 5",
+    "Mean target shift without RR, and with it": "1.75e-02, 4.9e-04",
+    "Reduction of the shift": "about 36",
+    "Without RR: coverage of its own target": "about 0.95",
+    "Without RR: coverage of theta*": "about 0.81",
+    "With RR: coverage of theta*": "not given",
+    "Warm start: coverage of theta*, length": "0.94, 0.11",
+    "Warm start: cluster interval": "0.926 to 0.953",
+    "Zero start: coverage of theta*, length": "1.000, 1.69",
+}
+
+
+def headlines(final, indexed):
+    """Our figures for one kind of features, in the order of `PAPERS_HEADLINES`."""
     lake, garnet = final[final["family"] == "FrozenLake"], final[final["family"] != "FrozenLake"]
 
-    def span(frame, method):
-        cells = frame[frame["method"] == method].groupby(["family", "d", "stepsize"])["covers"].mean()
-        return f"{cells.min():.3f} to {cells.max():.3f}"
+    def span(frame):
+        cells = frame[frame["method"] == "RR-SN"].groupby(["family", "d", "stepsize"])["covers"].mean()
+        return f"{cells.min():.3f} to {cells.max():.3f}" if len(cells) else "not run"
 
     means = garnet.groupby("method")[["covers", "covers_projected", "size", "length"]].mean()
     rr, single = means.loc["RR-SN"], means.loc["No-RR SN"]
@@ -45,21 +61,24 @@ def headline_table(final, indexed):
     starts = {
         start: f"{g['covers_projected'].mean():.3f}, {g['length'].mean():.3g}" for start, g in last.groupby("start")
     }
-    warm = "{:.3f} to {:.3f}".format(*_bounds(last[last["start"] == "warm"], "covers_projected"))
-    rows = [
-        ["RR-SN coverage, FrozenLake", "0.877 to 0.963", span(lake, "RR-SN")],
-        ["RR-SN coverage, Garnet", "0.927 to 0.963", span(garnet, "RR-SN")],
-        ["Garnet length, slow over fast mixing", "about 5", f"{mixing['Garnet slow'] / mixing['Garnet fast']:.1f}"],
-        ["Mean target shift without RR, and with it", "1.75e-02, 4.9e-04", f"{single['size']:.2e}, {rr['size']:.1e}"],
-        ["Reduction of the shift", "about 36", f"{single['size'] / rr['size']:.0f}"],
-        ["Without RR: coverage of its own target", "about 0.95", f"{single['covers']:.3f}"],
-        ["Without RR: coverage of theta*", "about 0.81", f"{single['covers_projected']:.3f}"],
-        ["With RR: coverage of theta*", "not given", f"{rr['covers_projected']:.3f}"],
-        ["Warm start: coverage of theta*, length", "0.94, 0.11", starts["warm"]],
-        ["Warm start: cluster interval", "0.926 to 0.953", warm],
-        ["Zero start: coverage of theta*, length", "1.000, 1.69", starts["zero"]],
+    return [
+        span(lake),
+        span(garnet),
+        f"{mixing['Garnet slow'] / mixing['Garnet fast']:.1f}",
+        f"{single['size']:.2e}, {rr['size']:.1e}",
+        f"{single['size'] / rr['size']:.0f}",
+        f"{single['covers']:.3f}",
+        f"{single['covers_projected']:.3f}",
+        f"{rr['covers_projected']:.3f}",
+        starts["warm"],
+        "{:.3f} to {:.3f}".format(*_bounds(last[last["start"] == "warm"], "covers_projected")),
+        starts["zero"],
     ]
-    return markdown(["Quantity", "Paper", "Ours"], rows)
+
+
+def headline_table(gaussian, non_negative):
+    rows = [list(row) for row in zip(PAPERS_HEADLINES, PAPERS_HEADLINES.values(), gaussian, non_negative, strict=True)]
+    return markdown(["Quantity", "Paper", "Ours, Gaussian features", "Ours, non-negative features"], rows)
 
 
 def slope_table(indexed):
