@@ -14,7 +14,8 @@ from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result
 from sntd_gym.data.transitions import Boundary, block_rows, stacked
 from sntd_gym.estimators.choice import START_SAMPLES
-from sntd_gym.estimators.question import ask
+from sntd_gym.estimators.contrasts import check_contrasts
+from sntd_gym.estimators.question import DEFAULTS, ask
 from sntd_gym.evaluation.watchers import EnvWatcher
 from sntd_gym.features import observations
 from sntd_gym.features.featurizer import as_feature_map
@@ -143,7 +144,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         policy: In any form that `evaluate_value` takes.
         features: Those of the value function, as in `evaluate_value`. By default they are chosen from the observation
             space, and "td_start" has an SB3 model's own critic as one more.
-        gamma: The discount. The default is the policy's own.
+        gamma: The discount. The default is the policy's own. Contrasts that are not discounted need none.
         terminal: As in `evaluate_value`.
         truncation: As in `evaluate_value`.
         deterministic: Passed to a model's `predict`.
@@ -189,7 +190,9 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         reset_options: Mapping[str, Any] | None = None,
     ) -> None:
         check_env(env)
-        boundary = Boundary(resolve_gamma(gamma, policy), terminal, truncation)
+        asked = check_contrasts(DEFAULTS if contrasts is None else contrasts)
+        is_discounted = any(contrast.needs_values for contrast in asked.values())
+        boundary = Boundary(resolve_gamma(gamma, policy, is_discounted), terminal, truncation)
         options: dict[str, Any] = {**vars(boundary), "deterministic": checks.flag("deterministic", deterministic)}
         options |= {"contrasts": contrasts, "confidence_level": confidence_level}
         options |= {"design": design, "reset_options": reset_options}

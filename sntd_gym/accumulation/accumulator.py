@@ -71,7 +71,8 @@ class Pairing:
         for sub_env in np.unique(terms.sub_env).tolist():
             differences.append(self._differences((name, sub_env), index, terms.values[terms.sub_env == sub_env]))
             sub_envs.append(np.full(len(differences[-1]), sub_env))
-        return Terms(np.concatenate(differences), np.concatenate(sub_envs))
+        in_time = np.argsort(np.concatenate([np.arange(len(own)) for own in sub_envs]), kind="stable")
+        return Terms(np.concatenate(differences)[in_time], np.concatenate(sub_envs)[in_time])
 
     def _differences(self, series: tuple[str, int | None], index: int, values: np.ndarray) -> np.ndarray:
         queues = self._waiting.get(series, [values[:0], values[:0]])
@@ -87,8 +88,8 @@ def _tally(name: str, policies: Sequence[PolicyData], share: float) -> Tally:
     question = policies[0].question
     estimator = policies[0].estimation.estimators[name]
     if estimator.unit == "step":
-        n_envs = min(data.source.n_envs for data in policies)
-        return Tally.for_steps(estimator.q, n_envs, refined=question.design is None)
+        n_series = 1 if estimator.long_run_memory else min(data.source.n_envs for data in policies)
+        return Tally.for_steps(estimator.q, n_series, refined=question.design is None)
     rounds = policies[0].rounds
     shares = None if rounds is None else rounds.shares
     if estimator.is_td:

@@ -15,7 +15,7 @@ from sntd_gym.estimators.contrasts import EpisodeContrast, StartValue, SuccessRa
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.evidence import Sample
+from sntd_gym.intervals.evidence import Normalized, Sample
 from sntd_gym.intervals.interval import ConfidenceSet
 from sntd_gym.intervals.tally import Tally
 
@@ -73,7 +73,11 @@ def _interval(
         evidence = replace(evidence, outcomes=outcomes)
     if isinstance(evidence, Sample) and question.contrasts[name].outcome == LENGTH:
         evidence = within_possible_lengths(evidence, policies)
-    if evidence is not None and dependences[0].repeats > 1:
+    warm_ups = [memory.warm_up(run.log) for estimator, run in parts if (memory := estimator.long_run_memory)]
+    if isinstance(evidence, Normalized) and warm_ups:
+        evidence = replace(evidence, warm_up=max(warm_ups, key=lambda warm_up: warm_up.shortfall))
+    # The one series of a long-run mean has envs that move together in it already.
+    if evidence is not None and dependences[0].repeats > 1 and not warm_ups:
         evidence = evidence.thinned(dependences[0].repeats)
     found = tally.confidence_set(evidence, question.confidence_level, target, resolution, is_solved)
     found = replace(found, method=_label(*parts[0], tally))

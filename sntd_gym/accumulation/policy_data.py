@@ -205,8 +205,15 @@ class PolicyData:
     def state(self) -> RunState:
         """What the estimators are told of the run, once the pilot is over."""
         estimation = self.estimation
-        boundary = self.question.boundary
-        return RunState(estimation.log, estimation.scores, estimation.learner, boundary, self.source, self.horizon)
+        return RunState(
+            log=estimation.log,
+            scores=estimation.scores,
+            learner=estimation.learner,
+            boundary=self.question.boundary,
+            source=self.source,
+            horizon=self.horizon,
+            continuing=self.question.continuing,
+        )
 
     @property
     def steps_left(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sntd_gym.intervals import table
-from sntd_gym.intervals.interval import ConfidenceSet
+from sntd_gym.intervals.interval import NO_DENOMINATOR, ConfidenceSet, cause_of
 from sntd_gym.intervals.plain_data import set_from_dict, set_to_dict
 
 
@@ -202,6 +202,9 @@ class Result(table.IntervalTable):
 
 
 def warn_about(result: Result, unasked: Collection[str] = ()) -> Result:
+    """Warn of each problem. If there is nothing but ratios whose denominator was always 0, that is an error."""
+    if result and all(cause_of(found) == NO_DENOMINATOR for found in result.values()):
+        raise ValueError("\n".join(table.reasons(result.intervals)))
     table.warn_of_problems(result.intervals, unasked)
     return result
 

@@ -20,6 +20,7 @@ from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Evidence, Normalized
 from sntd_gym.intervals.interval import NO_VARIATION, OK, ConfidenceSet, Problem, flagged, widest_margin
 from sntd_gym.intervals.tally import MOST_SKEW, Tally, fewest_episodes
+from sntd_gym.td.normalizer import Bridges
 
 _NEGLIGIBLE = 1e-3  # Where there is no width, a bias matters from this share of the rewards and values on.
 
@@ -31,6 +32,7 @@ _HARMLESS_BIAS = 0.5  # A bias of this many standard errors costs 3 points of co
 _FEWEST_STEPS = 50  # For each row of a contrast. With fewer, the normalizer's limit law is a poor guide.
 _FEWEST_STRETCHES = 4  # An env that forgets its past fewer times than this is one slow drift.
 _FALSE_ALARM = 5e-4  # For each of the two tests across envs, at each look.
+_FEWEST_ENVS_TO_COMPARE = 3
 _FREEDOM_AN_ENV = 2.5  # A normalizer varies about as a chi-square with these degrees of freedom.
 _RARE_OUTCOMES_WANTED = 15  # A remedy aims at so many, which is well above the four at which the status begins.
 
@@ -280,11 +282,25 @@ def _too_few_episodes(reading: Reading, count: int, needed: int) -> Problem:
     return Problem(interval.FEW_EPISODES, f"{reason} {remedy}")
 
 
+def unforgotten_start(reading: Reading) -> Problem | None:
+    warm_up = interval.short_warm_up(reading.found)
+    if warm_up is None:
+        return None
+    remedy = f"Take {about(MARGIN * warm_up.shortfall * reading.steps)} or more"
+    if (runs := warm_up.n_envs * warm_up.starts) > 1:
+        remedy += f", or spend the steps on one unbroken run in one env, and not on {runs:,}"
+    return Problem(
+        interval.DRIFTING,
+        f"The env is slow to forget its past, so the run may still lean toward the state in which it began. {remedy}.",
+    )
+
+
 def drifting(reading: Reading) -> Problem | None:
     evidence = reading.found._evidence
     if reading.found.status != interval.OK or not isinstance(evidence, Normalized) or reading.tally.by_episode:
         return None
-    if not _drifts(reading.tally, np.diag(evidence.matrix)):
+    memory = reading.estimator.long_run_memory
+    if not (_drifts(reading.tally, np.diag(evidence.matrix)) or (memory and _do_envs_disagree(memory.bridges))):
         return None
     return Problem(
         interval.DRIFTING,
@@ -294,22 +310,32 @@ def drifting(reading: Reading) -> Problem | None:
 
 
 def _drifts(tally: Tally, normalizer: np.ndarray) -> bool:
-    assert tally.bridges is not None
     bridges = tally.bridges
-    n_envs = len(tally.bridges.counts)
-    n = bridges.count / n_envs
-    long_run_variance = 6 * normalizer
-    if (n * tally.moments.variance < _FEWEST_STRETCHES * long_run_variance).any():
+    assert bridges is not None
+    steps_an_env = bridges.count / len(bridges.counts)
+    if (steps_an_env * tally.moments.variance < _FEWEST_STRETCHES * 6 * normalizer).any():
         return True
-    if n_envs < 3:
+    return _have_common_trend(bridges) or _do_envs_disagree(bridges)
+
+
+def _have_common_trend(bridges: Bridges) -> bool:
+    """The trends of settled, independent envs differ."""
+    n_envs, q = bridges.means.shape
+    if n_envs < _FEWEST_ENVS_TO_COMPARE:
         return False
-    alarm = _FALSE_ALARM / len(normalizer)
-    # Settled, independent envs have trends that differ and means that agree.
-    limit = -special.stdtrit(n_envs - 1, alarm / 2) / math.sqrt(n_envs)
-    common_trend = np.abs(bridges.moments.mean(axis=0)) > limit * bridges.moments.std(axis=0, ddof=1)
+    limit = -special.stdtrit(n_envs - 1, _FALSE_ALARM / q / 2) / math.sqrt(n_envs)
+    return bool((np.abs(bridges.moments.mean(axis=0)) > limit * bridges.moments.std(axis=0, ddof=1)).any())
+
+
+def _do_envs_disagree(bridges: Bridges) -> bool:
+    """Whether their means lie further apart than their own normalizers allow."""
+    n_envs, q = bridges.means.shape
+    if n_envs < _FEWEST_ENVS_TO_COMPARE:
+        return False
+    long_run_variance = 6 * np.diag(bridges.evidence(unbiased=True).matrix)
     centred = bridges.means - np.average(bridges.means, axis=0, weights=bridges.counts)
     spread = bridges.counts @ centred**2 / (n_envs - 1) / long_run_variance
-    return bool(common_trend.any() or (special.fdtrc(n_envs - 1, _FREEDOM_AN_ENV * n_envs, spread) < alarm).any())
+    return bool((special.fdtrc(n_envs - 1, _FREEDOM_AN_ENV * n_envs, spread) < _FALSE_ALARM / q).any())
 
 
 def rare_events(reading: Reading) -> Problem | None:
@@ -357,6 +383,7 @@ WEAKNESSES: list[Check] = [
     no_variation,
     identical_envs,
     too_few_terms,
+    unforgotten_start,
     drifting,
     rare_events,
 ]

@@ -15,6 +15,7 @@ from sntd_gym.data.episodes import EpisodeSums, Positions
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Boundary, Transitions
 from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
+from sntd_gym.estimators.memory import Memory
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.interval import Problem, Target
 from sntd_gym.intervals.moments import Moments
@@ -31,6 +32,7 @@ class Block:
 
     Attributes:
         episodes: Those that have come to count with it, as they are scored.
+        n_envs: Those that may take steps in the run.
         n_steps, started: The steps of the whole run so far, and the episodes that it has begun.
         learned: What TD says of these steps, if any estimator reads that.
     """
@@ -38,6 +40,7 @@ class Block:
     steps: Transitions
     positions: Positions
     gamma: float
+    n_envs: int
     n_steps: int
     started: int
     learned: Fitted | None = None
@@ -89,6 +92,7 @@ class RunState(NamedTuple):
         scores: The episodes as they are scored. They differ only where a game has several lives.
         learner: The TD learner that the estimators share, or None if none of them needs one.
         horizon: The steps of the whole run.
+        continuing: The option of that name.
     """
 
     log: EpisodeLog
@@ -97,6 +101,7 @@ class RunState(NamedTuple):
     boundary: Boundary
     source: Source
     horizon: int
+    continuing: bool | None
 
     @property
     def scale(self) -> float:
@@ -168,6 +173,14 @@ class Estimator(ABC):
     @property
     def own_learner(self) -> PilotedLearner | None:
         """The TD learner that it runs for itself, if it has one."""
+        return None
+
+    @property
+    def long_run_memory(self) -> Memory | None:
+        """How long the env remembers, if this is a long-run mean. Its envs then make one series, in order of time.
+
+        A start that they share then widens the interval, as it does in a single env.
+        """
         return None
 
     @property

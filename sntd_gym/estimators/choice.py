@@ -16,6 +16,7 @@ from sntd_gym.estimators.corrected import (
     Support,
     TableReturn,
 )
+from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.pilot import FEWEST_VISITS, Pilot
 from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
 from sntd_gym.estimators.td_start import TDStart
@@ -117,6 +118,8 @@ def mean_value_estimator(pilot: Pilot) -> Estimator:
     solution = pilot.solution
     row = (np.full(solution.n, 1 / solution.n) @ solution.features)[None]
     made = MeanTD.start(pilot, row, solution.fit.adjoint(row)[0], by_episode=False, rewards=Moments.empty(1))
+    if not pilot.episodic:
+        made.memory = Memory.start(pilot.source.n_envs)
     # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
     if not pilot.episodic and _has_constant(pilot):
         made.target = "value"

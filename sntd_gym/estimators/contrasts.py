@@ -11,6 +11,8 @@ from sntd_gym.data.columns import IS_SUCCESS, LENGTH, REDUCTIONS, RETURN, Column
 from sntd_gym.estimators import choice
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.episode_mean import EpisodeMean
+from sntd_gym.estimators.long_run import LongRunMean, RunningRatio
+from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.paper import PaperMean, PaperSetup, PaperStart, PaperTD
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.features.featurizer import Featurizer, SmoothBasis
@@ -71,8 +73,13 @@ class Contrast:
 
     @property
     def column(self) -> Column | None:
-        """What it reads from the infos."""
+        """The entry of the infos that it is made of, if it is not made of the rewards."""
         return None
+
+    @property
+    def columns(self) -> list[Column]:
+        """All that it reads from the infos."""
+        return [] if self.column is None else [self.column]
 
     @property
     def outcome(self) -> str:
@@ -270,9 +277,9 @@ def _checked_bounds(bounds: Any) -> tuple[float, ...] | None:
     return tuple(pair.tolist())
 
 
-def _check_key(key: Any) -> None:
+def _check_key(key: Any, name: str = "key") -> None:
     if not (isinstance(key, str) and key):
-        raise TypeError(f'key must name an entry of info or a column, like "cost", got {checks.show(key)}.')
+        raise TypeError(f'{name} must name an entry of info or a column, like "cost", got {checks.show(key)}.')
 
 
 @dataclass(frozen=True)
@@ -403,6 +410,53 @@ class EpisodeMetric(EpisodeContrast):
     @property
     def known_range(self) -> Range | None:
         return self.bounds and Range(*self.bounds)
+
+
+@dataclass(frozen=True)
+class LongRunAverage(Contrast):
+    """The long-run mean a step of the reward, or of a number that the env reports: the score of a task that never ends.
+
+    It needs no gamma and no features, and has the self-normalized interval.
+
+    Args:
+        key: The entry of `info` to average, which every step must have. Default: the reward.
+        per: Another entry of `info`. The result is then the ratio of the two means, as in sold per demanded.
+
+    Raises:
+        ValueError: When a step lacks a key.
+
+    Examples:
+        >>> import numpy as np
+        >>> import sntd_gym as sn
+        >>> contrasts = {"average": sn.LongRunAverage()}
+        >>> result = sn.evaluate_value(sn.garnet(), np.zeros(100), n_steps=20_000, seed=0, contrasts=contrasts)
+        >>> result["average"].status, result["average"].method
+        ('ok', 'series')
+    """
+
+    key: str | None = None
+    _: KW_ONLY
+    per: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("key", "per"):
+            if getattr(self, name) is not None:
+                _check_key(getattr(self, name), name)
+
+    @property
+    def column(self) -> Column | None:
+        return None if self.key is None else Column(self.key, "sum")
+
+    @property
+    def _denominator(self) -> Column | None:
+        return None if self.per is None else Column(self.per, "sum")
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for column in (self.column, self._denominator) if column is not None]
+
+    def estimator(self) -> Estimator:
+        return LongRunMean("value", None, self.column, self._denominator, RunningRatio(), Memory.start(1))
 
 
 def check_contrasts(contrasts: Any) -> dict[str, Contrast]:

@@ -24,6 +24,7 @@ from sntd_gym.estimators.base import (
     RunState,
     about,
 )
+from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.pilot import FEWEST_VISITS, PILOT_CAP, Pilot
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.interval import Problem, Target
@@ -350,12 +351,24 @@ def _few_visits(visits: int, run: RunState) -> Problem:
     return Problem(interval.TOO_FEW_VISITS, reason)
 
 
-@stored("mean-td", KEYS)
+@stored("mean-td", f"{KEYS} memory")
 @dataclass
 class MeanTD(CorrectedTD):
-    """The mean value of the states that are visited."""
+    """The mean value of the states that are visited.
+
+    Attributes:
+        memory: Of the rewards, if the task may never end. The corrected terms hide how slowly the env forgets.
+    """
+
+    memory: Memory | None = None
+
+    @property
+    def long_run_memory(self) -> Memory | None:
+        return self.memory
 
     def _plug_in(self, block: Block) -> np.ndarray:
+        if self.memory is not None:
+            self.memory.add(block.steps.rewards, block.steps.sub_env)
         self.features_read += np.ones(len(block.age)) @ block.fitted.features
         return block.fitted.values[:, None]
 

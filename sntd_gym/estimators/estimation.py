@@ -103,7 +103,7 @@ class Estimation:
             self.across_lives.has_lives = True
 
         positions = log.clock.tick(steps.sub_env, steps.ends, steps.resets)
-        block = Block(steps, positions, self.gamma, log.steps, log.clock.started)
+        block = Block(steps, positions, self.gamma, len(log.clock.ages), log.steps, log.clock.started)
         block.episodes = log.add(steps, positions, block.discounted, block.carry_at_ends)
         if self.across_lives is not None:  # Nothing is discounted across lives.
             positions = self.across_lives.clock.tick(steps.sub_env, scored_ends(steps), steps.resets)

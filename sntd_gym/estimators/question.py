@@ -37,6 +37,7 @@ class Question:
     confidence_level: float = 0.95
     unseen_failure: bool = True
     design: Design | None = None
+    continuing: bool | None = None
     early_reset: str | None = None
     groups: Any = None
 
@@ -112,7 +113,7 @@ class Question:
 
     @property
     def asked_columns(self) -> list[Column]:
-        return [contrast.column for contrast in self.contrasts.values() if contrast.column is not None]
+        return [column for contrast in self.contrasts.values() for column in contrast.columns]
 
     @property
     def columns(self) -> list[Column]:

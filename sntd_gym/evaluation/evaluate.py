@@ -50,13 +50,10 @@ def make_question(policy: Any, policies: int = 1, /, *, is_callback: bool = Fals
         raise TypeError(f"until must be a function of a result, like until_half_width(0.1), got {checks.show(until)}.")
 
     contrasts = check_contrasts(DEFAULTS if given.contrasts is None else given.contrasts)
-    gamma = given.gamma
     is_discounted = any(contrast.needs_values for contrast in contrasts.values())
-    if gamma is None and getattr(policy, "gamma", None) is None and not is_discounted:
-        gamma = 1.0
     n_jobs = (os.cpu_count() or 1) if given.n_jobs == -1 else given.n_jobs
     question = Question(
-        boundary=Boundary(resolve_gamma(gamma, policy), given.terminal, given.truncation),
+        boundary=Boundary(resolve_gamma(given.gamma, policy, is_discounted), given.terminal, given.truncation),
         contrasts=contrasts,
         default_contrasts=given.contrasts is None,
         features=resolve_features(given.features, policy),
@@ -159,9 +156,9 @@ def evaluate_value(
         features: A `FeatureMap`, a function of one observation, a table `(S, d)`, or "critic" for an SB3 model's
             `CriticFeatures`. Default: from the space.
         contrasts: Names mapped to `StartValue()`, `StateValue(obs)`, `ValueDifference(a, b)`, `MeanValue()`,
-            `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, `EpisodeMetric(key)`, a vector, or a `(q, d)` matrix
-            for a joint region. Default: "start", "episode_return" where episodes end, and "success_rate" where the env
-            reports it.
+            `EpisodeReturn()`, `EpisodeLength()`, `SuccessRate()`, `EpisodeMetric(key)`, `LongRunAverage()`, a vector,
+            or a `(q, d)` matrix for a joint region. Default: "start", "episode_return" where episodes end,
+            "average_reward" where none does, and "success_rate" where the env reports it.
         confidence_level: The chance that an interval covers its target.
         n_envs: The number of copies of the env that are stepped together. Above 1 it promises that the copies
             are one task, that each reset is a fresh draw, and that the policy remembers nothing between calls.

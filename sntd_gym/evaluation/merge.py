@@ -89,6 +89,9 @@ def _merge_sets(results: list[Result], name: str) -> ConfidenceSet:
     uncured = [part for part in troubled if not (cured.get(interval.cause_of(part)) or _is_only_short(part))]
     if uncured:
         return interval.flagged(merged, _gravest(uncured))
+    if interval.short_warm_up(merged):
+        reason = "So many runs share the bias of their start that it matters. Spend the steps on fewer, longer runs."
+        return interval.flagged(merged, Problem(interval.DRIFTING, reason))
     if merged.status != interval.OK or not any(map(_is_only_short, troubled)):
         return merged
     if evidence.count < fewest_episodes(1):

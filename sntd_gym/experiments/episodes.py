@@ -43,7 +43,7 @@ _SORTED_BY_CHANCE = 3  # So many episodes are in the order of their lengths one 
 
 def read(label: str, data: Any, contrasts: Mapping[str, Contrast], last: int | None) -> pd.DataFrame:
     """A table with a row for each episode."""
-    keys = {plain(contrast.column.key) for contrast in contrasts.values() if contrast.column is not None}
+    keys = {plain(column.key) for contrast in contrasts.values() for column in contrast.columns}
     space = getattr(data, "observation_space", None)
     limit = getattr(getattr(data, "env_spec", None), "max_episode_steps", None)
     if hasattr(data, "iterate_episodes") or isinstance(data, Iterator):

@@ -16,6 +16,7 @@ from scipy import linalg, special
 
 from sntd_gym._support import checks
 from sntd_gym.intervals.outcomes import Outcomes, are_solved, shifts_of_difference
+from sntd_gym.intervals.warm_up import WarmUp
 from sntd_gym.td import critical
 
 _ADDED = {"added": True}  # Such a field is stored only where it is not its default, as older files lack it.
@@ -66,6 +67,7 @@ class Normalized:
         matrix: The mean self-normalizer of `n_series` series with `count` terms in all.
         skew: The squared skewness of the estimate, or zero where no allowance is made for it.
         extra_down, extra_up: How far one more episode, of a kind not yet seen, could move the estimate down and up.
+        warm_up: It is there for a long-run mean.
     """
 
     count: int
@@ -75,6 +77,7 @@ class Normalized:
     band_from: float | None = None
     extra_down: float = field(default=0.0, metadata=_ADDED)
     extra_up: float = field(default=0.0, metadata=_ADDED)
+    warm_up: WarmUp | None = field(default=None, metadata=_ADDED)
 
     __setstate__ = _unpickle
 
@@ -86,6 +89,7 @@ class Normalized:
         spreads = counts * matrices[:, 0, 0]
         skew = (np.sqrt([part.skew for part in parts]) @ (spreads / (spreads.sum() or 1)) ** 1.5) ** 2
         count = int(counts.sum())
+        warm_ups = [part.warm_up for part in parts if part.warm_up is not None]
         return cls(
             count=count,
             n_series=int(min(n_series.sum(), checks.MAX_ENVS)),
@@ -93,6 +97,7 @@ class Normalized:
             skew=float(skew),
             extra_down=max(part.extra_down * part.count for part in parts) / count,
             extra_up=max(part.extra_up * part.count for part in parts) / count,
+            warm_up=WarmUp.pooled(warm_ups) if warm_ups else None,
         )
 
     def threshold(self, risk: float) -> float:

@@ -12,6 +12,7 @@ from sntd_gym._support.warning import EvaluationWarning as EvaluationWarning
 from sntd_gym._support.warning import warn
 from sntd_gym.intervals.aggregates import Aggregate
 from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Evidence, Normalized, NullTest, Sample
+from sntd_gym.intervals.warm_up import WarmUp
 
 OK = "ok"
 # The causes of problems. Each is its public status, and after a colon what tells it from other causes of that status.
@@ -38,6 +39,7 @@ FINAL_OBSERVATION_LOST = "final observation lost"
 MISREAD = "steps misread"
 INTERRUPTED = "interrupted"
 NO_VALUE = "no value"
+NO_DENOMINATOR = "no value: no denominator"
 TOO_FEW_SEEDS = "too few seeds"
 
 STATUSES = (
@@ -311,6 +313,14 @@ def problem_of(found: ConfidenceSet) -> Problem | None:
 def is_unbiased(found: ConfidenceSet) -> bool:
     """Whether the estimate can be ranked or averaged, even if its interval cannot be trusted."""
     return cause_of(found) in _UNBIASED
+
+
+def short_warm_up(found: ConfidenceSet) -> WarmUp | None:
+    """The warm-up of a long-run mean that is otherwise ok, if that was too short."""
+    if found.status != OK or not isinstance(found._evidence, Normalized):
+        return None
+    warm_up = found._evidence.warm_up
+    return warm_up if warm_up is not None and warm_up.shortfall > 1 else None
 
 
 def widest_margin(found: ConfidenceSet) -> float:

@@ -21,12 +21,13 @@ from sntd_gym.intervals.interval import (
     cause_in_old_result,
 )
 from sntd_gym.intervals.outcomes import Growth, Outcomes
+from sntd_gym.intervals.warm_up import WarmUp
 
-_RECORDS: dict[str, type] = {**KINDS, "outcomes": Outcomes, "growth": Growth}
+_RECORDS: dict[str, type] = {**KINDS, "outcomes": Outcomes, "growth": Growth, "warm-up": WarmUp}
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Evidence | Outcomes | Growth):
+    if isinstance(value, Evidence | Outcomes | Growth | WarmUp):
         kind = next(name for name, cls in _RECORDS.items() if isinstance(value, cls))
         data = {"kind": kind}
         for field in dataclasses.fields(value):

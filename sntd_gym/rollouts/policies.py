@@ -426,9 +426,12 @@ def resolve_features(features: Any, policy: Any) -> Any:
     return CriticFeatures(policy)
 
 
-def resolve_gamma(gamma: float | None, policy: Any) -> float:
+def resolve_gamma(gamma: float | None, policy: Any, is_needed: bool = True) -> float:
+    """The discount that was given, or else the policy's own. Where none is needed, 1 stands in."""
     if gamma is None:
         gamma = getattr(policy, "gamma", None)
+    if gamma is None and not is_needed:
+        return 1.0
     owner = getattr(policy, "__self__", None)
     if gamma is None and getattr(policy, "__name__", None) == "predict" and hasattr(owner, "gamma"):
         raise TypeError(
@@ -437,6 +440,6 @@ def resolve_gamma(gamma: float | None, policy: Any) -> float:
     if gamma is None:
         raise TypeError(
             "gamma is required, because the policy has none of its own. Pass, for example, gamma=0.99, or ask only for "
-            'contrasts={"episode_return": EpisodeReturn()}.'
+            'contrasts={"episode_return": EpisodeReturn()}, or for LongRunAverage() if the task never ends.'
         )
     return gamma
