@@ -106,6 +106,11 @@ def _add_run_options(parser: argparse.ArgumentParser, models: int) -> None:
         default="bootstrap",
         help="terminal: a time limit ends the return",
     )
+    add(
+        "--continuing",
+        action=argparse.BooleanOptionalAction,
+        help="the task never ends, so step past its time limit; or its episodes do end, so cut none",
+    )
     add("--stochastic", action="store_true", help="sample actions instead of taking the most likely")
     add("--half-width", type=float, metavar="W", help="stop once the start value's interval is this narrow")
     add("--seed", type=int, help="for a repeatable result")
@@ -198,6 +203,7 @@ def _run(args: argparse.Namespace) -> sn.Result:
         "truncation",
         "seed",
         "checkpoint",
+        "continuing",
     )
     options: dict[str, Any] = {name: getattr(args, name) for name in names if getattr(args, name) is not None} | {
         "unseen_failure": not args.no_unseen_failure,
@@ -205,14 +211,15 @@ def _run(args: argparse.Namespace) -> sn.Result:
         "until": None if args.half_width is None else sn.until_half_width(args.half_width),
         "progress_bar": sys.stderr.isatty(),
     }
-    if args.gamma is None and not any(hasattr(agent.model, "gamma") for agent in agents):
+    if args.gamma is None and not args.continuing and not any(hasattr(agent.model, "gamma") for agent in agents):
         options["contrasts"] = {"episode_return": sn.EpisodeReturn()}  # ARS has no discount.
     envs = [agent.make_env for agent in agents]
     if any(agent.make_vec_env for agent in agents):
         question = make_question(agents[0].model, len(agents), **options)
         with agents[0].make_env() as env:
             may_choose = question.n_episodes is None and is_known(env)
-            n_envs = choose_n_envs(question, time_limit_of(env)) if may_choose else question.n_envs or 1
+            limit = None if question.continuing else time_limit_of(env)
+            n_envs = choose_n_envs(question, limit) if may_choose else question.n_envs or 1
         envs = [
             functools.partial(agent.make_vec_env, n_envs) if agent.make_vec_env else agent.make_env for agent in agents
         ]

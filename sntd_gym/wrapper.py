@@ -14,8 +14,7 @@ from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result
 from sntd_gym.data.transitions import Boundary, block_rows, stacked
 from sntd_gym.estimators.choice import START_SAMPLES
-from sntd_gym.estimators.contrasts import check_contrasts
-from sntd_gym.estimators.question import DEFAULTS, ask
+from sntd_gym.estimators.question import ask, contrasts_asked
 from sntd_gym.evaluation.watchers import EnvWatcher
 from sntd_gym.features import observations
 from sntd_gym.features.featurizer import as_feature_map
@@ -23,8 +22,9 @@ from sntd_gym.features.maps import FeatureMap, compute
 from sntd_gym.rollouts import making
 from sntd_gym.rollouts.envs import EnvGroup, PlainEnvs, action_masks, reset_env, step_env
 from sntd_gym.rollouts.known import is_known
+from sntd_gym.rollouts.limits import check_limits_can_be_lifted, lift_limits, unexpected_end
 from sntd_gym.rollouts.making import check_env, misleading_wrappers, warn_about_wrappers
-from sntd_gym.rollouts.policies import as_actor, resolve_features, resolve_gamma
+from sntd_gym.rollouts.policies import as_actor, has_gamma, resolve_features, resolve_gamma
 from sntd_gym.rollouts.randomness import fresh_seed
 from sntd_gym.rollouts.task import with_reset_options
 from sntd_gym.td.design import Design, HorizonIndexed, check_design, pointing_to_design
@@ -137,7 +137,8 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     never ends. `result()` gives the intervals from the steps so far. Each step's TD update is in `info["transition"]`.
 
     By default the result has "start" and "episode_return", which are means of episodes, and "td_start". That is the
-    start's value again, by online RR-TD with the self-normalized interval.
+    start's value again, by online RR-TD with the self-normalized interval. On a task that never ends it has
+    "average_reward", and "td_start" is the value of the state from which the run began.
 
     Args:
         env: One Gymnasium env.
@@ -153,6 +154,8 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         design: A `Design` runs the paper's plain algorithm, whose estimate is then "start". Its stepsize must be a
             number. For the mean features of the start, the first `reset` resets the env 256 times more.
         reset_options: Passed to every `env.reset`, until `reset` is given others.
+        continuing: True: the task never ends, so the wrapper steps past a `TimeLimit`, and never resets by itself.
+            False: episodes end, however long they take, so no row treats the task as endless.
 
     Attributes:
         features (Callable): Maps observations to the rows that `collect` gives, and a single one to a vector.
@@ -188,20 +191,26 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         confidence_level: float = 0.95,
         design: Design | None = None,
         reset_options: Mapping[str, Any] | None = None,
+        continuing: bool | None = None,
     ) -> None:
         check_env(env)
-        asked = check_contrasts(DEFAULTS if contrasts is None else contrasts)
+        asked = contrasts_asked(contrasts, has_gamma(gamma, policy), continuing)
         is_discounted = any(contrast.needs_values for contrast in asked.values())
         boundary = Boundary(resolve_gamma(gamma, policy, is_discounted), terminal, truncation)
         options: dict[str, Any] = {**vars(boundary), "deterministic": checks.flag("deterministic", deterministic)}
         options |= {"contrasts": contrasts, "confidence_level": confidence_level}
-        options |= {"design": design, "reset_options": reset_options}
+        options |= {"design": design, "reset_options": reset_options, "continuing": continuing}
         own_features = resolve_features(features, policy)
         question = ask(
             gamma=boundary.gamma, contrasts=contrasts, features=own_features, confidence_level=confidence_level
         )
-        question = replace(question, boundary=boundary, design=_checked_design(design), early_reset="drops")
-        question = question.with_td_start()
+        question = replace(
+            question, contrasts=asked, boundary=boundary, design=_checked_design(design), early_reset="drops"
+        )
+        question = question.with_continuing(continuing).with_td_start()
+        envs = PlainEnvs(EnvGroup({0: env}), 1)
+        if question.continuing:
+            check_limits_can_be_lifted(envs)
         gym.utils.RecordConstructorArgs.__init__(
             self, _disable_deepcopy=True, policy=policy, features=features, **options
         )
@@ -210,7 +219,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.gamma = boundary.gamma
         self._actor = as_actor(policy, deterministic, env.observation_space, env.action_space)
         self._actor.seed(fresh_seed())
-        self._actor.connect(PlainEnvs(EnvGroup({0: env}), 1), from_id=True)
+        self._actor.connect(envs, from_id=True)
         feature_map = as_feature_map(own_features, env.observation_space)
         self.features = functools.partial(feature_rows, feature_map, env.observation_space)
         flags = np.array([True, False])
@@ -243,8 +252,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if seed is not None:
             self._actor.seed(seed)
             self.action_space.seed(seed + 1)
-        self._start = True
-        self._watcher.reset(self._observation, seed)
+        self._begin_episode(self._observation, seed)
         return observations.snapshot(self._observation), info
 
     def _show_starts(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
@@ -270,9 +278,14 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def _reset_within(self) -> Any:
         options = self._reset_options
         current = reset_env(self.env, {} if options is None else {"options": copy.deepcopy(options)})[0]
-        self._start = True
-        self._watcher.reset(current)
+        self._begin_episode(current)
         return current
+
+    def _begin_episode(self, observation: Any, seed: int | None = None) -> None:
+        if self._watcher.question.continuing:
+            lift_limits(self.env)
+        self._start = True
+        self._watcher.reset(observation, seed)
 
     def step(self, action: Any = None) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take one step, and reset the inner env if its episode ends.
@@ -285,6 +298,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
         Raises:
             gymnasium.error.ResetNeeded: Before the first `reset`.
+            ValueError: If an episode ends though `continuing` is True. The steps so far still count.
         """
         before = self._observation
         actor = self._actor
@@ -299,7 +313,9 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if terminated or truncated:
             discount = self._on_termination if terminated else self._on_truncation
             info = dict(info)  # The reset may reuse the env's dict.
-            current = self._reset_within()
+            self._observation = current = self._reset_within()
+            if self._watcher.question.continuing:
+                raise ValueError(unexpected_end(was_cut_off=not terminated))
         elif self._design is not None and self._steps == self._design.warm_start:  # It has a trajectory of its own.
             discount = self.gamma
             info = dict(info)

@@ -149,6 +149,8 @@ class Accumulator:
         for name in anew:
             self.tallies[name] = Tally.for_episodes()
         for name, terms in (series | anew).items():
+            if name not in self.tallies:  # A default row that applies to only one of two policies.
+                continue
             if len(self.policies) > 1:
                 terms = self._pairing.add(index, name, terms)
             self.tallies[name].add(terms)
@@ -168,7 +170,8 @@ class Accumulator:
         with arithmetic(self.policies[0]):
             if waiting:
                 choose_estimators(waiting, unseen_peer=len(waiting) < len(self.policies))
-            self.tallies = {name: _tally(name, self.policies, share) for name in self.question.contrasts}
+            names = [name for name in self.question.contrasts if all(data.has_row(name) for data in self.policies)]
+            self.tallies = {name: _tally(name, self.policies, share) for name in names}
             self.band_from = share if self.question.band and share < 1 else None
             for index, data in enumerate(self.policies):
                 self.add_terms(data.pilot_terms, index)

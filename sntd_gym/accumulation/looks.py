@@ -14,6 +14,7 @@ from sntd_gym.estimators.base import Estimator, RunState
 from sntd_gym.estimators.contrasts import EpisodeContrast, StartValue, SuccessRate
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
+from sntd_gym.estimators.question import AVERAGE_REWARD
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Normalized, Sample
 from sntd_gym.intervals.interval import ConfidenceSet
@@ -35,20 +36,25 @@ def intervals(
 
 
 def _applies(name: str, policies: Sequence[PolicyData]) -> bool:
-    """The default contrasts are left out where the task has no episodes, or no successes."""
+    """A default contrast is left out where the task is not of its kind, or has no successes."""
     question = policies[0].question
     contrast = question.contrasts[name]
-    if contrast.needs_values or not question.default_contrasts:
+    if contrast.needs_values or not question.default_contrasts or question.continuing:
         return True
+    if name == AVERAGE_REWARD:
+        return not any(data.estimation.log.ended or data.source.time_limit for data in policies)
     if isinstance(contrast, SuccessRate):
         return all(SUCCESS in data.estimation.scores.reported for data in policies)
-    if question.n_episodes is not None or not policies[0].source.is_our_loop:
-        return True
-    for data in policies:
-        log = data.estimation.log
-        if log.restarted or not (log.ended or data.source.time_limit):
-            return False
-    return True
+    return not any(map(_is_taken_for_endless, policies))
+
+
+def _is_taken_for_endless(data: PolicyData) -> bool:
+    """Whether our own loop has seen no episode end, or has cut some, without the user's word on that."""
+    question = data.question
+    if question.continuing or question.do_episodes_end or not data.source.is_our_loop:
+        return False
+    log = data.estimation.log
+    return log.restarted or not (log.ended or data.source.time_limit)
 
 
 def _interval(
@@ -153,7 +159,7 @@ def run_design(
         nodes=nodes,
         burn_in=burn_in,
         pilot_steps=data.spent.pilot_steps,
-        restart_every=estimation.restart_every,
+        restart_every=max(policy.estimation.restart_every * policy.estimation.log.restarted for policy in policies),
         band_from=band_from,
         seed=seed,
         methods={name: _method_in_words(name, estimation) for name in names},
@@ -163,6 +169,8 @@ def run_design(
         env=data.source.env_id,
         task=data.source.task or None,
         policy=" ".join(digests) if all(digests) else None,
+        _continuing=data.question.continuing,
+        _lacks_episodes=data.question.default_contrasts and any(map(_is_taken_for_endless, policies)),
     )
 
 

@@ -215,6 +215,9 @@ class PolicyData:
             continuing=self.question.continuing,
         )
 
+    def has_row(self, name: str) -> bool:
+        return name in self.estimation.estimators
+
     @property
     def steps_left(self) -> int:
         """What is left of the budget, which is rounded down to the same number for each env."""
@@ -322,6 +325,7 @@ class PolicyData:
         return Pilot(
             steps=steps,
             boundary=self.question.boundary,
+            continuing=False if self.question.do_episodes_end else self.question.continuing,
             may_restart=self.question.may_restart(self.featurizer.tabular),
             source=self.source,
             has_memory=self.has_memory,

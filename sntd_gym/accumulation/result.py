@@ -68,6 +68,8 @@ class RunDesign:
     policy: str | None = None
     env: str | None = None
     task: dict[str, str] | None = None
+    _continuing: bool | None = None  # The option of that name.
+    _lacks_episodes: bool = False  # Whether the default rows of episodes were left out on our own judgement.
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +151,22 @@ class Result(table.IntervalTable):
                 return "More episodes narrow it. So may EpisodeReturn(failure=), the return of a failed episode."
             return "More episodes narrow it."
 
-        return table.allowances(self.intervals, "a rare episode", remedy)
+        return [*self._guess_at_the_task(), *table.allowances(self.intervals, "a rare episode", remedy)]
+
+    def _guess_at_the_task(self) -> list[str]:
+        """One line, if we have taken the task never to end, and acted on that."""
+        design = self.design
+        actions = []
+        if design._lacks_episodes:
+            actions.append("episode_return is left out")
+        if design.restart_every:
+            actions.append(f"the env was later reset every {design.restart_every:,} steps, to sample its start")
+        if not actions:
+            return []
+        return [
+            f"No episode ended at first, so {', and '.join(actions)}. If the task never ends, continuing=True spends "
+            "all steps on one unbroken run. If episodes do end, continuing=False plays them out."
+        ]
 
     def _caption(self) -> str:
         count = self.episodes.count if self.episodes else 0
@@ -169,13 +186,10 @@ class Result(table.IntervalTable):
         Returns:
             Data that JSON can hold, in which NaN is None.
         """
-        design = {**dataclasses.asdict(self.design), "nodes": list(self.design.nodes)}
-        if self.design.task is None:  # As in the files of earlier releases.
-            del design["task"]
         return {
             "intervals": {name: set_to_dict(found) for name, found in self.intervals.items()},
             "n_steps": self.n_steps,
-            "design": design,
+            "design": _design_to_dict(self.design),
             "stopped_early": self.stopped_early,
             "interrupted": self.interrupted,
             "timesteps": self.timesteps,
@@ -193,9 +207,7 @@ class Result(table.IntervalTable):
             The result, without a path.
         """
         intervals = {name: set_from_dict(found) for name, found in data["intervals"].items()}
-        design = RunDesign(
-            **{**_design_of_format_1(data["design"]), **data["design"], "nodes": tuple(data["design"]["nodes"])}
-        )
+        design = _design_from_dict(data["design"])
         episodes = Episodes(**data["episodes"]) if data.get("episodes") else None
         ending = data["stopped_early"], data["interrupted"], data["timesteps"]
         return cls(intervals, data["n_steps"], design, [], *ending, episodes)
@@ -209,6 +221,23 @@ def warn_about(result: Result, unasked: Collection[str] = ()) -> Result:
     return result
 
 
-def _design_of_format_1(design: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields that the first format lacked. It kept the units only as the last word of each method."""
-    return {"units": {name: method.split()[-1] for name, method in design["methods"].items()}}
+# The fields that files of earlier releases lack, by their keys. They are stored only where they are not their default.
+_LATER_FIELDS = {
+    field.name.lstrip("_"): field for field in dataclasses.fields(RunDesign) if field.name.startswith(("_", "task"))
+}
+
+
+def _design_to_dict(design: RunDesign) -> dict[str, Any]:
+    data = {name.lstrip("_"): value for name, value in dataclasses.asdict(design).items()}
+    for key, field in _LATER_FIELDS.items():
+        if data[key] == field.default:
+            del data[key]
+    return data | {"nodes": list(design.nodes)}
+
+
+def _design_from_dict(data: Mapping[str, Any]) -> RunDesign:
+    fields = {_LATER_FIELDS[key].name if key in _LATER_FIELDS else key: value for key, value in data.items()}
+    if "units" not in fields:  # Format 1 kept them only as the last word of each method.
+        fields["units"] = {name: method.split()[-1] for name, method in data["methods"].items()}
+    fields["nodes"] = tuple(data["nodes"])
+    return RunDesign(**fields)

@@ -268,18 +268,37 @@ def _too_few_episodes(reading: Reading, count: int, needed: int) -> Problem:
             "would favour short episodes. Take steps until all have.",
         )
 
+    if _may_never_end(reading.data):
+        return _no_end(reading)
+
     where = " in rounds of one from each env" if clock.rounds is not None and len(clock.ages) > 1 else ""
     reason = f"Only {count} of the {needed} episodes needed have ended{where}."
     if reading.dependence.repeats > 1:
         reason += " Those of envs that move together count as one."
+    remedy = "Play more."
     if reading.data.source.is_our_loop:
-        remedy = f"Run {about(MARGIN * reading.steps * needed / max(count, 1))}"
-        remedy += "." if count else " or more, or add a TimeLimit."
-    else:
-        remedy = "Play more."
-        if reading.estimator.is_td and not (reading.estimation.log.ended or reading.data.source.time_limit):
-            remedy += " If the task never ends, ask for the StateValue of its start."
+        remedy = f"Run {about(MARGIN * reading.steps * needed / max(count, 1))}{'' if count else ' or more'}."
     return Problem(interval.FEW_EPISODES, f"{reason} {remedy}")
+
+
+def _may_never_end(data: PolicyData) -> bool:
+    log = data.estimation.log
+    has_ends = log.count or log.ended or log.clock.interruptions or data.source.time_limit
+    return log.steps > 0 and not (has_ends or data.question.do_episodes_end)
+
+
+def _no_end(reading: Reading) -> Problem:
+    """A time limit would make episodes too, but of another task than the one that was asked about."""
+    contrast = reading.contrast
+    if reading.data.question.default_contrasts:
+        instead = "read average_reward"
+    elif contrast.needs_values:
+        instead = "pass continuing=True, or ask for the StateValue of its start"
+    else:
+        instead = f"ask for LongRunAverage({'' if contrast.column is None else repr(contrast.column.key)})"
+    steps = reading.estimation.log.steps
+    reason = f"No episode has ended in {steps:,} steps. If the task never ends, {instead}. Otherwise take more steps."
+    return Problem(interval.NO_END, reason)
 
 
 def unforgotten_start(reading: Reading) -> Problem | None:

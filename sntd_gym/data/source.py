@@ -23,6 +23,7 @@ class Source:
         has_users_envs: Whether there are several envs of the user's, which may be different tasks or move together.
         groups: For each env, the number of its group, if the user has said which envs share a game.
         may_drift: Whether the policy may have been learning meanwhile.
+        is_continuing: Whether the user has said that the task never ends, so that its time limit is lifted.
         known: Whether the env is made of code that we know to forget everything at a reset.
         known_markov: Whether neither it nor the policy can hide a state from the observation.
         independent: Whether there may be further envs and extra resets, as the code is known or the user has promised.
@@ -42,6 +43,7 @@ class Source:
     has_users_envs: bool = False
     groups: np.ndarray | None = None
     may_drift: bool = False
+    is_continuing: bool = False
 
     known: bool = False
     known_markov: bool = False

@@ -18,7 +18,7 @@ from sntd_gym.estimators.estimation import Estimation, TermsByName
 from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.estimators.paper import PaperSetup
 from sntd_gym.estimators.pilot import Pilot
-from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.question import AVERAGE_REWARD, Question
 from sntd_gym.estimators.tails import MeasuredTails
 from sntd_gym.features.featurizer import Featurizer, SmoothBasis
 from sntd_gym.intervals import interval
@@ -26,7 +26,9 @@ from sntd_gym.intervals import interval
 
 def piloted_estimation(question: Question, pilot: Pilot) -> tuple[Estimation, TermsByName]:
     """Our own estimators, and their terms for the pilot's steps, which count too."""
-    contrasts = question.contrasts
+    contrasts = dict(question.contrasts)
+    if question.default_contrasts and pilot.episodic and not question.continuing:
+        contrasts.pop(AVERAGE_REWARD, None)
     source = pilot.source
     estimators = {name: _estimator(contrast, pilot, name in question.unasked) for name, contrast in contrasts.items()}
     log = EpisodeLog.start(source.n_envs, pilot.rounds, question.columns)

@@ -138,6 +138,7 @@ class Pilot:
     """The first steps of a run, with their features.
 
     Attributes:
+        continuing: Whether the task never ends, if that is known before any step.
         may_restart: Whether we may reset a task that never ends.
         has_memory: Whether the policy is known to act on more than the observation.
         measures_tails: Whether episodes go on past their time limit.
@@ -155,6 +156,7 @@ class Pilot:
     steps: Transitions
     boundary: Boundary
     source: Source
+    continuing: bool | None
     may_restart: bool
     has_memory: bool
     measures_tails: bool
@@ -184,7 +186,7 @@ class Pilot:
 
     @property
     def episodic(self) -> bool:
-        return bool(self.source.time_limit or self.steps.ends.any())
+        return bool(self.continuing is False or self.source.time_limit or self.steps.ends.any())
 
     @functools.cached_property
     def exact(self) -> bool:

@@ -8,10 +8,20 @@ from typing import Any
 from sntd_gym._support import checks
 from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.data.transitions import Boundary
-from sntd_gym.estimators.contrasts import Contrast, EpisodeReturn, StartValue, SuccessRate, check_contrasts, is_rr_td
+from sntd_gym.estimators.contrasts import (
+    Contrast,
+    EpisodeContrast,
+    EpisodeReturn,
+    LongRunAverage,
+    StartValue,
+    SuccessRate,
+    check_contrasts,
+    is_rr_td,
+)
 from sntd_gym.td.design import Design
 
 TD_START = "td_start"  # The row that the wrapper and the callback add unasked.
+AVERAGE_REWARD = "average_reward"  # A default row for as long as no episode ends.
 NO_LIMIT = 2**62  # Steps. Checkpoints hold this number.
 DEFAULTS = {"start": StartValue(), "episode_return": EpisodeReturn(), "success_rate": SuccessRate()}
 
@@ -23,6 +33,7 @@ class Question:
     Attributes:
         default_contrasts: Whether the user chose none, so that those which do not apply are left out.
         unasked: The contrasts that we have added. They never warn, and never fail a run.
+        has_seen_end: Whether episodes were seen to end elsewhere, as in training.
         early_reset, groups: The options of `watch`.
         n_steps, n_episodes: The budget of one policy. `n_steps` is `NO_LIMIT` unless the budget is in steps.
         steps_name: The argument in which the user gave `n_steps`.
@@ -38,6 +49,7 @@ class Question:
     unseen_failure: bool = True
     design: Design | None = None
     continuing: bool | None = None
+    has_seen_end: bool = False
     early_reset: str | None = None
     groups: Any = None
 
@@ -57,10 +69,46 @@ class Question:
 
     def with_td_start(self) -> "Question":
         """Add the default RR-TD row. Under a `Design`, the default start value is the paper's already."""
-        if not self.default_contrasts or self.design is not None:
+        if not (self.default_contrasts and self.asks_start) or self.design is not None:
             return self
         contrasts = {**self.contrasts, TD_START: StartValue(method="rr-td")}
         return replace(self, contrasts=contrasts, unasked=(TD_START,))
+
+    def with_continuing(self, continuing: bool | None) -> "Question":
+        """Check that option against the others. A task that never ends has no default rows of episodes."""
+        if continuing is None or not checks.flag("continuing", continuing):
+            return replace(self, continuing=None if continuing is None else False)
+        of_episodes = [name for name, contrast in self.contrasts.items() if isinstance(contrast, EpisodeContrast)]
+        never_ends = "continuing=True says that the task never ends"
+        if of_episodes and not self.default_contrasts:
+            raise ValueError(
+                f"{never_ends}, but contrasts[{of_episodes[0]!r}] is a mean over episodes. Use LongRunAverage for a "
+                "mean over steps."
+            )
+        if self.n_episodes is not None:
+            raise ValueError(f"{never_ends}, so {self.n_episodes} episodes cannot be played. Pass a budget in steps.")
+        if self.boundary.truncation == "terminal":
+            raise ValueError(f'{never_ends}, but truncation="terminal" ends it at its time limit. Pass one of them.')
+        contrasts = {name: contrast for name, contrast in self.contrasts.items() if name not in of_episodes}
+        return replace(self, continuing=True, contrasts=contrasts)
+
+    def with_average_reward(self, time_limit: int | None) -> "Question":
+        """Add that default row, unless episodes are known to end. It comes before the rows that were not asked for."""
+        if not self.default_contrasts or time_limit or self.do_episodes_end:
+            return self
+        asked = dict(self.contrasts)
+        unasked = {name: asked.pop(name) for name in self.unasked}
+        return replace(self, contrasts={**asked, AVERAGE_REWARD: LongRunAverage(), **unasked})
+
+    @property
+    def possible_rows(self) -> dict[str, Contrast]:
+        """The contrasts that a result may have, before the env is known."""
+        return self.with_average_reward(None).contrasts
+
+    @property
+    def do_episodes_end(self) -> bool:
+        """Whether that is known before any step, by the user's word or from training."""
+        return self.continuing is False or self.n_episodes is not None or (self.has_seen_end and not self.continuing)
 
     @property
     def has_budget_in_steps(self) -> bool:
@@ -88,6 +136,8 @@ class Question:
 
     def may_restart(self, tabular: bool) -> bool:
         """Whether we may reset a task that never ends. The default episode return is then left out."""
+        if self.continuing or self.do_episodes_end:
+            return False
         if not (self.has_budget_in_steps and self.boundary.gamma < 1 and self.boundary.terminal == "zero"):
             return False
         return self.default_contrasts or all(asked.survives_restarts(tabular) for asked in self.contrasts.values())
@@ -119,6 +169,13 @@ class Question:
     def columns(self) -> list[Column]:
         """What is to be read from the infos."""
         return list(dict.fromkeys([IS_SUCCESS, *self.asked_columns]))
+
+
+def contrasts_asked(contrasts: Any, has_gamma: bool, continuing: Any) -> dict[str, Contrast]:
+    """The user's contrasts, or the defaults. A task that never ends has its average reward even without a discount."""
+    if contrasts is not None:
+        return check_contrasts(contrasts)
+    return {} if continuing is True and not has_gamma else dict(DEFAULTS)
 
 
 def ask(

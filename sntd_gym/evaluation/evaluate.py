@@ -13,14 +13,13 @@ import gymnasium as gym
 from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result, warn_about
 from sntd_gym.data.transitions import Boundary
-from sntd_gym.estimators.contrasts import check_contrasts
-from sntd_gym.estimators.question import DEFAULTS, Question
+from sntd_gym.estimators.question import Question, contrasts_asked
 from sntd_gym.evaluation.run import Run, progress_bar
 from sntd_gym.rollouts import contents, making
 from sntd_gym.rollouts.budget import check_budget
 from sntd_gym.rollouts.collector import Collector
 from sntd_gym.rollouts.opening import open_loop
-from sntd_gym.rollouts.policies import resolve_features, resolve_gamma
+from sntd_gym.rollouts.policies import has_gamma, resolve_features, resolve_gamma
 from sntd_gym.rollouts.randomness import fresh_seed
 from sntd_gym.storage import checkpoint
 from sntd_gym.td.design import Design, check_design, pointing_to_design, refuse_design_options
@@ -49,7 +48,7 @@ def make_question(policy: Any, policies: int = 1, /, *, is_callback: bool = Fals
     if until is not None and not callable(until):
         raise TypeError(f"until must be a function of a result, like until_half_width(0.1), got {checks.show(until)}.")
 
-    contrasts = check_contrasts(DEFAULTS if given.contrasts is None else given.contrasts)
+    contrasts = contrasts_asked(given.contrasts, has_gamma(given.gamma, policy), given.continuing)
     is_discounted = any(contrast.needs_values for contrast in contrasts.values())
     n_jobs = (os.cpu_count() or 1) if given.n_jobs == -1 else given.n_jobs
     question = Question(
@@ -72,13 +71,14 @@ def make_question(policy: Any, policies: int = 1, /, *, is_callback: bool = Fals
         progress_bar=checks.flag("progress_bar", given.progress_bar),
         checkpoint=None if given.checkpoint is None else Path(given.checkpoint),
     )
+    question = question.with_continuing(given.continuing)
     if is_callback:
         question = question.with_td_start()
     check_budget(question, question.n_envs or 1)
     watched = getattr(until, "contrast", None)
-    if watched is not None and watched not in question.contrasts:
+    if watched is not None and watched not in question.possible_rows:
         raise ValueError(
-            f"until watches {watched!r}, but the contrasts are {list(question.contrasts)}. Name one of them."
+            f"until watches {watched!r}, but the contrasts are {list(question.possible_rows)}. Name one of them."
         )
     return question
 
@@ -140,6 +140,7 @@ def evaluate_value(
     n_jobs: int = 1,
     unseen_failure: bool = True,
     reset_options: Mapping[str, Any] | None = None,
+    continuing: bool | None = None,
 ) -> Result:
     """Estimate what a policy is worth, with confidence intervals.
 
@@ -176,6 +177,9 @@ def evaluate_value(
             `n_envs` does.
         unseen_failure: Widen intervals that are made of episodes for a failure that has not happened yet.
         reset_options: Passed to every `env.reset`.
+        continuing: True: the task never ends, and a `TimeLimit` is only there for training, so we step past it and
+            never reset. False: episodes end, however long they take, and none is cut. By default, a task with no limit
+            is taken never to end if no episode has within half the budget, and the result says so.
 
     Returns:
         A `Result`, which maps each contrast's name to its `Interval`.

@@ -12,7 +12,7 @@ import numpy as np
 from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Episodes, Result, warn_about
 from sntd_gym.data.episodes import MOST_KEPT
-from sntd_gym.estimators.question import TD_START
+from sntd_gym.estimators.question import AVERAGE_REWARD, TD_START
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Bounded, BoundedDifference, Evidence, Normalized, Sample, has_spread
 from sntd_gym.intervals.interval import ConfidenceSet, Problem
@@ -174,11 +174,11 @@ def _merge_episodes(parts: list[Any]) -> Episodes | None:
     return Episodes(sum(part.count for part in parts), *arrays)  # type: ignore[arg-type]
 
 
-def _without_td_start(result: Result) -> Result:
+def _without(row: str, result: Result) -> Result:
     """Nobody asked for that row, so a run that lacks it merges with the others."""
-    if TD_START not in result or len(result) == 1:
+    if row not in result or len(result) == 1:
         return result
-    intervals = {name: found for name, found in result.intervals.items() if name != TD_START}
+    intervals = {name: found for name, found in result.intervals.items() if name != row}
     methods = {name: result.design.methods[name] for name in intervals}
     units = {name: result.design.units[name] for name in intervals}
     return replace(result, intervals=intervals, design=replace(result.design, methods=methods, units=units))
@@ -209,8 +209,9 @@ def merge_results(results: Iterable[Result]) -> Result:
     results = list(results)
     if not results or not all(isinstance(result, Result) for result in results):
         raise TypeError(f"results must be one or more results of evaluate_value, got {checks.show(results)}.")
-    if not all(TD_START in result and result[TD_START]._evidence for result in results):
-        results = list(map(_without_td_start, results))
+    for row in (TD_START, AVERAGE_REWARD):
+        if not all(row in result and result[row]._evidence for result in results):
+            results = [_without(row, result) for result in results]
     first = results[0]
     seeds = [result.design.seed for result in results if result.design.seed is not None]
     if len(set(seeds)) < len(seeds):
@@ -228,6 +229,7 @@ def merge_results(results: Iterable[Result]) -> Result:
         stationary = any(found.target == "stationary" for found in result.values())
         shared = {name: getattr(design, name) for name in ("gamma", "terminal", "truncation", "features", "n_features")}
         return shared | {
+            "continuing": bool(design._continuing),
             "contrasts": design.units,
             "bounds": {n: (e.low, e.high) for n, f in result.items() if isinstance(e := f._evidence, Bounded)},
             "confidence_level": [found.confidence_level for found in result.values()],

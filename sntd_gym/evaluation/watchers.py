@@ -22,7 +22,7 @@ from sntd_gym.data.variety import Draw, Variety, checksum
 from sntd_gym.estimators.choice import NEGLIGIBLE_WEIGHT
 from sntd_gym.estimators.contrasts import Contrast, is_rr_td
 from sntd_gym.estimators.pilot import pilot_cap
-from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.question import AVERAGE_REWARD, Question
 from sntd_gym.features import encoding
 from sntd_gym.intervals import interval
 from sntd_gym.rollouts import known, making
@@ -78,7 +78,7 @@ class Watcher:
         variety: Variety,
         ask_critic: Callable[[Any], np.ndarray | None] | None = None,
     ) -> None:
-        self.question = question
+        self.question = question = question.with_average_reward(source.time_limit)
         self.source = replace(source, groups=check_groups(question.groups, source.n_envs))
         self.variety = variety
         self.recorder = recorder
@@ -168,7 +168,15 @@ class Watcher:
         result = functools.reduce(_joined, results)
         if self.failure is not None:
             result = _marked_as_failed(result, self.failure)
-        return warn_about(result, self.question.unasked)
+        return warn_about(result, self._unasked_rows(result))
+
+    def _unasked_rows(self, result: Result) -> list[str]:
+        """Where the average reward has answered the default question, nobody misses the rows of episodes."""
+        names = list(self.question.unasked)
+        average = result.get(AVERAGE_REWARD)
+        if self.question.default_contrasts and average is not None and average.status == interval.OK:
+            names += [name for name, found in result.items() if interval.cause_of(found) == interval.NO_END]
+        return names
 
 
 def _marked_as_failed(result: Result, failure: BaseException) -> Result:
@@ -210,7 +218,8 @@ class EnvWatcher(Watcher):
         ask_critic: Callable[[Any], np.ndarray | None] | None = None,
     ) -> None:
         space = _space_to_read(question, env.observation_space)
-        source = Source(1, space, time_limit_of(env), making.id_of(env), task_of(env), may_drift=True)
+        limit = None if question.continuing else time_limit_of(env)
+        source = Source(1, space, limit, making.id_of(env), task_of(env), may_drift=True)
         self._reader = InfoReader(question.columns, known.report_key_of(env))
         recorder = EnvRecorder(space, self._reader, functools.partial(known.is_mid_episode, env))
         super().__init__(question, source, recorder, Variety(), ask_critic)
@@ -237,7 +246,7 @@ class EnvWatcher(Watcher):
         if self.failure is not None:
             return
         try:
-            if not self.block_rows:  # The user may have set it since.
+            if not (self.block_rows or self.question.continuing):  # The user may have set the limit since.
                 self.revise_source(time_limit=time_limit_of(self._env))
             self.recorder.reset(observation)
             self.variety.note("reset", observation)

@@ -160,7 +160,7 @@ def _run(jobs: list[tuple[Any, ...]], distinct: int, checkpoint: str | Path | No
 def _check_options(policy: Any, options: Mapping[str, Any]) -> list[str]:
     for name in {"seed", "checkpoint", "progress_bar"} & set(options):
         raise ValueError(f"{name} is an argument of the study, not an option of its runs. Move it there.")
-    return list(make_question(policy, **options).contrasts)
+    return list(make_question(policy, **options).possible_rows)
 
 
 def coverage_study(

@@ -104,6 +104,8 @@ def follows_past(question: Question, time_limit: int | None) -> bool:
 
 def own_cut(question: Question, time_limit: int | None) -> int | None:
     """The age at which it would pay to cut episodes off ourselves, and measure tails from there."""
+    if question.continuing is not None:
+        return None
     if not (_wants_tails(question) and all(map(is_mean_of_returns, question.contrasts.values()))):
         return None
     cut = math.ceil(math.log(_WEIGHT_AT_OWN_CUT) / math.log(question.boundary.gamma))

@@ -19,6 +19,7 @@ from sntd_gym.estimators.question import Question
 from sntd_gym.features import encoding, observations
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.rollouts.budget import check_budget, follows_past, own_cut, pilot_episodes, pilot_rows
+from sntd_gym.rollouts.limits import unexpected_end
 from sntd_gym.rollouts.loops import Loop, Plan
 
 _WIDEST_CONTROL = 128  # A regression on more coordinates of the start has no hope of paying.
@@ -26,8 +27,8 @@ _LARGEST_CONTROL_TABLE = 2**16  # States. The control variate keeps sums for eac
 _ROWS_TO_SEE_TAILS = 2  # An env that cannot go past its limit shows it at once.
 
 
-class EndlessTaskError(ValueError):
-    """With gamma = 1, a policy that never terminates has no value."""
+class EndingError(ValueError):
+    """The question has no answer, as the policy's episodes never end with gamma = 1, or end with `continuing=True`."""
 
 
 class Collector:
@@ -58,7 +59,7 @@ class Collector:
             self.source = replace(loop.source, policy=loop.actor.digest())
             ask_critic = loop.actor.values
         self.data = data = PolicyData(
-            question,
+            question.with_average_reward(self.source.time_limit),
             self.source,
             self._rounds(),
             variety=loop.variety,
@@ -133,7 +134,7 @@ class Collector:
             return False
         if question.design is not None:
             return True
-        if self._plan.tail_gamma is not None or question.n_episodes or not source.independent:
+        if self._plan.tail_gamma is not None or question.n_episodes or question.continuing or not source.independent:
             return False
         may_lack_returns = source.time_limit is None or question.boundary.terminal == "keep"
         return may_lack_returns and (self.data.featurizer.tabular or not question.may_restart(tabular=False))
@@ -201,6 +202,8 @@ class Collector:
         steps = loop.collect(rows, with_observations=is_read, with_critic=self.wants_critic or data.may_control)
         if before_restart is not None and before_restart <= rows and steps.size and loop.failure is None:
             steps.precedes_restart = self._is_restart_due = True
+        if self.question.continuing and steps.ends.any():
+            raise EndingError(unexpected_end(was_cut_off=not steps.terminated.any()))
         if self.watch is not None:
             self.watch(steps)
         if steps.critic_at_starts is not None:
@@ -213,7 +216,7 @@ class Collector:
             raise self.loop.failure
         has_waited = self.data.is_budget_spent or self.data.spent.steps >= self._pilot_cap
         if self._has_no_value_yet and has_waited and not self._has_other_contrasts:
-            raise EndlessTaskError(endless_reason(self.data.spent.steps))
+            raise EndingError(endless_reason(self.data.spent.steps))
 
     @property
     def _has_no_value_yet(self) -> bool:

@@ -19,6 +19,7 @@ from sntd_gym.features import observations
 from sntd_gym.rollouts import contents, memory
 from sntd_gym.rollouts.autoreset import Autoreset
 from sntd_gym.rollouts.envs import EnvGroup, Envs, PastLimit, PlainEnvs, action_masks, bad_step
+from sntd_gym.rollouts.limits import lift_limits
 from sntd_gym.rollouts.memory import Copier
 from sntd_gym.rollouts.policies import Actor
 from sntd_gym.rollouts.randomness import PrivateGlobals, Purpose, derive
@@ -160,7 +161,10 @@ class EnvLoop(Loop):
         self.tails.under_way.clear()
         try:
             with self.actor.active():
-                return self._reset(seed)
+                starts = self._reset(seed)
+            if self.source.is_continuing:
+                self.envs.visit(lift_limits, range(self.source.n_envs))
+            return starts
         except BaseException as error:
             self.failure = error
             raise

@@ -16,6 +16,7 @@ from sntd_gym.rollouts import contents, making, memory, task, workers
 from sntd_gym.rollouts.budget import choose_n_envs
 from sntd_gym.rollouts.envs import EnvGroup, Envs, PlainEnvs, can_go_on
 from sntd_gym.rollouts.known import is_known, output_of, time_limit_of
+from sntd_gym.rollouts.limits import check_limits_can_be_lifted
 from sntd_gym.rollouts.loops import EnvLoop, Loop, ParallelLoop, PlainLoop, VectorLoop
 from sntd_gym.rollouts.making import EnvFactory
 from sntd_gym.rollouts.policies import Actor, as_actor
@@ -45,7 +46,10 @@ def open_loop(
     """
     needs_real_envs = question.reset_options is not None or question.columns != [IS_SUCCESS]
     if hasattr(type(env), "open_loop") and question.has_budget_in_steps and not needs_real_envs:
-        sampler = env.open_loop(policy, lambda time_limit: n_envs or choose_n_envs(question, time_limit))
+        has_limit_to_lift = question.continuing and time_limit_of(env)
+        sampler = None
+        if not has_limit_to_lift:
+            sampler = env.open_loop(policy, lambda time_limit: n_envs or choose_n_envs(question, time_limit))
         if sampler is not None:
             return sampler
 
@@ -61,11 +65,20 @@ def open_loop(
             making.check_env(first)
             factory = undo.enter_context(contextlib.closing(EnvFactory(first, maker, question.seed)))
             making.warn_about_wrappers(making.misleading_wrappers(first))
-            actor = _connected(policy, PlainEnvs(EnvGroup({0: first}), 1), question, making.is_id(env))
-            wanted = n_envs or choose_n_envs(question, time_limit_of(first), can_pause=True)
-            loop = _on_plain_env(factory, actor, question, wanted, was_independent, has_rival, undo)
+            single = PlainEnvs(EnvGroup({0: first}), 1)
+            actor = _connected(policy, single, question, making.is_id(env))
+            limit = _limit_in_force(single, question)
+            wanted = n_envs or choose_n_envs(question, limit, can_pause=True)
+            loop = _on_plain_env(factory, actor, question, limit, wanted, was_independent, has_rival, undo)
         loop.cleanup.push(undo.pop_all())
     return loop
+
+
+def _limit_in_force(envs: Envs, question: Question) -> int | None:
+    if not question.continuing:
+        return envs.time_limit()
+    check_limits_can_be_lifted(envs)
+    return None
 
 
 def _connected(policy: Any, envs: Envs, question: Question, from_id: bool) -> Actor:
@@ -105,11 +118,12 @@ def _on_vector_env(env: Any, envs: VectorEnvs, policy: Any, question: Question, 
     source = Source(
         envs.count,
         envs.observation_space,
-        envs.time_limit(),
+        _limit_in_force(envs, question),
         envs.env_id(),
         envs.task(),
         is_our_loop=True,
         has_users_envs=envs.count > 1,
+        is_continuing=bool(question.continuing),
         known=known,
         known_markov=known and actor.is_memoryless and envs.count == 1,
         is_users_own=is_users_own,
@@ -124,6 +138,7 @@ def _on_plain_env(
     factory: EnvFactory,
     actor: Actor,
     question: Question,
+    limit: int | None,
     wanted: int,
     was_independent: bool | None,
     has_rival: bool,
@@ -151,11 +166,10 @@ def _on_plain_env(
         if trial.steps:
             factory.start_again()
     if n_envs == 1 and was_independent is None:
-        _say_why_one_env(question, actor, wanted, trial.objection or policys_objection, factory.known)
+        _say_why_one_env(question, actor, wanted, trial.objection or policys_objection, factory.known, limit)
 
     # A policy may read the user's instance in ways that we cannot see, so only their promise puts it on a copy.
     # A plain loop has use for the copy only to take steps past its time limit.
-    limit = time_limit_of(first)
     wants_copy = n_envs > 1 or (question.promises_independent_envs and question.has_budget_in_steps and limit)
     is_users_own = factory.is_users_own and not (independent and wants_copy)
     failed_trial = trial.steps and trial.objection
@@ -166,13 +180,14 @@ def _on_plain_env(
         making.id_of(first),
         task.with_reset_options(task.task_of(first), question.reset_options),
         is_our_loop=True,
+        is_continuing=bool(question.continuing),
         known=factory.known,
         known_markov=factory.known and actor.is_memoryless,
         independent=independent,
         clashes=trial.clashes,
         is_users_own=is_users_own,
         can_pause=True,
-        may_pass_limit=can_go_on(first) and not is_users_own and not failed_trial,
+        may_pass_limit=can_go_on(first) and not (is_users_own or failed_trial or question.continuing),
     )
 
     loop: EnvLoop
@@ -217,7 +232,9 @@ def _try_envs(
     return trial
 
 
-def _say_why_one_env(question: Question, actor: Actor, wanted: int, objection: str, is_env_known: bool) -> None:
+def _say_why_one_env(
+    question: Question, actor: Actor, wanted: int, objection: str, is_env_known: bool, limit: int | None
+) -> None:
     if question.n_jobs > 1:
         for_policy = "there is one env (see n_envs)" if actor.takes_batches else _ONE_AT_A_TIME
         warn(f"n_jobs={question.n_jobs} has no effect, because {objection or for_policy}.")
@@ -225,15 +242,19 @@ def _say_why_one_env(question: Question, actor: Actor, wanted: int, objection: s
         return
     elif question.n_envs and objection != _ONE_AT_A_TIME:
         warn(f"This runs on one env, not {question.n_envs}, because {objection}.")
+    elif question.continuing or not (limit or question.is_from_start):
+        return  # Short runs in many envs would not forget their start.
     elif not objection and actor.takes_batches and not actor.has_reset and actor.kind != "table":
         promises = []
         if not is_env_known:
             promises.append("copies of the env are one task, with each reset a fresh draw")
         if not actor.is_known:
             promises.append("the policy remembers nothing between calls")
+        caution = "" if limit or question.do_episodes_end else " On a task that never ends, keep to one."
         warn(
             f"This runs on one env, as a plain loop would. n_envs={wanted} is several times faster if the policy takes "
-            f"longer than the env, and promises that {', and that '.join(promises)}. n_envs=1 silences this."
+            f"longer than the env, and promises that {', and that '.join(promises)}.{caution} "
+            "n_envs=1 silences this."
         )
 
 

@@ -426,6 +426,10 @@ def resolve_features(features: Any, policy: Any) -> Any:
     return CriticFeatures(policy)
 
 
+def has_gamma(gamma: float | None, policy: Any) -> bool:
+    return gamma is not None or getattr(policy, "gamma", None) is not None
+
+
 def resolve_gamma(gamma: float | None, policy: Any, is_needed: bool = True) -> float:
     """The discount that was given, or else the policy's own. Where none is needed, 1 stands in."""
     if gamma is None:

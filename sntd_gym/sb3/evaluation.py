@@ -12,7 +12,7 @@ from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.run import Progress, Run
-from sntd_gym.rollouts.collector import Collector, EndlessTaskError
+from sntd_gym.rollouts.collector import Collector, EndingError
 from sntd_gym.rollouts.loops import Loop
 from sntd_gym.rollouts.making import is_id
 
@@ -71,7 +71,7 @@ def evaluate(model: BaseAlgorithm, env: Any, question: Question, loops: Loops, p
         collector = Collector(loop, question, wants_critic=question.asks_start)
         try:
             result = Run([collector], progress).result()
-        except EndlessTaskError as error:
+        except EndingError as error:
             return Evaluation(None, failure=str(error))
     if not (question.asks_start and collector.critic_summary.count):
         return Evaluation(result)

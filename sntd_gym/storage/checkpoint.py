@@ -135,6 +135,7 @@ class Checkpoint:
         if len(collectors) == len(saved["n_envs"]):
             for index, collector in enumerate(collectors):
                 self._align(collector, saved, index)
+        saved.setdefault("continuing", None)
         seed = question.seed if question.seeded else saved["seed"]
         for name, value in {**identity_of(collectors), "seed": seed}.items():
             # As text, NaN equals itself.

@@ -178,7 +178,9 @@ def identity_of(collectors: Sequence[Collector]) -> dict[str, Any]:
     }
     if question.needs_values or question.design is not None:
         identity["n_features"] = [collector.data.featurizer.map.n_features for collector in collectors]
-    identity |= {name: getattr(question, name) for name in ("n_episodes", "unseen_failure", "reset_options")}
+    identity |= {
+        name: getattr(question, name) for name in ("n_episodes", "unseen_failure", "reset_options", "continuing")
+    }
     return describe(
         identity
         | {
