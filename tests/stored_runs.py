@@ -106,6 +106,11 @@ PILOT = {"pilot": (cut, [idle], {"n_steps": 40_000})}
 TD_START = {"contrasts": EPISODES | {"td": sn.StartValue("rr-td")}, "n_envs": 2, "band": True, **POLYNOMIAL}
 EVERY = RUNS | LATER | ON_LANES | PILOT | {"td-start": (LATER["control"][0], [idle], TD_START)}
 EVERY["unfitted"] = (LATER["control"][0], [idle], {"n_envs": 2})  # A control variate is fitted at the end.
+FORMAT_4 = list(EVERY)
+# Format 5 has long-run averages, the rows of an unbroken half, and the value of the first state.
+EVERY["unbroken"] = (Autoregression, [idle], {"contrasts": {"start": sn.StartValue(), "mean": sn.MeanValue()}})
+EVERY["continuing"] = (cut, [idle], {"continuing": True})
+FORMAT_5 = ["endless", "unbroken", "continuing"]
 FORMAT_3 = ["lanes", "sync", "pilot", "table", "keep", "endless", "paper", "comparison", "control"]
 
 

@@ -11,12 +11,14 @@ _Class = TypeVar("_Class", bound=type)
 VERSION = 5  # Of every format: the history, the study, the checkpoint and a pickled `Evaluator`.
 CLASSES: dict[str, type] = {}
 KEYS: dict[type, tuple[str, dict[str, str]]] = {}  # For each class, its kind and the field behind each key.
+_RETIRED: dict[str, list[str]] = {}
 
 
-def stored(kind: str, keys: str, **renamed: str) -> Callable[[_Class], _Class]:
+def stored(kind: str, keys: str, retired: str = "", **renamed: str) -> Callable[[_Class], _Class]:
     """Declare how a dataclass is saved. A key holds the field of its own name, unless given as `key="field"`.
 
-    Kinds and keys are the file format. A key that an older file lacks gets its field's default.
+    Kinds and keys are the file format. A key that an older file lacks gets its field's default. The `retired` keys
+    of older files are passed over.
     """
 
     def register(cls: _Class) -> _Class:
@@ -25,6 +27,7 @@ def stored(kind: str, keys: str, **renamed: str) -> Callable[[_Class], _Class]:
             raise TypeError(f"{cls.__name__} needs a kind of its own, and one key for each field.")
         CLASSES[kind] = cls
         KEYS[cls] = (kind, fields)
+        _RETIRED[kind] = retired.split()
         return cls
 
     return register
@@ -50,7 +53,7 @@ def state_dict(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 def build(kind: str, state: Mapping[str, Any]) -> Any:
     fields = KEYS[CLASSES[kind]][1]
-    return CLASSES[kind](**{fields[key]: value for key, value in state.items()})
+    return CLASSES[kind](**{fields[key]: value for key, value in state.items() if key not in _RETIRED[kind]})
 
 
 def from_state_dict(data: Any, arrays: Mapping[str, np.ndarray], make: Callable[[str, Any], Any] = build) -> Any:

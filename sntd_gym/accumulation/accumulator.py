@@ -86,7 +86,7 @@ class Pairing:
 
 def _tally(name: str, policies: Sequence[PolicyData], share: float) -> Tally:
     question = policies[0].question
-    estimator = policies[0].estimation.estimators[name]
+    estimator = policies[0].estimation.all_estimators[name]
     if estimator.unit == "step":
         n_series = 1 if estimator.long_run_memory else min(data.source.n_envs for data in policies)
         return Tally.for_steps(estimator.q, n_series, refined=question.design is None)
@@ -141,7 +141,12 @@ class Accumulator:
         if not self.is_in_pilot:
             self.is_consistent = False
             with arithmetic(data):
-                self.add_terms(data.estimation.consume(steps), index)
+                before = dict(data.estimation.estimators)
+                series = data.estimation.consume(steps)
+                for name, estimator in data.estimation.estimators.items():
+                    if estimator is not before[name]:  # Its successor has a series of its own.
+                        self.tallies[name] = _tally(name, self.policies, share=1.0)
+                self.add_terms(series, index)
             self.is_consistent = True
 
     def add_terms(self, series: TermsByName, index: int) -> None:
@@ -201,7 +206,7 @@ class Accumulator:
         if len(self.policies) > 1:
             return self.tallies
         run = self.policies[0].state
-        estimators = self.policies[0].estimation.estimators
+        estimators = self.policies[0].estimation.all_estimators
         return {name: tally.including(estimators[name].overdue(run)) for name, tally in self.tallies.items()}
 
     def look(self) -> Result:

@@ -30,8 +30,9 @@ def intervals(
     dependences = [dependence._replace(repeats=repeats) for dependence in dependences]
     found = {}
     for name, tally in tallies.items():
-        if _applies(name, policies):
-            found[name] = _interval(name, tally, policies, dependences, band_from)
+        as_seen = [data.for_row(name) for data in policies]
+        if _applies(name, as_seen):
+            found[name] = _interval(name, tally, as_seen, dependences, band_from)
     return found
 
 
@@ -143,10 +144,10 @@ def run_design(
         nodes = tuple(map(float, design.nodes))
         burn_in = design.burn_in
 
-    estimators = estimation.estimators.values()
-    own_learners = [estimator.own_learner for estimator in estimators if estimator.own_learner is not None]
+    estimators = estimation.all_estimators
+    own_learners = [estimator.own_learner for estimator in estimators.values() if estimator.own_learner is not None]
     learner = own_learners[0] if own_learners else estimation.learner
-    extra_resets = sum(estimator.extra_resets for estimator in estimators)
+    extra_resets = sum(estimator.extra_resets for estimator in estimators.values())
     if estimation.control is not None:
         extra_resets += estimation.control.taken
     digests = [policy.source.policy or "" for policy in policies]
@@ -162,13 +163,14 @@ def run_design(
         restart_every=max(policy.estimation.restart_every * policy.estimation.log.restarted for policy in policies),
         band_from=band_from,
         seed=seed,
-        methods={name: _method_in_words(name, estimation) for name in names},
-        units={name: estimation.estimators[name].unit for name in names},
+        methods={name: _method_in_words(name, data.for_row(name).estimation) for name in names},
+        units={name: estimators[name].unit for name in names},
         tail_steps=sum(policy.spent.tail_steps for policy in policies),
         extra_resets=extra_resets,
         env=data.source.env_id,
         task=data.source.task or None,
         policy=" ".join(digests) if all(digests) else None,
+        _first_state_rows=[name for name in names if estimators[name].is_of_first_state] or None,
         _continuing=data.question.continuing,
         _lacks_episodes=data.question.default_contrasts and any(map(_is_taken_for_endless, policies)),
     )

@@ -216,7 +216,15 @@ class PolicyData:
         )
 
     def has_row(self, name: str) -> bool:
-        return name in self.estimation.estimators
+        return name in self.estimation.all_estimators
+
+    def for_row(self, name: str) -> "PolicyData":
+        """The run as this row's estimator has seen it, which may be only the part before our resets."""
+        if name in self.estimation.estimators or self.estimation.unbroken is None:
+            return self
+        view = copy.copy(self)
+        view.estimation = self.estimation.unbroken
+        return view
 
     @property
     def steps_left(self) -> int:
@@ -246,8 +254,9 @@ class PolicyData:
         """Whether a probe may watch the neighbourhood of a state."""
         if self.is_in_pilot:
             has_states = any(isinstance(contrast, FixedContrast) for contrast in self.question.contrasts.values())
-            return has_states or self.fixed_start is not None
-        return any(estimator.reads_places for estimator in self.estimation.estimators.values())
+            may_never_end = self.question.asks_start and not (self.source.time_limit or self.spent.episodes)
+            return has_states or may_never_end or self.fixed_start is not None
+        return any(estimator.reads_places for estimator in self.estimation.all_estimators.values())
 
     def rows(self, seen: Any) -> Matrix | None:
         """The rows of these observations. None if no contrast needs them, or if they fail for an unasked one."""
@@ -326,7 +335,7 @@ class PolicyData:
             steps=steps,
             boundary=self.question.boundary,
             continuing=False if self.question.do_episodes_end else self.question.continuing,
-            may_restart=self.question.may_restart(self.featurizer.tabular),
+            may_restart=self.question.may_restart,
             source=self.source,
             has_memory=self.has_memory,
             measures_tails=self.measures_tails,
@@ -343,7 +352,8 @@ class PolicyData:
         self.estimation = estimation
         self.is_in_pilot = False
         own_learners = {name for name, estimator in estimation.estimators.items() if estimator.own_learner}
-        self.needs_features = estimation.learner is not None or bool(own_learners - {*self.question.unasked})
+        has_learner = any(part.learner is not None for part in estimation.parts)
+        self.needs_features = has_learner or bool(own_learners - {*self.question.unasked})
         self.wants_features = bool(own_learners)
         self.may_control = estimation.control is not None
 

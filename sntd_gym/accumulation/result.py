@@ -68,6 +68,7 @@ class RunDesign:
     policy: str | None = None
     env: str | None = None
     task: dict[str, str] | None = None
+    _first_state_rows: list[str] | None = None  # The start values that are of the state from which the run began.
     _continuing: bool | None = None  # The option of that name.
     _lacks_episodes: bool = False  # Whether the default rows of episodes were left out on our own judgement.
 
@@ -151,22 +152,13 @@ class Result(table.IntervalTable):
                 return "More episodes narrow it. So may EpisodeReturn(failure=), the return of a failed episode."
             return "More episodes narrow it."
 
-        return [*self._guess_at_the_task(), *table.allowances(self.intervals, "a rare episode", remedy)]
-
-    def _guess_at_the_task(self) -> list[str]:
-        """One line, if we have taken the task never to end, and acted on that."""
-        design = self.design
-        actions = []
-        if design._lacks_episodes:
-            actions.append("episode_return is left out")
-        if design.restart_every:
-            actions.append(f"the env was later reset every {design.restart_every:,} steps, to sample its start")
-        if not actions:
-            return []
-        return [
-            f"No episode ended at first, so {', and '.join(actions)}. If the task never ends, continuing=True spends "
-            "all steps on one unbroken run. If episodes do end, continuing=False plays them out."
-        ]
+        remarks = guess_at_the_task(self.design)
+        if names := [table.printable(name) for name in self.design._first_state_rows or () if name in self]:
+            where = "the state from which the run began"
+            if self.design.n_envs > 1:
+                where = f"the states from which the {self.design.n_envs} envs began, on average"
+            remarks.append(f"{', '.join(names)}: the value of {where}. Another start may be worth more or less.")
+        return remarks + table.allowances(self.intervals, "a rare episode", remedy)
 
     def _caption(self) -> str:
         count = self.episodes.count if self.episodes else 0
@@ -211,6 +203,21 @@ class Result(table.IntervalTable):
         episodes = Episodes(**data["episodes"]) if data.get("episodes") else None
         ending = data["stopped_early"], data["interrupted"], data["timesteps"]
         return cls(intervals, data["n_steps"], design, [], *ending, episodes)
+
+
+def guess_at_the_task(design: RunDesign) -> list[str]:
+    """One line, if we have taken the task never to end, and acted on that."""
+    actions = []
+    if design._lacks_episodes:
+        actions.append("episode_return is left out")
+    if design.restart_every:
+        actions.append(f"the env was later reset every {design.restart_every:,} steps, to sample its start")
+    if not actions:
+        return []
+    return [
+        f"No episode ended at first, so {', and '.join(actions)}. If the task never ends, continuing=True spends "
+        "all steps on one unbroken run. If episodes do end, continuing=False plays them out."
+    ]
 
 
 def warn_about(result: Result, unasked: Collection[str] = ()) -> Result:

@@ -29,11 +29,35 @@ def piloted_estimation(question: Question, pilot: Pilot) -> tuple[Estimation, Te
     contrasts = dict(question.contrasts)
     if question.default_contrasts and pilot.episodic and not question.continuing:
         contrasts.pop(AVERAGE_REWARD, None)
-    source = pilot.source
     estimators = {name: _estimator(contrast, pilot, name in question.unasked) for name, contrast in contrasts.items()}
+    restart_every = max(estimator.restart_every for estimator in estimators.values())
+    of_unbroken_run = {}
+    for name, contrast in contrasts.items():
+        if restart_every and not contrast.survives_restarts(pilot.featurizer.tabular):
+            of_unbroken_run[name] = estimators.pop(name)
+
+    estimation, fitted = _estimation(question, pilot, estimators)
+    estimation.restart_every = restart_every
+    series = {}
+    if of_unbroken_run:
+        estimation.unbroken_rows = pilot.horizon // (2 * pilot.source.n_envs)
+        estimation.unbroken, its_fitted = _estimation(question, pilot, of_unbroken_run)
+        series = _pilot_terms(estimation.unbroken, pilot, its_fitted)
+    return estimation, series | _pilot_terms(estimation, pilot, fitted)
+
+
+def _pilot_terms(estimation: Estimation, pilot: Pilot, fitted: Fitted | None) -> TermsByName:
+    rows_before_restart = estimation.rows_before_restart()
+    is_restart_due = rows_before_restart is not None and rows_before_restart <= np.bincount(pilot.steps.sub_env).max()
+    block = estimation.logged(pilot.steps, cut=is_restart_due)
+    return estimation.terms(replace(block, learned=fitted))
+
+
+def _estimation(question: Question, pilot: Pilot, estimators: dict[str, Estimator]) -> tuple[Estimation, Fitted | None]:
+    """These estimators with all that they share, and what their learner says of the pilot's steps."""
+    source = pilot.source
     log = EpisodeLog.start(source.n_envs, pilot.rounds, question.columns)
     estimation = Estimation(pilot.boundary.gamma, log, estimators)
-    estimation.restart_every = max(estimator.restart_every for estimator in estimators.values())
     if not source.independent:
         estimation.identical_envs = took_same_steps(pilot.steps, pilot.positions, source.n_envs)
 
@@ -43,17 +67,15 @@ def piloted_estimation(question: Question, pilot: Pilot) -> tuple[Estimation, Te
         estimation.basis = pilot.solution.basis
 
     controlled = []
-    for name, contrast in contrasts.items():
-        if contrast.is_mean_of_outcomes and estimators[name].unit == "episode":
+    for name, estimator in estimators.items():
+        contrast = question.contrasts[name]
+        if contrast.is_mean_of_outcomes and estimator.unit == "episode":
             if contrast.needs_values and pilot.measures_tails:
                 estimation.tails[name] = MeasuredTails(estimation.gamma)
             if contrast.known_range is None:
                 controlled.append(name)
     estimation.control = _control(controlled, pilot)
-
-    is_restart_due = 0 < estimation.restart_every <= np.bincount(pilot.steps.sub_env).max()
-    block = estimation.logged(pilot.steps, cut=is_restart_due)
-    return estimation, estimation.terms(replace(block, learned=fitted))
+    return estimation, fitted
 
 
 def _estimator(contrast: Contrast, pilot: Pilot, is_unasked: bool) -> Estimator:

@@ -34,6 +34,7 @@ class Block:
         episodes: Those that have come to count with it, as they are scored.
         n_envs: Those that may take steps in the run.
         n_steps, started: The steps of the whole run so far, and the episodes that it has begun.
+        is_restarting: Whether we cut these episodes off, each after the same number of steps.
         learned: What TD says of these steps, if any estimator reads that.
     """
 
@@ -43,6 +44,7 @@ class Block:
     n_envs: int
     n_steps: int
     started: int
+    is_restarting: bool
     learned: Fitted | None = None
     episodes: EpisodeTable = field(default_factory=lambda: EpisodeTable({}))
 
@@ -149,6 +151,7 @@ class Estimator(ABC):
         is_td: Whether its terms are read off a TD recursion, and so go to the self-normalizer even by episode.
         restart_every: If not 0, it needs a task that never ends to be reset after this many steps.
         extra_resets: The resets that were made for it alone.
+        is_of_first_state: Whether it stands for the value of the start by that of the state from which the run began.
     """
 
     target: Target
@@ -159,6 +162,7 @@ class Estimator(ABC):
     is_td: ClassVar[bool] = False
     restart_every = 0
     extra_resets = 0
+    is_of_first_state: ClassVar[bool] = False
 
     @property
     def unit(self) -> Literal["step", "episode"]:
@@ -173,6 +177,11 @@ class Estimator(ABC):
     @property
     def own_learner(self) -> PilotedLearner | None:
         """The TD learner that it runs for itself, if it has one."""
+        return None
+
+    @property
+    def successor(self) -> "Estimator | None":
+        """The estimator that takes its place once an episode ends. It sees all steps, and has no term before that."""
         return None
 
     @property

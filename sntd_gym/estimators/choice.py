@@ -8,6 +8,7 @@ from scipy import sparse
 
 from sntd_gym.estimators.base import Estimator
 from sntd_gym.estimators.corrected import (
+    FirstStateTD,
     FixedTD,
     MeanTD,
     Neighbourhood,
@@ -44,6 +45,10 @@ def start_estimator(pilot: Pilot, by_td: bool) -> Estimator:
     if all(peer is not None and _has_one_endless_episode(peer) for peer in pilot.peers):
         row = pilot.features_of(pilot.fixed_start)[None]
         return _fixed_td(pilot, row, [(1.0, pilot.fixed_start)], by_episode=False)
+    if pilot.continuing:
+        return _first_state_td(pilot, by_episodes=None)
+    if by_td and not (pilot.episodic or pilot.source.is_our_loop) and pilot.source.n_envs == 1:
+        return _first_state_td(pilot, by_episodes=TDStart.fit(pilot, restart_every=0))
     if by_td:
         return TDStart.fit(pilot, restart_every(pilot))
     if pilot.boundary.terminal == "keep":  # No return estimates that value.
@@ -51,6 +56,12 @@ def start_estimator(pilot: Pilot, by_td: bool) -> Estimator:
         w = pilot.solution.fit.adjoint(row)[0]
         return StartTD.start(pilot, row, w, by_episode=True, rewards=Moments.empty(1))
     return _mean_of_returns(pilot)
+
+
+def _first_state_td(pilot: Pilot, by_episodes: Estimator | None) -> FirstStateTD:
+    firsts = np.unique(pilot.steps.sub_env, return_index=True)[1]
+    row = (np.full(len(firsts), 1 / len(firsts)) @ pilot.solution.features[firsts])[None]
+    return FirstStateTD(**vars(_fixed_td(pilot, row, [], by_episode=False)), by_episodes=by_episodes)
 
 
 def _mean_of_returns(pilot: Pilot) -> Estimator:

@@ -88,7 +88,7 @@ class Contrast:
 
     def survives_restarts(self, tabular: bool) -> bool:
         """Whether it stays the same if we reset a task that never ends, which changes how often states are visited."""
-        return False
+        return self.from_start
 
 
 @dataclass(frozen=True)
@@ -136,9 +136,6 @@ class StartValue(Contrast):
     @property
     def is_mean_of_outcomes(self) -> bool:
         return self.method == "returns"
-
-    def survives_restarts(self, tabular: bool) -> bool:
-        return True
 
 
 def is_rr_td(contrast: Contrast) -> bool:

@@ -342,6 +342,24 @@ class FixedTD(CorrectedTD):
         return super().obstacle(run)
 
 
+@stored("first-state-td", f"{KEYS} first support by_episodes")
+@dataclass
+class FirstStateTD(FixedTD):
+    """The value of the state from which an unbroken run began, or the mean value of each env's.
+
+    Attributes:
+        by_episodes: The estimator of the start's value in case an episode ends after all.
+    """
+
+    by_episodes: Estimator | None = None
+    method = "TD at the state from which the run began"
+    is_of_first_state = True
+
+    @property
+    def successor(self) -> Estimator | None:
+        return self.by_episodes
+
+
 def _few_visits(visits: int, run: RunState) -> Problem:
     if run.source.is_our_loop:
         remedy = f"Run {about(MARGIN * run.horizon * FEWEST_VISITS / visits)}."

@@ -22,7 +22,7 @@ TermsByName = dict[str, Terms]
 
 @stored(
     "track",
-    "gamma estimators log learner basis restart_every control raw",
+    "gamma estimators log learner basis restart_every control raw unbroken_rows unbroken",
     identical_lanes="identical_envs",
     games="across_lives",
     following="tails",
@@ -36,6 +36,8 @@ class Estimation:
         learner: None if no estimator needs a value function.
         across_lives: Episodes as a monitor scores them, once one has been made of several lives, as on Atari.
         restart_every: If not 0, a task that never ends is reset after this many steps.
+        unbroken_rows: The steps that each env takes before the first such reset, at least.
+        unbroken: The estimators that such resets would mislead. They see only the steps before the first.
         identical_envs: Whether all envs took the same trajectory in the pilot.
         tails: For each contrast whose tails are measured.
         raw: Of each contrast's terms by episode, before pairing or a control variate.
@@ -52,6 +54,16 @@ class Estimation:
     tails: dict[str, MeasuredTails] = field(default_factory=dict)
     control: Control | None = None
     raw: dict[str, Moments] = field(default_factory=dict)
+    unbroken_rows: int = 0
+    unbroken: "Estimation | None" = None
+
+    @property
+    def parts(self) -> list["Estimation"]:
+        return [self] if self.unbroken is None else [self, self.unbroken]
+
+    @property
+    def all_estimators(self) -> dict[str, Estimator]:
+        return {name: estimator for part in self.parts for name, estimator in part.estimators.items()}
 
     @property
     def scores(self) -> EpisodeLog:
@@ -62,18 +74,22 @@ class Estimation:
         """The steps of each env until all envs are to be reset, if they ever are."""
         if isinstance(self.learner, PaperLearner) and self.learner.warm_start:
             return self.learner.warm_start - int(self.learner.taken.ages.max())
-        if self.restart_every and not self.log.ended:
-            return self.restart_every - int(self.log.clock.ages.max())
-        return None
+        if not self.restart_every or self.log.ended:
+            return None
+        ages = self.log.clock.ages
+        return max(self.restart_every - int(ages.max()), self.unbroken_rows - self.log.steps // len(ages))
 
     def consume(self, steps: Transitions) -> TermsByName:
         """Log some steps and learn from them. Returns the new terms of each contrast."""
         if not steps.size:
             return self.noted({name: tails.release(steps.tails) for name, tails in self.tails.items()})
+        series = {}
+        if self.unbroken is not None and not self.log.restarted:
+            series = self.unbroken.consume(steps)
         block = self.logged(steps, cut=steps.precedes_restart and self.restart_every > 0)
         if self.learner is not None:
             block.learned = self.learner.learn(steps, block.age, *steps.features(self.basis))
-        series = self.terms(block)
+        series |= self.terms(block)
         if steps.precedes_restart and isinstance(self.learner, PaperLearner):
             self.learner.end_warm_start()
             self.drop_running()
@@ -86,14 +102,26 @@ class Estimation:
             self.control = None
         if self.control is not None:
             self.control.observe(block)
-        series = {name: estimator.terms(block) for name, estimator in self.estimators.items()}
+        if self.log.ended and any(estimator.successor for estimator in self.estimators.values()):
+            self._hand_over()
+        series = {}
+        for name, estimator in self.estimators.items():
+            series[name] = estimator.terms(block)
+            if estimator.successor is not None:
+                estimator.successor.terms(block)
         for name, tails in self.tails.items():
             series[name] = tails.add(block, self.estimators[name].beyond(block), series[name], steps.tails)
         return self.noted(series)
 
+    def _hand_over(self) -> None:
+        self.estimators = {name: estimator.successor or estimator for name, estimator in self.estimators.items()}
+        if not any(estimator.reads_values for estimator in self.estimators.values()):
+            self.learner = None
+
     def logged(self, steps: Transitions, cut: bool) -> Block:
         """Divide the steps into episodes, and log those. With `cut`, all episodes end with these steps."""
         log = self.log
+        is_restarting = log.restarted and not log.ended
         log.note_steps(steps)
         if cut:
             steps.cut()
@@ -103,7 +131,7 @@ class Estimation:
             self.across_lives.has_lives = True
 
         positions = log.clock.tick(steps.sub_env, steps.ends, steps.resets)
-        block = Block(steps, positions, self.gamma, len(log.clock.ages), log.steps, log.clock.started)
+        block = Block(steps, positions, self.gamma, len(log.clock.ages), log.steps, log.clock.started, is_restarting)
         block.episodes = log.add(steps, positions, block.discounted, block.carry_at_ends)
         if self.across_lives is not None:  # Nothing is discounted across lives.
             positions = self.across_lives.clock.tick(steps.sub_env, scored_ends(steps), steps.resets)
@@ -123,6 +151,8 @@ class Estimation:
 
     def drop_running(self) -> None:
         """The envs have been reset, so their episodes will not finish."""
+        if self.unbroken is not None:
+            self.unbroken.drop_running()
         self.log.drop_running()
         if self.across_lives is not None:
             self.across_lives.drop_running()

@@ -134,13 +134,18 @@ class Question:
         """Whether every contrast is made of whole episodes, so that the envs' series need not be long or alike."""
         return self.design is None and all(contrast.from_start for contrast in self.contrasts.values())
 
-    def may_restart(self, tabular: bool) -> bool:
-        """Whether we may reset a task that never ends. The default episode return is then left out."""
+    @property
+    def may_restart(self) -> bool:
+        """Whether we may reset a task that has shown no end. The default episode return is then left out."""
         if self.continuing or self.do_episodes_end:
             return False
         if not (self.has_budget_in_steps and self.boundary.gamma < 1 and self.boundary.terminal == "zero"):
             return False
-        return self.default_contrasts or all(asked.survives_restarts(tabular) for asked in self.contrasts.values())
+        return self.default_contrasts or not self.asks_episodes
+
+    @property
+    def asks_episodes(self) -> bool:
+        return any(isinstance(contrast, EpisodeContrast) for contrast in self.contrasts.values())
 
     @property
     def needs_values(self) -> bool:

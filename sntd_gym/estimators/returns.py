@@ -5,7 +5,7 @@ episodes can go on, `tails.py` measures those. Where they cannot, the mean TD er
 episodes stands in for them, so poor features do not bias the result if the episodes have settled by then.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def _inside(age: np.ndarray, windows: np.ndarray) -> np.ndarray:
     return (age >= windows[:, :1]) & (age < windows[:, 1:])
 
 
-@stored("extrapolated-return", "target sums tail check restart_every endless")
+@stored("extrapolated-return", "target sums tail check restart_every", retired="endless")
 @dataclass
 class ExtrapolatedReturn(Estimator):
     """Each episode's discounted return, with a tail from the value function.
@@ -129,25 +129,25 @@ class ExtrapolatedReturn(Estimator):
     Attributes:
         check: Of each episode's difference between the two estimates of its tail.
         restart_every: If not 0, the task never ends, and we reset it after this many steps.
-        endless: The task never ends, and may not be reset.
     """
 
     tail: Extrapolation
     check: Moments
     restart_every: int = 0
-    endless: bool = False
     method = "discounted return with a TD tail"
     reads_values = True
 
     @classmethod
     def fit(cls, pilot: Pilot, restart_every: int) -> "ExtrapolatedReturn":
         tail = Extrapolation.fit(pilot, restart_every)
-        endless = not (pilot.episodic or restart_every)
-        return cls("value", EpisodeSums.start(2), tail, Moments.empty(1), restart_every, endless)
+        return cls("value", EpisodeSums.start(2), tail, Moments.empty(1), restart_every)
 
     def terms(self, block: Block) -> Terms:
         values = np.column_stack([block.fitted.values, block.fitted.next_values])
-        tail, check = self.tail.terms(block.steps, block.age, block.carry, values)
+        extrapolation = self.tail
+        if self.restart_every and not block.is_restarting:  # These episodes are not cut where the weights expect.
+            extrapolation = replace(extrapolation, weights=np.zeros(2))
+        tail, check = extrapolation.terms(block.steps, block.age, block.carry, values)
         terms = self._by_unit(block, np.column_stack([block.discounted + tail, check]))
         self.check.add(terms.values[:, 1:])
         return terms._replace(values=terms.values[:, :1])
@@ -161,15 +161,6 @@ class ExtrapolatedReturn(Estimator):
     @property
     def late_value(self) -> float:
         return self.tail.constant
-
-    def obstacle(self, run: RunState) -> Problem | None:
-        if not self.endless or run.log.ended or not run.source.is_our_loop:
-            return None
-        return Problem(
-            interval.NO_END,
-            "No episode ended in the first part of the run, and resetting the env would distort the other values that "
-            "you asked for. Evaluate StartValue by itself, or add a TimeLimit.",
-        )
 
     def bias(self, run: RunState, precision: Precision) -> Problem | None:
         if self._was_limit_unseen(run, precision):

@@ -194,6 +194,7 @@ def _joined(asked: Result, unasked: Result) -> Result:
         pilot_steps=unasked.design.pilot_steps,
         methods=asked.design.methods | unasked.design.methods,
         units=asked.design.units | unasked.design.units,
+        _first_state_rows=unasked.design._first_state_rows and [*(asked.design._first_state_rows or ()), *unasked],
     )
     result = replace(asked, intervals=asked.intervals | unasked.intervals, design=design, path=[])
     return replace(result, path=[result])

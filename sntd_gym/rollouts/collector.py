@@ -136,8 +136,8 @@ class Collector:
             return True
         if self._plan.tail_gamma is not None or question.n_episodes or question.continuing or not source.independent:
             return False
-        may_lack_returns = source.time_limit is None or question.boundary.terminal == "keep"
-        return may_lack_returns and (self.data.featurizer.tabular or not question.may_restart(tabular=False))
+        may_lack_returns = not (source.time_limit or question.do_episodes_end) or question.boundary.terminal == "keep"
+        return may_lack_returns and (self.data.featurizer.tabular or not question.may_restart)
 
     def _sample_starts(self, first: Any) -> Any:
         """First observations from many resets. Without a `Design`, it is enough to see two that differ."""
@@ -201,7 +201,8 @@ class Collector:
         is_read = data.reads_observations or self.watch is not None or not data.spent.saw_variety
         steps = loop.collect(rows, with_observations=is_read, with_critic=self.wants_critic or data.may_control)
         if before_restart is not None and before_restart <= rows and steps.size and loop.failure is None:
-            steps.precedes_restart = self._is_restart_due = True
+            has_shown_an_end = data.estimation.restart_every > 0 and steps.ends.any()
+            steps.precedes_restart = self._is_restart_due = not has_shown_an_end
         if self.question.continuing and steps.ends.any():
             raise EndingError(unexpected_end(was_cut_off=not steps.terminated.any()))
         if self.watch is not None:
@@ -236,7 +237,7 @@ class Collector:
         """From now on, take only the steps that the chosen estimators need."""
         estimation = self.data.estimation
         self._is_restart_due = estimation.log.restarted and not is_resumed
-        by_episode = all(estimator.unit == "episode" for estimator in estimation.estimators.values())
+        by_episode = all(estimator.unit == "episode" for estimator in estimation.all_estimators.values())
         drains = self._plan.drains and by_episode and not estimation.restart_every
         if estimation.tails and self.loop.tails.are_possible:
             self._plan = Plan(drains, estimation.gamma, self._plan.cut)

@@ -1,6 +1,7 @@
 """Whether a task ends: what we do unasked, and what `continuing=` makes us do."""
 
 import json
+import math
 import warnings
 
 import gymnasium as gym
@@ -196,3 +197,122 @@ def test_the_commands_take_continuing(command, models, tmp_path, capsys):
     arguments = [command, *[str(tmp_path / "model.zip")] * models, "--env", "Pendulum-v1", "--n-steps", "1000"]
     assert main([*arguments, "--continuing", "--json"]) == 0
     assert list(json.loads(capsys.readouterr().out)["intervals"]) == ["start", "average_reward"]
+
+
+def test_unasked_the_wrapper_gives_the_average_reward_and_the_value_of_its_first_state():
+    queue = LoggedQueue(0.95)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = wrapped(queue, 20_000).result()
+    assert list(result) == ["start", "episode_return", "average_reward", "td_start"]
+    assert queue.resets == 1
+    assert result["average_reward"].estimate == pytest.approx(np.mean(queue.log, axis=0)[1])
+    assert near(result["td_start"], BUSY.values[0])
+    assert (result["td_start"].method, result["td_start"].target) == ("rr-td", "value")
+    assert "td_start: the value of the state from which the run began" in words(sn.Result.from_dict(result.to_dict()))
+
+
+class StartsFull(Queue):
+    def reset(self, **arguments):
+        super().reset(**arguments)
+        self.length = self.room
+        return self.length, {}
+
+
+def test_the_first_state_is_the_one_that_was_played_also_among_rows_that_were_asked_for():
+    contrasts = {"first": sn.StartValue(method="rr-td"), "full": sn.StateValue(10)}
+    result = wrapped(StartsFull(0.95), 20_000, contrasts=contrasts).result()
+    assert near(result["first"], BUSY.values[10])
+    assert result["first"].estimate == pytest.approx(result["full"].estimate)
+
+
+def test_once_an_episode_ends_td_start_is_what_it_is_on_a_task_known_to_end():
+    unknown = wrapped(LongEpisodes(4500), 4499, gamma=0.9)
+    assert "the run began" in words(quietly(unknown.result))
+    unknown.collect(20_000)
+    known = wrapped(LongEpisodes(4500), 24_499, gamma=0.9, continuing=False)
+    assert quietly(unknown.result)["td_start"] == quietly(known.result)["td_start"]
+    assert "the run began" not in words(quietly(unknown.result))
+
+
+def test_unasked_our_loop_stays_unbroken_for_half_the_budget_and_says_what_it_did_then():
+    queue = LoggedQueue(0.95)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        result = sn.evaluate_value(queue, admit, gamma=0.99, n_steps=20_000, seed=0)
+    assert list(result) == ["start", "average_reward"]
+    assert queue.resets == 1 + math.ceil(10_000 / 390)
+    assert result["average_reward"].estimate == pytest.approx(np.mean(queue.log[:10_000], axis=0)[1])
+    assert near(result["average_reward"], BUSY.average)
+    assert near(result["start"], BUSY.values[0])
+    said = words(sn.Result.from_dict(result.to_dict()))
+    assert "episode_return is left out, and the env was later reset every 390 steps" in said
+    assert "continuing=True" in said
+    assert "continuing=False" in said
+
+
+def test_a_start_that_can_be_had_from_the_unbroken_run_costs_no_reset():
+    mdp = sn.garnet(10)
+    result = evaluated(mdp, np.zeros(10))
+    assert result.design.restart_every == 0
+    assert result["average_reward"]._evidence.count == 20_000
+    assert near(result["start"], sn.exact_targets(mdp, np.zeros(10), gamma=0.99).start_value)
+
+
+def test_with_continuing_true_the_start_is_the_first_state():
+    result = evaluated(limited, continuing=True)
+    assert near(result["start"], BUSY.values[0])
+    assert "start: the value of the state from which the run began" in words(result)
+
+
+@pytest.mark.parametrize("n_steps", [1500, 20_000])
+def test_rows_that_resets_would_mislead_keep_to_the_unbroken_half(n_steps):
+    contrasts = {"start": sn.StartValue(), "mean": sn.MeanValue(), "full": sn.StateValue(10), **AVERAGE}
+    queue = LoggedQueue(0.95)
+    result = evaluated(queue, gamma=0.9, n_steps=n_steps, contrasts=contrasts)
+    truth = exact(queue, gamma=0.9)
+    assert result["average"].estimate == pytest.approx(np.mean(queue.log[: n_steps // 2], axis=0)[1])
+    assert result["mean"]._evidence.count == n_steps // 2
+    assert result["mean"].at_level(0.9999).contains(10 * truth.average)
+    assert near(result["start"], truth.values[0])
+
+
+def test_a_comparison_of_tasks_that_never_end_has_both_differences():
+    def admit_four(length):
+        return int(length < 4)
+
+    result = sn.compare_policies(lambda: Queue(0.95), admit, admit_four, gamma=0.99, n_steps=40_000, seed=0)
+    other = exact(Queue(0.95), admit_four)
+    assert near(result["average_reward"], BUSY.average - other.average)
+    assert near(result["start"], BUSY.values[0] - other.values[0])
+
+
+@pytest.mark.parametrize(("n_envs", "length"), [(8, 800), (1, 8760)])
+def test_long_episodes_keep_their_return(n_envs, length):
+    result = evaluated(make_vec_env(lambda: LongEpisodes(length), n_envs), admit_batch)
+    assert list(result) == ["start", "episode_return"]
+    assert set(result.episodes.lengths) == {length}
+    assert result["episode_return"].estimate == pytest.approx(min(length, 4000 - length), abs=30)
+    assert result["start"].estimate == pytest.approx(100, abs=1.5)
+    assert result.design.restart_every == 0
+
+
+class Interrupts(Queue):
+    def __init__(self, at=math.inf):
+        super().__init__(0.95)
+        self._left = at
+
+    def step(self, action):
+        self._left -= 1
+        if not self._left:
+            raise KeyboardInterrupt
+        return super().step(action)
+
+
+@pytest.mark.parametrize("at", [7000, 14_000])
+def test_a_run_resumes_before_or_after_its_first_reset(at, tmp_path):
+    assert evaluated(Interrupts(at), checkpoint=tmp_path / "run.npz").interrupted
+    result = evaluated(Interrupts(), checkpoint=tmp_path / "run.npz")
+    assert result["average_reward"]._evidence.count == 10_000
+    assert near(result["average_reward"], BUSY.average)
+    assert near(result["start"], BUSY.values[0])

@@ -22,7 +22,8 @@ NAMES = {
     1: stored_runs.RUNS,
     2: stored_runs.RUNS | stored_runs.LATER | stored_runs.ON_LANES,
     3: stored_runs.FORMAT_3,
-    4: stored_runs.EVERY,
+    4: stored_runs.FORMAT_4,
+    5: stored_runs.FORMAT_5,
 }
 STORED = [(version, name) for version, names in NAMES.items() for name in names]
 PICKLED = {"0.2": stored_objects.OF_RELEASE_2, "0.3": stored_objects.EVALUATORS}
@@ -95,7 +96,7 @@ def test_episodes_that_format_2_cut_short_are_still_not_shown(tmp_path):
 
 
 def test_the_fixtures_hold_every_stored_kind():
-    documents = [np.load(path)["document"].tobytes().decode() for path in DATA.glob("checkpoints-[234]/*.npz")]
+    documents = [np.load(path)["document"].tobytes().decode() for path in DATA.glob("checkpoints-[2-5]/*.npz")]
     kinds = [kind for kind, cls in state.CLASSES.items() if cls.__module__.startswith("sntd_gym")]
     assert [kind for kind in kinds if not any(f'"kind": "{kind}"' in each for each in documents)] == []
 
