@@ -8,7 +8,7 @@ import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result
-from sntd_gym.estimators.question import TD_START
+from sntd_gym.estimators.question import AVERAGE_REWARD, TD_START
 from sntd_gym.experiments.history import as_history
 from sntd_gym.experiments.seeds import SeedSummary
 from sntd_gym.intervals.interval import NO_VARIATION, OK, Interval
@@ -23,6 +23,7 @@ _MEANINGS = {
     "start": "discounted return",
     TD_START: "discounted return, by RR-TD",
     "episode_return": "return of an episode",
+    AVERAGE_REWARD: "reward a step",
     "episode_length": "steps",
     "success_rate": "share of episodes",
 }
@@ -109,8 +110,9 @@ def _over_time(
 ) -> Any:
     is_chosen = names is not None
     names = names_to_plot(results, names)
-    if not is_chosen and ax is not None and np.size(ax) == len(names) - 1:  # The axes have no room for an unasked row.
-        names = [name for name in names if name != TD_START]
+    for unasked in (TD_START, AVERAGE_REWARD):  # The user's axes may have no room for these.
+        if not is_chosen and ax is not None and np.size(ax) < len(names):
+            names = [name for name in names if name != unasked]
     panels = axes_for(ax, len(names), _HEIGHT)
     is_curve = isinstance(results[-1], SeedSummary)
     for name, panel in zip(names, panels, strict=True):

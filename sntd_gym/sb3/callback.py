@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +14,23 @@ from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import warn
-from sntd_gym.accumulation.result import Result, RunDesign
+from sntd_gym.accumulation.result import Result, RunDesign, guess_at_the_task
 from sntd_gym.data.transitions import Boundary
+from sntd_gym.estimators.base import MARGIN, about
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
 from sntd_gym.evaluation.run import Progress, headline, progress_bar
 from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
+from sntd_gym.intervals.tally import fewest_episodes
 from sntd_gym.rollouts.randomness import PrivateGlobals, derive
 from sntd_gym.sb3 import critic, logs, reporting
+from sntd_gym.sb3.envs import SB3Envs
 from sntd_gym.sb3.eval_envs import EvalEnvs
 from sntd_gym.sb3.evaluation import Evaluation, Loops, evaluate, try_out
 from sntd_gym.sb3.live_plot import LivePlot
 from sntd_gym.sb3.reporting import Reporting, after_selection
+from sntd_gym.sb3.training_episodes import TrainingEpisodes
 
 _DEFAULT_STEPS = Unset(20_000)
 
@@ -35,6 +40,7 @@ class SNInferenceCallback(Reporting):
 
     By default each evaluation has "start" and "episode_return", which are means of episodes, and "td_start". That is
     the start's value again, by online RR-TD with the self-normalized interval. It never warns or ranks models.
+    Where no episode ends, in training or in the evaluation, "average_reward" takes the place of "episode_return".
 
     Args:
         eval_env: An env of its own, in any form that `evaluate_value` takes.
@@ -47,7 +53,7 @@ class SNInferenceCallback(Reporting):
         callback_on_new_best: Called after each new best model.
         callback_after_eval: Called after each evaluation.
         best_by: The contrast whose lower bound ranks models. Default: the episode return if there is one,
-            otherwise the first contrast.
+            or else the average reward, or else the first contrast.
         check_wrappers: Compare `eval_env` with the training env. False takes it as it is.
         deterministic: Evaluate the greedy policy.
         live_plot: Draw `plot_history` after each evaluation: in place in a notebook, and as `value.png` in `log_path`.
@@ -74,6 +80,8 @@ class SNInferenceCallback(Reporting):
         progress_bar (bool): Show the current interval during an evaluation.
         unseen_failure (bool): Widen the intervals in case a rare failure was missed. Default: True.
         reset_options (Mapping): Passed to every `env.reset`.
+        continuing (bool): True: the task never ends, and a `TimeLimit` is only there for training, so an evaluation
+            steps past it and never resets. False: episodes end, however long they take, and none is cut.
 
     Attributes:
         history (list[Result]): This callback's results.
@@ -150,10 +158,11 @@ class SNInferenceCallback(Reporting):
         self._question_as_checked = self._question(**stand_ins)
         self.contrasts = self._question_as_checked.contrasts
         logs.check_names(self.contrasts)
-        self._ranking = reporting.Ranking(self.contrasts, best_by, options.get("contrasts") is None)
+        self._ranking = reporting.Ranking(self._question_as_checked, best_by)
         self._start_reporting()
         self._envs = EvalEnvs()
         self._loops = Loops()
+        self._training_episodes: TrainingEpisodes | None = None
 
     @property
     def best_mean_reward(self) -> float:
@@ -169,6 +178,10 @@ class SNInferenceCallback(Reporting):
         """The latest estimate of the contrast that ranks models."""
         return -math.inf if self._ranking.stands_in else self._ranking.last
 
+    @property
+    def _possible_rows(self) -> list[str]:
+        return list(self._question_as_checked.possible_rows)
+
     def _question(self, **changes: Any) -> Question:
         fixed: dict[str, Any] = {"deterministic": self.deterministic}
         if self.n_eval_episodes is None:
@@ -177,13 +190,21 @@ class SNInferenceCallback(Reporting):
             fixed["n_episodes"] = self.n_eval_episodes
         return make_question(getattr(self, "model", None), is_callback=True, **{**self._options, **fixed, **changes})
 
+    def _next_question(self) -> Question:
+        question = self._question(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
+        return replace(question, has_seen_end=self._training_episodes is not None and self._training_episodes.count > 0)
+
     def _init_callback(self) -> None:
         self._loops.release()
         question = self._question()
         # Without a seed of the user's or of the model's, the question has a fresh one.
         self._seed = question.seed if question.seeded or self.model.seed is None else self.model.seed
         self._check_env()
-        try_out(self.model, self._present_env(), question, self._loops)
+        self._source = try_out(self.model, self._present_env(), question, self._loops)
+        if self._training_episodes is None or self._training_episodes.n_envs != self.model.n_envs:
+            training_limit = SB3Envs(self.training_env, is_borrowed=False).time_limit()
+            counts_truncations = training_limit in (None, self._source.time_limit)
+            self._training_episodes = TrainingEpisodes(self.model.n_envs, counts_truncations)
         if question.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
         if self.best_model_save_path is not None:
@@ -267,13 +288,31 @@ class SNInferenceCallback(Reporting):
             self.callback_on_new_best.update_locals(locals_)
 
     def _on_step(self) -> bool:
+        if self._training_episodes is not None and self._training_episodes.note_step(self.locals):
+            self._check_budget(self._training_episodes.mean_length)
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
             return True
         self._check_for_edits()
-        question = self._question(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
+        question = self._next_question()
         with self._progress(question) as progress:
             evaluation = evaluate(self.model, self._present_env(), question, self._loops, progress)
         return self._deliver(evaluation, self.model, self.num_timesteps)
+
+    def _check_budget(self, episode_length: float) -> None:
+        """Say at once if episodes as long as training's will be too few for an interval."""
+        question = self._question_as_checked
+        if not (self.eval_freq > 0 and question.has_budget_in_steps and question.asks_episodes):
+            return
+        at_once = 1 if self._source.can_pause else self._source.n_envs
+        episodes = at_once * math.ceil(fewest_episodes(1) / at_once)
+        steps = episodes * min(episode_length, self._source.time_limit or math.inf)
+        if steps > self.n_eval_steps:
+            self._warn_once(
+                "budget",
+                f"Training's episodes take about {episode_length:,.0f} steps, so n_eval_steps={self.n_eval_steps:,} "
+                f"cannot hold the {episodes} that an interval needs. Pass n_eval_episodes={episodes}, or allow "
+                f"{about(MARGIN * steps)}.",
+            )
 
     def _present_env(self) -> Any:
         return self._envs.as_of_now(self.eval_env, self.training_env)
@@ -339,7 +378,8 @@ class SNInferenceCallback(Reporting):
         missing = interval.Interval(
             math.nan, math.nan, math.nan, level, "value", interval.FEW_EPISODES, method=interval.NO_METHOD
         )
-        names = [name for name in self.contrasts if name != "success_rate" or not question.default_contrasts]
+        rows = question.possible_rows if question.continuing else self.contrasts
+        names = [name for name in rows if name != "success_rate" or not question.default_contrasts]
         logs.record(self.model, dict.fromkeys(names, missing), self._logged_name, timesteps)
         logs.dump(self.model, timesteps)
 
@@ -362,11 +402,13 @@ class SNInferenceCallback(Reporting):
             if found.status != interval.OK and name not in self._question_as_checked.unasked:
                 message = f"{table.reasons({name: found})[0]} The budget is {budget}. (Said once.)"
                 self._warn_once(interval.cause_of(found), message)
+        for line in guess_at_the_task(result.design):
+            self._warn_once("guess", f"{line} Until one ends, models are ranked by {self._ranking.name}. (Said once.)")
         if self._ranking.stands_in and (self.callback or self.callback_on_new_best):
             self._warn_once(
                 "stands in",
-                'No episode ended, so there is no mean reward for other callbacks to read. Pass best_by="start" to '
-                "give them the discounted value, or use n_eval_episodes.",
+                "No episode ended, so there is no mean reward for other callbacks to read. If the task never ends, "
+                "continuing=True gives them the average reward. Otherwise use n_eval_episodes.",
             )
         logs.record(self.model, result, self._logged_name, timesteps)
         logs.dump(self.model, timesteps)

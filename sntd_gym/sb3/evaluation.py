@@ -9,6 +9,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sntd_gym._support.warning import quiet
 from sntd_gym.accumulation.result import Result
+from sntd_gym.data.source import Source
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.run import Progress, Run
@@ -78,7 +79,7 @@ def evaluate(model: BaseAlgorithm, env: Any, question: Question, loops: Loops, p
     return Evaluation(result, float(collector.critic_summary.mean[0]))
 
 
-def try_out(model: BaseAlgorithm, env: Any, question: Question, loops: Loops) -> None:
+def try_out(model: BaseAlgorithm, env: Any, question: Question, loops: Loops) -> Source:
     """Set an evaluation up and take one step, so that its errors and warnings come before training."""
     with loops.open(model, env, question) as loop:
         collector = Collector(loop, question)
@@ -88,3 +89,4 @@ def try_out(model: BaseAlgorithm, env: Any, question: Question, loops: Loops) ->
             loop.collect(1)
             if loop.failure is not None:
                 raise loop.failure
+        return loop.source

@@ -5,7 +5,6 @@ import json
 import math
 import pickle
 import zipfile
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,8 @@ from stable_baselines3.common.callbacks import EventCallback
 from sntd_gym._support import checks, files
 from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.accumulation.result import Result
-from sntd_gym.estimators.contrasts import EpisodeReturn
+from sntd_gym.estimators.contrasts import EpisodeReturn, LongRunAverage
+from sntd_gym.estimators.question import Question
 from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.evidence import Sample, has_spread
@@ -86,6 +86,10 @@ class Reporting(EventCallback):
         return own
 
     @property
+    def _possible_rows(self) -> list[str]:
+        return list(self.contrasts)
+
+    @property
     def _logged_name(self) -> str | None:
         return logs.board_of(self.model).claim(self._name, self)
 
@@ -99,33 +103,41 @@ class Reporting(EventCallback):
                 warn(message)
 
 
-class Ranking:
-    """Scores results by a lower bound, or by the estimate where every episode gave the same."""
+def _is_average_reward(contrast: object) -> bool:
+    return isinstance(contrast, LongRunAverage) and not contrast.columns
 
-    def __init__(self, contrasts: Mapping[str, Any], best_by: str | None, are_defaults: bool) -> None:
-        self._was_chosen = best_by is not None or not are_defaults
+
+class Ranking:
+    """Scores results by a lower bound, or by the estimate where every episode gave the same.
+
+    Attributes:
+        name: The row by which they are ranked at present.
+    """
+
+    def __init__(self, question: Question, best_by: str | None) -> None:
+        contrasts = question.possible_rows
+        self._was_chosen = best_by is not None or not question.default_contrasts or bool(question.continuing)
         returns = [name for name, contrast in contrasts.items() if isinstance(contrast, EpisodeReturn)]
-        default = [*returns[:1], next(iter(contrasts))]
+        averages = [name for name, contrast in contrasts.items() if _is_average_reward(contrast)]
+        default = [*returns[:1], *averages[:1], next(iter(contrasts))]
         self._preferred = default if best_by is None else [checks.choice("best_by", best_by, list(contrasts))]
-        self._name: str | None = None
+        self.name: str | None = None
         self.best = self.last = -math.inf
 
     @property
     def stands_in(self) -> bool:
         """Whether, for want of episodes, models are ranked by something that the user would take for their return."""
-        return self._name not in (None, self._preferred[0]) and not self._was_chosen
+        return self.name not in (None, self._preferred[0]) and not self._was_chosen
 
     def add(self, result: Result) -> bool:
         """Whether this result is the best so far. Scores of different contrasts are never compared."""
-        name = next(
-            (preferred for preferred in self._preferred if preferred in result or preferred == self._name), None
-        )
+        name = next((preferred for preferred in self._preferred if preferred in result or preferred == self.name), None)
         found = None if name is None else result.get(name)
         if not isinstance(found, interval.Interval) or result.interrupted:
             return False
-        if self._name not in (None, name):  # Episodes have begun to end.
+        if self.name not in (None, name):  # Episodes have begun to end.
             self.best = -math.inf
-        self._name = name
+        self.name = name
         self.last = found.estimate
         evidence = found._evidence
         is_solved = isinstance(evidence, Sample) and has_spread(evidence) and evidence.variance == 0

@@ -70,7 +70,7 @@ class StopTrainingOnValueThreshold(BaseCallback):
                 "StopTrainingOnValueThreshold needs a parent: pass it as the callback_after_eval of sntd_gym's "
                 "EvalCallback or SNInferenceCallback."
             )
-        names = list(parent.contrasts)
+        names = parent._possible_rows
         return parent, names[0] if self.contrast is None else checks.choice("contrast", self.contrast, names)
 
     def _on_step(self) -> bool:
