@@ -18,6 +18,7 @@ from sntd_gym.estimators.contrasts import (
     SuccessRate,
     ValueDifference,
 )
+from sntd_gym.estimators.states import state_values
 from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
 from sntd_gym.evaluation.evaluator import Evaluator
 from sntd_gym.evaluation.merge import merge_results
@@ -25,11 +26,12 @@ from sntd_gym.evaluation.stopping import until_clear_of, until_half_width
 from sntd_gym.evaluation.watch import watch
 from sntd_gym.experiments.episodes import evaluate_episodes
 from sntd_gym.experiments.history import export_csv, load_history
-from sntd_gym.experiments.plots import plot_history, plot_path, plot_values
+from sntd_gym.experiments.plots import plot_history, plot_path
 from sntd_gym.experiments.runs import read_runs
 from sntd_gym.experiments.seeds import SeedSummary, across_seeds, learning_curve
 from sntd_gym.experiments.task_plots import plot_aggregates, plot_profile
 from sntd_gym.experiments.tasks import TaskSummary, across_tasks
+from sntd_gym.experiments.value_plots import plot_values
 from sntd_gym.features.maps import FeatureMap, OneHot, Polynomial, RandomFourier, TileCoding
 from sntd_gym.finite.generators import garnet, random_frozen_lake
 from sntd_gym.finite.mdp import FiniteMDP
@@ -117,6 +119,7 @@ __all__ = [
     "plot_values",
     "random_frozen_lake",
     "read_runs",
+    "state_values",
     "until_clear_of",
     "until_half_width",
     "watch",

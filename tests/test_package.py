@@ -51,6 +51,7 @@ print(sum(normalizer._add_scalars.stats.cache_hits.values()))
 # A public name from each module in which a release defined some.
 DEFINED = """
     _support.warning.EvaluationWarning collect.policies.BatchPolicy estimators.contrast.Contrast
+    experiments.plots.plot_values
     estimators.base.Contrast evaluation.evaluator.Evaluator experiments.runs.read_runs results.runs.read_runs
     estimators.episode_mean.EpisodeReturn estimators.start.StartValue estimators.values.StateValue
     evaluation.contrasts.StartValue evaluation.evaluate.evaluate_value evaluation.merge.merge_results

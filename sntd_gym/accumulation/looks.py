@@ -14,7 +14,7 @@ from sntd_gym.estimators.base import Estimator, RunState
 from sntd_gym.estimators.contrasts import EpisodeContrast, StartValue, SuccessRate
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
-from sntd_gym.estimators.question import AVERAGE_REWARD
+from sntd_gym.estimators.question import AVERAGE_REWARD, Question
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.evidence import Normalized, Sample
 from sntd_gym.intervals.interval import ConfidenceSet
@@ -63,6 +63,9 @@ def _interval(
 ) -> ConfidenceSet:
     question = policies[0].question
     parts = [(data.estimation.estimators[name], data.state) for data in policies]
+    if question.contrasts[name].is_zero(policies[0].featurizer):
+        exact = interval.interval_from(0.0, Sample(tally.count, 0.0, 1.0), question.confidence_level, "value")
+        return replace(exact, method=interval.NO_METHOD)
     target = interval.weakest(estimator.current_target(state) for estimator, state in parts)
     resolution = max(estimator.resolution(state) for estimator, state in parts)
     errors, variances = np.nan_to_num(np.swapaxes([estimator.allowance(state) for estimator, state in parts], 0, 1))
@@ -170,10 +173,19 @@ def run_design(
         env=data.source.env_id,
         task=data.source.task or None,
         policy=" ".join(digests) if all(digests) else None,
-        _first_state_rows=[name for name in names if estimators[name].is_of_first_state] or None,
+        _notes={name: note for name in names if (note := estimators[name].note(data.for_row(name).state))} or None,
+        _states=_places(data.question) or None,
         _continuing=data.question.continuing,
         _lacks_episodes=data.question.default_contrasts and any(map(_is_taken_for_endless, policies)),
     )
+
+
+def _places(question: Question) -> dict[str, dict[str, list[float]]]:
+    places: dict[str, dict[str, list[float]]] = {}
+    for name, contrast in question.contrasts.items():
+        if contrast._place is not None:
+            places.setdefault(contrast._place.label, {})[name] = contrast._place.coordinates
+    return places
 
 
 def episodes(policies: Sequence[PolicyData]) -> Episodes | None:

@@ -68,7 +68,8 @@ class RunDesign:
     policy: str | None = None
     env: str | None = None
     task: dict[str, str] | None = None
-    _first_state_rows: list[str] | None = None  # The start values that are of the state from which the run began.
+    _notes: dict[str, str] | None = None  # What is printed under the table for some rows.
+    _states: dict[str, dict[str, list[float]]] | None = None  # The places of the rows of `state_values`, by label.
     _continuing: bool | None = None  # The option of that name.
     _lacks_episodes: bool = False  # Whether the default rows of episodes were left out on our own judgement.
 
@@ -152,13 +153,9 @@ class Result(table.IntervalTable):
                 return "More episodes narrow it. So may EpisodeReturn(failure=), the return of a failed episode."
             return "More episodes narrow it."
 
-        remarks = guess_at_the_task(self.design)
-        if names := [table.printable(name) for name in self.design._first_state_rows or () if name in self]:
-            where = "the state from which the run began"
-            if self.design.n_envs > 1:
-                where = f"the states from which the {self.design.n_envs} envs began, on average"
-            remarks.append(f"{', '.join(names)}: the value of {where}. Another start may be worth more or less.")
-        return remarks + table.allowances(self.intervals, "a rare episode", remedy)
+        notes = {name: note for name, note in (self.design._notes or {}).items() if name in self}
+        allowances = table.allowances(self.intervals, "a rare episode", remedy)
+        return [*guess_at_the_task(self.design), *table.notes_by_row(notes), *allowances]
 
     def _caption(self) -> str:
         count = self.episodes.count if self.episodes else 0
@@ -203,6 +200,11 @@ class Result(table.IntervalTable):
         episodes = Episodes(**data["episodes"]) if data.get("episodes") else None
         ending = data["stopped_early"], data["interrupted"], data["timesteps"]
         return cls(intervals, data["n_steps"], design, [], *ending, episodes)
+
+
+def rows_of_states(design: RunDesign) -> set[str]:
+    """The names of the rows that `state_values` made."""
+    return {name for places in (design._states or {}).values() for name in places}
 
 
 def guess_at_the_task(design: RunDesign) -> list[str]:

@@ -122,9 +122,9 @@ def final_observation_lost(reading: Reading) -> Problem | None:
         return None
     return Problem(
         interval.FINAL_OBSERVATION_LOST,
-        "The vector env reports no final observation, or always the next episode's first one, so the value past a "
+        "There is no final observation, or always the next episode's first one in its place, so the value past a "
         "time limit may be wrong. Make the env report it in a new array (in Isaac Lab, set compute_final_obs), or "
-        "evaluate one env at a time.",
+        "evaluate one env at a time. For a log, give an Evaluator each step's next_observations.",
     )
 
 

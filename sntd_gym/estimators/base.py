@@ -151,7 +151,6 @@ class Estimator(ABC):
         is_td: Whether its terms are read off a TD recursion, and so go to the self-normalizer even by episode.
         restart_every: If not 0, it needs a task that never ends to be reset after this many steps.
         extra_resets: The resets that were made for it alone.
-        is_of_first_state: Whether it stands for the value of the start by that of the state from which the run began.
     """
 
     target: Target
@@ -162,7 +161,6 @@ class Estimator(ABC):
     is_td: ClassVar[bool] = False
     restart_every = 0
     extra_resets = 0
-    is_of_first_state: ClassVar[bool] = False
 
     @property
     def unit(self) -> Literal["step", "episode"]:
@@ -226,6 +224,10 @@ class Estimator(ABC):
     def label(self, run: RunState) -> str:
         """The value of `Interval.method`."""
         return interval.SERIES if self.unit == "step" else interval.EPISODES
+
+    def note(self, run: RunState) -> str:
+        """What the reader of the printed table must know of this row, whatever its status."""
+        return ""
 
     def current_target(self, run: RunState) -> Target:
         """What the mean is, now that more steps than the pilot's have been seen."""

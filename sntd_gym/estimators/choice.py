@@ -21,6 +21,7 @@ from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.pilot import FEWEST_VISITS, Pilot
 from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
 from sntd_gym.estimators.td_start import TDStart
+from sntd_gym.estimators.visits import fewest_visits
 from sntd_gym.intervals.moments import Moments
 
 _FEWEST_PILOT_EPISODES = 20  # With fewer, the pilot cannot tell how a series by episode varies.
@@ -30,7 +31,6 @@ START_SAMPLES = 256  # A second start with a chance of 1% then shows in 9 of 10 
 NEGLIGIBLE_WEIGHT = 1e-6  # What lies beyond it is far below any sampling error.
 
 _EPISODES_FOR_WEIGHTS = 50  # Terms by episode divide w by the mean length, which is then known to about 15%.
-_NEEDED_SHARE = 0.05  # A sparse feature with less of a row's weight may be rare.
 # The share of a row that may lie outside the features seen. Tiles generalize, so a state can lie well inside the
 # data and partly outside their span. For other features it is rounding, which the whitening magnifies.
 _TILE_SLACK = 0.5
@@ -154,11 +154,10 @@ def _fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], b
     visits = None
     slack = max(_MAGNIFICATION * featurizer.map.precision, _LEAST_SLACK)
     if sparse.issparse(solution.features):
-        needed = np.abs(rows) > _NEEDED_SHARE * np.abs(rows).sum(axis=1, keepdims=True)
-        visits = int(solution.visits[needed.any(axis=0)].min(initial=solution.n))
+        visits = fewest_visits(rows, solution.visits)
         slack = slack if featurizer.tabular else _TILE_SLACK
     determined = bool(missed.max() <= slack) and not any(_is_far(pilot, batch) for _, batch in states)
-    support = Support(visits, determined, solution.fit.solved, bool(states))
+    support = Support(visits, determined, solution.fit.solved, bool(states), is_table=featurizer.tabular)
     made = FixedTD.start(pilot, rows, w, by_episode=by_episode, first=pilot.rows.reserve(rows), support=support)
     if made.target == "projected" and pilot.boundary.terminal == "zero":
         if states:

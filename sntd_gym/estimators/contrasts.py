@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,17 @@ from sntd_gym.estimators.long_run import LongRunMean, RunningRatio
 from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.paper import PaperMean, PaperSetup, PaperStart, PaperTD
 from sntd_gym.estimators.pilot import Pilot
+from sntd_gym.features import observations
 from sntd_gym.features.featurizer import Featurizer, SmoothBasis
 from sntd_gym.intervals.tally import Range
 from sntd_gym.td.rrtd import contrast_rows
+
+
+class Place(NamedTuple):
+    """Where a row of `state_values` is drawn: under which label, and at which coordinates."""
+
+    label: str
+    coordinates: list[float]
 
 
 class Contrast:
@@ -41,6 +49,7 @@ class Contrast:
     from_start: ClassVar[bool] = False
     may_fail_upward: ClassVar[bool] = False
     failure: float | None = None
+    _place: Place | None = None
 
     def estimator(self) -> Estimator:
         """A new estimator, for a contrast that needs no values. The others give the next two methods."""
@@ -85,6 +94,10 @@ class Contrast:
     def outcome(self) -> str:
         """The column of the `EpisodeTable` that it is made of, or that is most like it."""
         return RETURN if self.column is None else self.column.name
+
+    def is_zero(self, featurizer: Featurizer) -> bool:
+        """Whether it is 0 by its very definition, whatever the data."""
+        return False
 
     def survives_restarts(self, tabular: bool) -> bool:
         """Whether it stays the same if we reset a task that never ends, which changes how often states are visited."""
@@ -210,6 +223,7 @@ class StateValue(FixedContrast):
     """
 
     obs: Any
+    _place: Place | None = field(default=None, repr=False, compare=False, kw_only=True, metadata={"added": True})
 
     def states(self) -> list[tuple[float, Any]]:
         return [(1.0, self.obs)]
@@ -234,6 +248,11 @@ class ValueDifference(FixedContrast):
 
     a: Any
     b: Any
+    _place: Place | None = field(default=None, repr=False, compare=False, kw_only=True, metadata={"added": True})
+
+    def is_zero(self, featurizer: Featurizer) -> bool:
+        both = observations.stack(featurizer.space, [self.a, self.b])
+        return observations.are_all_alike(featurizer.space, both)
 
     def states(self) -> list[tuple[float, Any]]:
         return [(1.0, self.a), (-1.0, self.b)]

@@ -4,7 +4,7 @@ docs/method.md derives it. The subclasses of `CorrectedTD` differ only in the pl
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +26,7 @@ from sntd_gym.estimators.base import (
 )
 from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.pilot import FEWEST_VISITS, PILOT_CAP, Pilot
+from sntd_gym.estimators.visits import fewest_visits, unexplored
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.interval import Problem, Target
 from sntd_gym.intervals.moments import Moments
@@ -40,8 +41,7 @@ _NEAREST_SHARE = 0.01
 _ITERATE_ROUNDING = 10  # Rounding adds up in the iterates, to about this many times that of one step.
 RETURN_SIGMAS = 3.5  # Returns contradict a value by this many standard errors by chance in 1 of 2,000 looks.
 _NO_STEP = (
-    "No step in the first part of the run tells this value. Choose states that the policy visits (a terminal "
-    "state is worth 0), or run more steps."
+    "No step tells this value. Choose states that the policy visits (a terminal state is worth 0), or run more steps."
 )
 _Corrected = TypeVar("_Corrected", bound="CorrectedTD")
 
@@ -159,7 +159,7 @@ class TDEstimator(Estimator):
         return ROUNDING * (_ITERATE_ROUNDING * float(np.nan_to_num(size.max())) + run.scale)
 
 
-@stored("support", "visits determined solved of_states")
+@stored("support", "visits determined solved of_states is_table")
 @dataclass
 class Support:
     """How well the pilot covered a fixed contrast.
@@ -169,12 +169,14 @@ class Support:
         determined: Whether its rows lie within the features that the pilot saw.
         solved: Whether the pilot's TD equations had a solution.
         of_states: Whether it is the value of given observations.
+        is_table: Whether the features are one-hot. All the run's steps then count, and not only the pilot's.
     """
 
     visits: int | None = None
     determined: bool = True
     solved: bool = True
     of_states: bool = True
+    is_table: bool = False
 
 
 KEYS = "target sums rows weights total features_read unexplored probes rewards"
@@ -209,10 +211,10 @@ class CorrectedTD(TDEstimator):
         """A new estimator of `rows`, whose correction has the weights `w`. `own` has the fields of the subclass."""
         solution = pilot.solution
         target: Target = "projected"
-        unexplored = 0.0
+        unknown = 0.0
         if pilot.exact:
             target = "value"
-            unexplored = max(map(solution.unexplored, w))
+            unknown = max(map(solution.unexplored, w))
         sums = None
         if by_episode:
             sums = EpisodeSums.start(len(rows))
@@ -224,7 +226,7 @@ class CorrectedTD(TDEstimator):
             weights=np.ascontiguousarray(w.T),
             total=np.zeros(len(rows)),
             features_read=np.zeros(rows.shape[1]),
-            unexplored=unexplored,
+            unexplored=unknown,
             probes=[],
             **own,
         )
@@ -300,15 +302,18 @@ class CorrectedTD(TDEstimator):
         """A lower confidence bound on how far the returns differ from this value."""
         return max((probe.gap for probe in self.probes), default=0.0)
 
+    def _unexplored(self, run: RunState) -> float:
+        return self.unexplored
+
     def bias(self, run: RunState, precision: Precision) -> Problem | None:
         gap = self._gap_to_returns(run)
         if gap > precision.material / 2:
             return poor_features(gap)
-        if self.unexplored <= precision.material and precision.error <= precision.material / 2:
+        if self._unexplored(run) <= precision.material and precision.error <= precision.material / 2:
             return None
         return Problem(
             interval.TOO_FEW_VISITS,
-            "This value depends on states that the first part of the run hardly saw. Run about four times the steps. "
+            "This value depends on states that the run hardly saw, or saw only late. Run about four times the steps. "
             "If a time limit keeps the policy from those states, raise it.",
         )
 
@@ -328,14 +333,28 @@ class FixedTD(CorrectedTD):
     def _mean_rows(self, count: int) -> np.ndarray:
         return self.rows
 
+    def _unexplored(self, run: RunState) -> float:
+        if not (self.support.is_table and self.target == "value"):
+            return self.unexplored
+        audit = self.learner_of(run).audit
+        return max(unexplored(audit, w, run.boundary.gamma) for w in audit.solve(self.rows)[1])
+
+    def _support_now(self, run: RunState) -> Support:
+        if not self.support.is_table:
+            return self.support
+        visits = self.learner_of(run).audit.energy
+        return replace(
+            self.support, visits=fewest_visits(self.rows, visits), determined=not self.rows[:, visits == 0].any()
+        )
+
     def obstacle(self, run: RunState) -> Problem | None:
-        support = self.support
+        support = self._support_now(run)
         if support.visits == 0 or (support.of_states and not support.determined):
             return Problem(interval.NEVER_VISITED, _NO_STEP)
         if not support.determined:
             return Problem(interval.RANK_FAILED, _NO_STEP)
         if support.visits is not None and support.visits < FEWEST_VISITS:
-            return _few_visits(support.visits, run)
+            return _few_visits(support.visits, support.is_table, run)
         if not support.solved:
             reason = "The first steps do not determine TD's weights. Use fewer features, a lower gamma or more steps."
             return Problem(interval.RANK_FAILED, reason)
@@ -353,19 +372,25 @@ class FirstStateTD(FixedTD):
 
     by_episodes: Estimator | None = None
     method = "TD at the state from which the run began"
-    is_of_first_state = True
+
+    def note(self, run: RunState) -> str:
+        where = "the state from which the run began"
+        if run.source.n_envs > 1:
+            where = f"the states from which the {run.source.n_envs} envs began, on average"
+        return f"the value of {where}. Another start may be worth more or less."
 
     @property
     def successor(self) -> Estimator | None:
         return self.by_episodes
 
 
-def _few_visits(visits: int, run: RunState) -> Problem:
-    if run.source.is_our_loop:
-        remedy = f"Run {about(MARGIN * run.horizon * FEWEST_VISITS / visits)}."
-    else:
+def _few_visits(visits: int, is_of_all_steps: bool, run: RunState) -> Problem:
+    steps = run.log.steps if is_of_all_steps else run.horizon
+    remedy = f"Run {about(MARGIN * steps * FEWEST_VISITS / visits)}."
+    if not (is_of_all_steps or run.source.is_our_loop):
         remedy = f"Take more steps, up to about {PILOT_CAP:,}, or choose a state that the policy visits more."
-    reason = f"The first part of the run was in this state {visits} times, and {FEWEST_VISITS} are needed. {remedy}"
+    part = "The run" if is_of_all_steps else "The first part of the run"
+    reason = f"{part} was in this state {visits} times, and {FEWEST_VISITS} are needed. {remedy}"
     return Problem(interval.TOO_FEW_VISITS, reason)
 
 

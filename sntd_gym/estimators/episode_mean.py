@@ -53,6 +53,16 @@ class EpisodeMean(Estimator):
     def is_deterministic(self, run: RunState) -> bool:
         return run.scores.is_constant(self.outcome)
 
+    def note(self, run: RunState) -> str:
+        """A mean over each episode's steps is easily taken for the long-run mean."""
+        keys = [column.key for column in run.scores.columns if column.name == self.outcome and column.reduce == "mean"]
+        if not keys or run.continuing is False or not 0 < run.log.truncated == run.log.ended:
+            return ""
+        return (
+            "a mean over episodes that a time limit cut off. If the task never ends, ask for "
+            f"LongRunAverage({keys[0]!r}) with continuing=True."
+        )
+
     def no_value(self, run: RunState) -> Problem | None:
         scores = run.scores
         for column in scores.columns:

@@ -62,7 +62,7 @@ def _advance(
     return Fitted(features, next_features, values, next_values, errors, contrasts)
 
 
-@stored("piloted-learner", "recursion preconditioner audit refits steps")
+@stored("piloted-learner", "recursion preconditioner audit refits steps refit_at")
 @dataclass
 class PilotedLearner:
     """One warm-started, preconditioned recursion, which all envs feed.
@@ -71,6 +71,7 @@ class PilotedLearner:
         audit: It is there if an estimator reads it.
         refits: Whether the preconditioner and the correction's weights follow the audit from block to block. Those of
             the pilot alone can be far off at states that it has hardly seen.
+        refit_at: If not 0, the weights follow it only once so many steps have come, and whenever those have doubled.
     """
 
     recursion: Recursion
@@ -78,6 +79,7 @@ class PilotedLearner:
     audit: Audit | None
     refits: bool = False
     steps: int = 0
+    refit_at: int = 0
 
     @classmethod
     def start(cls, fit: LSTDFit, rows: np.ndarray, scale: float, *, audited: bool, refits: bool) -> "PilotedLearner":
@@ -95,7 +97,10 @@ class PilotedLearner:
             if self.refits and audit.whitening is not None:
                 self.preconditioner.gain = audit.gain(self.steps)
         fitted = _advance(self.recursion, steps, features, next_features, direction=self.preconditioner(features))
-        return fitted._replace(audit=audit) if self.refits else fitted
+        is_refit_due = 0 < self.refit_at <= self.steps
+        if is_refit_due:
+            self.refit_at = 2 * self.steps
+        return fitted._replace(audit=audit) if self.refits or is_refit_due else fitted
 
 
 @stored("paper-learner", "recursion burn_in warm_start taken touched start_error")

@@ -12,12 +12,12 @@ from sntd_gym.data.episodes import EpisodeClock, Positions, Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Boundary, Transitions
 from sntd_gym.estimators.learners import ContrastRows
+from sntd_gym.estimators.visits import are_unknown
 from sntd_gym.features.featurizer import Featurizer, SmoothBasis
 from sntd_gym.td.lstd import fit_dense, fit_sparse
 from sntd_gym.td.recursion import Matrix, td_error
 
 FEWEST_VISITS = 20  # For a mean TD error at a state to be roughly normal.
-_LONG_STAY = 100  # Steps in one state that tell as much about it as one departure.
 _MEMORY_SIGMAS = 4.5  # Three tests then raise a false alarm in 1 of 50,000 pilots.
 _ROUNDING = 1e-9
 
@@ -95,8 +95,7 @@ class PilotSolution:
         state = self.features.indices
         next_state = self.next_features.indices
         leaves = (state != next_state) | self.steps.ends
-        departures = np.bincount(state, leaves, len(self.visits)) + self.visits // _LONG_STAY
-        return departures[next_state] <= 1
+        return are_unknown(self.visits, np.bincount(state, leaves, len(self.visits)))[next_state]
 
     def unexplored(self, w: np.ndarray) -> float:
         """For one-hot features: how far states that are hardly known could move the estimate with weights `w`."""

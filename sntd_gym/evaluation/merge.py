@@ -68,6 +68,8 @@ def _favours_short_episodes(results: list[Result], name: str, merged: Confidence
 
 def _merge_sets(results: list[Result], name: str) -> ConfidenceSet:
     parts = [result[name] for result in results]
+    if all(part.status == interval.OK and part.method == interval.NO_METHOD for part in parts):
+        return parts[0]  # It is exact.
     level = parts[0].confidence_level
     target = interval.weakest(part.target for part in parts)
     estimates = np.array([np.atleast_1d(part.estimate) for part in parts])

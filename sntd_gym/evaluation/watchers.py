@@ -168,15 +168,16 @@ class Watcher:
         result = functools.reduce(_joined, results)
         if self.failure is not None:
             result = _marked_as_failed(result, self.failure)
-        return warn_about(result, self._unasked_rows(result))
+        return warn_about(result, unasked_rows(self.question, result))
 
-    def _unasked_rows(self, result: Result) -> list[str]:
-        """Where the average reward has answered the default question, nobody misses the rows of episodes."""
-        names = list(self.question.unasked)
-        average = result.get(AVERAGE_REWARD)
-        if self.question.default_contrasts and average is not None and average.status == interval.OK:
-            names += [name for name, found in result.items() if interval.cause_of(found) == interval.NO_END]
-        return names
+
+def unasked_rows(question: Question, result: Result) -> list[str]:
+    """The rows that do not warn. Where the average reward has answered, nobody misses the default rows of episodes."""
+    names = list(question.unasked)
+    average = result.get(AVERAGE_REWARD)
+    if question.default_contrasts and average is not None and average.status == interval.OK:
+        names += [name for name, found in result.items() if interval.cause_of(found) == interval.NO_END]
+    return names
 
 
 def _marked_as_failed(result: Result, failure: BaseException) -> Result:
@@ -194,7 +195,7 @@ def _joined(asked: Result, unasked: Result) -> Result:
         pilot_steps=unasked.design.pilot_steps,
         methods=asked.design.methods | unasked.design.methods,
         units=asked.design.units | unasked.design.units,
-        _first_state_rows=unasked.design._first_state_rows and [*(asked.design._first_state_rows or ()), *unasked],
+        _notes=(asked.design._notes or {}) | (unasked.design._notes or {}) or None,
     )
     result = replace(asked, intervals=asked.intervals | unasked.intervals, design=design, path=[])
     return replace(result, path=[result])

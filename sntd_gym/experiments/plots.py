@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from sntd_gym._support import checks
-from sntd_gym.accumulation.result import Result
+from sntd_gym.accumulation.result import Result, rows_of_states
 from sntd_gym.estimators.question import AVERAGE_REWARD, TD_START
 from sntd_gym.experiments.history import as_history
 from sntd_gym.experiments.seeds import SeedSummary
 from sntd_gym.intervals.interval import NO_VARIATION, OK, Interval
 from sntd_gym.intervals.table import counted, printable
 
-_COLOUR = "#1f66b3"
+COLOUR = "#1f66b3"
 _WARNING = "#c8501e"
 _SECOND = "#2a8a4a"
 _HEIGHT = 2.4  # Inches, of a panel over time.
 _ROOM_FOR_BANDS = 0.2  # Of the curves' own range, on each side.
+_STATES_OVER_TIME = 6
 _MEANINGS = {
     "start": "discounted return",
     TD_START: "discounted return, by RR-TD",
@@ -35,8 +36,16 @@ def names_to_plot(results: Sequence[Any], names: str | Sequence[str] | None) -> 
     )
     if not known:
         raise ValueError("There is no interval to plot. Pass at least one evaluation with a scalar contrast.")
-    chosen = known if names is None else [names] if isinstance(names, str) else names
-    return [checks.choice("each of names", name, known) for name in chosen]
+    if names is None:
+        return known
+    return [checks.choice("each of names", name, known) for name in ([names] if isinstance(names, str) else names)]
+
+
+def names_over_time(results: Sequence[Any]) -> list[str]:
+    """The rows that get a panel unasked. A value function has too many, so it gets some only if there is no other."""
+    names = names_to_plot(results, None)
+    of_states = rows_of_states(results[-1].design) if isinstance(results[-1], Result) else set()
+    return [name for name in names if name not in of_states] or names[:_STATES_OVER_TIME]
 
 
 def axes_for(ax: Any, panels: int, height: float, sharex: bool = True) -> list[Any]:
@@ -77,7 +86,7 @@ def unpack(found: Sequence[Interval]) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return estimate, np.where(trusted, low, np.nan), np.where(trusted, high, np.nan)
 
 
-def _finish(ax: Any, x: np.ndarray, y: np.ndarray, found: Sequence[Interval]) -> None:
+def mark_statuses(ax: Any, x: np.ndarray, y: np.ndarray, found: Sequence[Interval]) -> None:
     """Mark every estimate that has no trusted interval with the reason."""
     statuses = np.array([one.status for one in found])
     for status, marker in zip(sorted(set(statuses) - {OK}), "sD^vPX*hp<>o" * 2, strict=False):
@@ -106,10 +115,10 @@ def _single_runs(panel: Any, name: str, points: Sequence[SeedSummary], colour: s
 
 
 def _over_time(
-    results: Sequence[Any], times: Sequence[int], label: str, names: Any, ax: Any, colour: str = _COLOUR, line: str = ""
+    results: Sequence[Any], times: Sequence[int], label: str, names: Any, ax: Any, colour: str = COLOUR, line: str = ""
 ) -> Any:
     is_chosen = names is not None
-    names = names_to_plot(results, names)
+    names = names_to_plot(results, names) if is_chosen else names_over_time(results)
     for unasked in (TD_START, AVERAGE_REWARD):  # The user's axes may have no room for these.
         if not is_chosen and ax is not None and np.size(ax) < len(names):
             names = [name for name in names if name != unasked]
@@ -139,7 +148,7 @@ def _over_time(
         if is_curve and len(x) > 1:
             panel.autoscale(axis="y")
             follow(panel, np.concatenate([drawn.get_ydata() for drawn in panel.lines]))
-        _finish(panel, x, estimate, found)
+        mark_statuses(panel, x, estimate, found)
     panels[-1].set_xlabel(label)
     return panels[0].figure
 
@@ -156,7 +165,7 @@ def plot_curves(curve: list[SeedSummary], baseline: list[SeedSummary] | None, na
     return figure
 
 
-def _check_result(result: Any) -> None:
+def check_result(result: Any) -> None:
     if not isinstance(result, Result):
         raise TypeError(f"result must be what evaluate_value returns, got {checks.show(result)}.")
 
@@ -181,7 +190,7 @@ def plot_path(result: Result, names: str | Sequence[str] | None = None, *, ax: A
         >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0, band=True)
         >>> figure = sn.plot_path(result, "start")
     """
-    _check_result(result)
+    check_result(result)
     path = result.path or [result]
     return _over_time(path, [look.n_steps for look in path], "evaluation steps", names, ax)
 
@@ -213,52 +222,3 @@ def plot_history(
     if all(result.timesteps is not None for result in results):
         return _over_time(results, [result.timesteps or 0 for result in results], "timesteps", names, ax)
     return _over_time(results, range(len(results)), "evaluation", names, ax)
-
-
-def plot_values(result: Result, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """The intervals of one result side by side, such as a `StateValue` for each state.
-
-    Args:
-        result: Any `Result`.
-        names: The contrasts to draw. The default is all of them.
-        ax: Matplotlib axes to draw on. By default a figure is made.
-
-    Returns:
-        The figure. Only intervals that are "ok" are drawn, and the other estimates are marked with their status.
-
-    Raises:
-        ValueError: If a name is not in the results.
-
-    Examples:
-        >>> import sntd_gym as sn
-        >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
-        >>> result = sn.evaluate_value("FrozenLake-v1", policy, gamma=0.99, n_steps=20_000, seed=0)
-        >>> figure = sn.plot_values(result)
-    """
-    _check_result(result)
-    names = names_to_plot([result], names)
-    found = [result[name] for name in names]
-    rows = np.arange(len(names))
-    (panel,) = axes_for(ax, 1, min(0.8 + 0.25 * len(names), 60))
-    estimate, low, high = unpack(found)
-    trusted = ~np.isnan(low)
-    legend = f"{100 * found[0].confidence_level:g}% interval, each by itself"
-    panel.errorbar(
-        estimate[trusted],
-        rows[trusted],
-        xerr=[(estimate - low)[trusted], (high - estimate)[trusted]],
-        fmt="o",
-        color=_COLOUR,
-        ms=4,
-        capsize=3,
-        label=legend,
-    )
-    labels = [
-        name + (f" ({one.status})" if np.isnan(one.estimate) else "") for name, one in zip(names, found, strict=True)
-    ]
-    panel.set_yticks(rows, [printable(label) for label in labels], parse_math=False)
-    panel.set_ylim(len(names) - 0.5, -0.5)
-    panel.set_xlabel(" or ".join(sorted({one.target for one in found})), parse_math=False)
-    drawn = ~np.isnan(estimate)
-    _finish(panel, estimate[drawn], rows[drawn], [one for one, shown in zip(found, drawn, strict=True) if shown])
-    return panel.figure

@@ -28,7 +28,7 @@ def _hashes(batch: np.ndarray) -> np.ndarray:
     return np.array([zlib.crc32(repr(item).encode()) for item in batch], np.int64)
 
 
-def _ranges(leaf: Any) -> tuple[np.ndarray, np.ndarray]:
+def ranges(leaf: Any) -> tuple[np.ndarray, np.ndarray]:
     """The first value and the number of values of each coordinate of a finite space."""
     if isinstance(leaf, spaces.MultiBinary):
         return np.zeros(math.prod(leaf.shape), np.int64), np.full(math.prod(leaf.shape), 2)
@@ -41,11 +41,11 @@ def count_states(space: spaces.Space) -> float:
     parts = [leaf for leaf, _ in leaves(space)]
     if any(isinstance(leaf, spaces.Box) or not isinstance(leaf, ARRAY_SPACES) for leaf in parts):
         return math.inf
-    return math.prod(int(count) for leaf in parts for count in _ranges(leaf)[1])
+    return math.prod(int(count) for leaf in parts for count in ranges(leaf)[1])
 
 
 def _digits(leaf: Any, batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    starts, counts = _ranges(leaf)
+    starts, counts = ranges(leaf)
     values = batch.reshape(len(batch), -1)
     digits = values - starts
     good = (digits >= 0) & (digits < counts)

@@ -16,7 +16,7 @@ from sntd_gym.features import encoding, observations
 from sntd_gym.features.maps import FeatureMap, FunctionFeatures, OneHot, TableFeatures, check_space, compute, fourier
 from sntd_gym.td.recursion import Matrix, dense
 
-_MOST_STATES = 2**20
+MOST_STATES = 2**20
 _MOST_LINEAR = 32
 _COSINES = 48
 _CLIP = 10.0
@@ -93,7 +93,7 @@ class SmoothFeatures(FeatureMap):
 
 def as_feature_map(features: Any, space: spaces.Space) -> FeatureMap:
     if features is None:
-        return OneHot(space) if encoding.count_states(space) <= _MOST_STATES else SmoothFeatures(space)
+        return OneHot(space) if encoding.count_states(space) <= MOST_STATES else SmoothFeatures(space)
     if isinstance(features, FeatureMap):
         own = getattr(features, "space", None)
         if isinstance(own, spaces.Space) and observations.shapes(own) != observations.shapes(space):

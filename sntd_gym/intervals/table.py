@@ -9,7 +9,10 @@ from typing import Any
 
 from sntd_gym._support.warning import warn
 from sntd_gym.intervals.evidence import Normalized, Sample
-from sntd_gym.intervals.interval import OK, PLAIN_TD, RR_TD, ConfidenceSet, Interval, revised
+from sntd_gym.intervals.interval import NO_END, OK, PLAIN_TD, RR_TD, ConfidenceSet, Interval, cause_of, revised
+
+_MOST_ROWS = 30  # A longer table folds, to fit a screen.
+_MOST_NAMES = 8  # In one note.
 
 
 def printable(text: str) -> str:
@@ -58,21 +61,60 @@ def summary(name: str, found: ConfidenceSet) -> str:
     return f"{text} ({', '.join(notes)})" if notes else text
 
 
+def _is_long(intervals: Mapping[str, ConfidenceSet]) -> bool:
+    return len(intervals) > _MOST_ROWS
+
+
+def _listed(names: Sequence[str]) -> str:
+    """The names, or the first few and the number of the others."""
+    if len(names) <= _MOST_NAMES:
+        return ", ".join(map(printable, names))
+    shown = _MOST_NAMES // 2
+    return f"{', '.join(map(printable, names[:shown]))} and {len(names) - shown:,} more"
+
+
+def _rows_shown(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
+    """The others are named under the table. They have a problem in a long one, or wait for an episode to end."""
+    if _is_long(intervals):
+        names = [name for name, found in intervals.items() if found.status == OK]
+    else:
+        names = [name for name, found in intervals.items() if cause_of(found) != NO_END]
+    return names or list(intervals)
+
+
 def _cells(intervals: Mapping[str, ConfidenceSet]) -> list[list[str]]:
     level = next((f"{100 * found.confidence_level:g}% " for found in intervals.values()), "")
-    rows = [["name", "estimate", f"{level}interval", "method", "target", "status"]]
-    for name, found in intervals.items():
+    rows = []
+    for name in _rows_shown(intervals):
+        found = intervals[name]
         rows.append([printable(name), *numbers(found), printable(found.method), found.target, found.status])
-    return rows
+    if len(rows) > _MOST_ROWS:
+        kept = _MOST_ROWS // 3
+        rows[kept:-kept] = [[f"... {len(rows) - 2 * kept:,} more", "", "", "", "", ""]]
+    return [["name", "estimate", f"{level}interval", "method", "target", "status"], *rows]
 
 
 def reasons(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
-    """One line for each distinct problem, with the names that have it."""
-    names: dict[str, list[str]] = {}
+    """One line for each distinct problem, with the names that have it. A long table has one for each status."""
+    groups: dict[tuple[str, str], list[str]] = {}
     for name, found in intervals.items():
         if found.status != OK:
-            names.setdefault(f"({found.status}): {found.reason}", []).append(printable(name))
-    return [f"{', '.join(group)} {problem}" for problem, group in names.items()]
+            groups.setdefault((found.status, "" if _is_long(intervals) else found.reason), []).append(name)
+    lines = []
+    for (status, _), names in groups.items():
+        reason = intervals[names[0]].reason
+        if any(intervals[name].reason != reason for name in names):
+            reason = f"For {printable(names[0])}: {reason}"
+        lines.append(f"{_listed(names)} ({status}): {reason}")
+    return lines
+
+
+def notes_by_row(notes: Mapping[str, str]) -> list[str]:
+    """One line for each distinct note, with the names that have it."""
+    groups: dict[str, list[str]] = {}
+    for name, note in notes.items():
+        groups.setdefault(note, []).append(name)
+    return [f"{_listed(names)}: {printable(note)}" for note, names in groups.items()]
 
 
 def warn_of_problems(intervals: Mapping[str, ConfidenceSet], unasked: Collection[str] = ()) -> None:
@@ -82,7 +124,7 @@ def warn_of_problems(intervals: Mapping[str, ConfidenceSet], unasked: Collection
 
 def allowances(intervals: Mapping[str, ConfidenceSet], unseen: str, remedy: Callable[[str], str]) -> list[str]:
     """One line for each interval that is wider than its data alone make it, in the digits that are shown."""
-    lines = []
+    lines = {}
     for name, found in intervals.items():
         if found.status == OK and isinstance(found, Interval) and isinstance(found._evidence, Sample | Normalized):
             if not 0 < found.half_width < math.inf:
@@ -90,16 +132,18 @@ def allowances(intervals: Mapping[str, ConfidenceSet], unseen: str, remedy: Call
             plain: Any = revised(found, found._evidence.without_allowance())
             if _bounds(plain, found.half_width) != _bounds(found, found.half_width):
                 bounds = _bounds(plain, plain.half_width or found.half_width)
-                lines.append(f"{printable(name)}: widened from {bounds} in case {unseen} was missed. {remedy(name)}")
-    return lines
+                lines[name] = f"{printable(name)}: widened from {bounds} in case {unseen} was missed. {remedy(name)}"
+    if _is_long(intervals) and len(lines) > 1:
+        return [f"{_listed(list(lines))}: widened in case {unseen} was missed."]
+    return list(lines.values())
 
 
 def _projections(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
     """One line, if any value is only as good as its features."""
-    names = [printable(name) for name, found in intervals.items() if found.target == "projected"]
+    names = [name for name, found in intervals.items() if found.target == "projected"]
     if not names:
         return []
-    return [f'{", ".join(names)}: "projected" is the best fit of the features. Their error is not in the interval.']
+    return [f'{_listed(names)}: "projected" is the best fit of the features. Their error is not in the interval.']
 
 
 class IntervalTable(Mapping[str, Interval]):

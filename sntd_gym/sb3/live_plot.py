@@ -38,7 +38,7 @@ class LivePlot:
         if self._file is None and not _is_in_notebook():
             return
         results = [*self.earlier, *history]
-        names = plots.names_to_plot(results, None)
+        names = plots.names_over_time(results)
         figure = plots.plot_history(results, names, ax=plots.add_panels(Figure(), len(names)))
         picture = io.BytesIO()
         figure.savefig(picture, format="png")

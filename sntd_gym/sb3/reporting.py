@@ -14,7 +14,7 @@ from stable_baselines3.common.callbacks import EventCallback
 
 from sntd_gym._support import checks, files
 from sntd_gym._support.warning import EvaluationWarning, warn
-from sntd_gym.accumulation.result import Result
+from sntd_gym.accumulation.result import Result, rows_of_states
 from sntd_gym.estimators.contrasts import EpisodeReturn, LongRunAverage
 from sntd_gym.estimators.question import Question
 from sntd_gym.experiments import history
@@ -94,7 +94,13 @@ class Reporting(EventCallback):
         return logs.board_of(self.model).claim(self._name, self)
 
     def _summary(self, result: Result) -> str:
-        return ", ".join(table.summary(name, found) for name, found in result.items())
+        """A value function is too long for a line, so its rows are only counted."""
+        of_states = rows_of_states(result.design)
+        parts = [table.summary(name, found) for name, found in result.items() if name not in of_states]
+        if of_states:
+            ok = sum(result[name].status == interval.OK for name in of_states)
+            parts.append(f"{ok:,} of {len(of_states):,} states ok")
+        return ", ".join(parts)
 
     def _warn_once(self, kind: str, message: str) -> None:
         if kind not in self._warned:

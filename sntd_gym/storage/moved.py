@@ -26,6 +26,7 @@ _GONE = {
 # The public names that have left a module which is still there.
 _LEFT = {
     "estimators.base": "Contrast",
+    "experiments.plots": "plot_values",
     "estimators.episode_mean": "EpisodeLength EpisodeMetric EpisodeReturn SuccessRate",
 }
 _HELD_EVIDENCE = ("inference.evidence", "stats.evidence")  # A pickled `Interval` names its class.

@@ -188,6 +188,11 @@ def fit_dense(
     return LSTDFit(theta, preconditioner, adjoint, len(axes), bool(singular[-1] >= floor), whitening)
 
 
+def _with_typical_weights(w: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    """A typical weight at unseen states makes the errors of entering and leaving them cancel."""
+    return np.where(energy > 0, w, np.median(w[:, energy > 0], axis=1, keepdims=True))
+
+
 def fit_sparse(
     features: Matrix, rewards: np.ndarray, next_features: Matrix, discounts: np.ndarray, *, horizon: int, prior: float
 ) -> LSTDFit:
@@ -211,9 +216,7 @@ def fit_sparse(
         solutions = np.array([solve(row, transposed=True) for row in rows])
         missed = rows.copy()
         missed[:, seen] -= (solutions @ a)[:, seen]
-        # A typical weight at unseen states makes the errors of entering and leaving them cancel.
-        w = np.where(energy > 0, solutions, np.median(solutions[:, seen], axis=1, keepdims=True))
-        return w, _share(missed, rows)
+        return _with_typical_weights(solutions, energy), _share(missed, rows)
 
     # Every feature forgets at the same rate, unless that would take a rare one's update past a twentieth.
     stepsize = 4 * _stepsize(n, horizon)
@@ -283,7 +286,7 @@ class Audit(TDEquations):
     def weights(self, rows: np.ndarray, steps: int, gamma: float) -> np.ndarray:
         """The w of `solve`, for a boundary correction. It stays bounded while episodes that are under way skew A."""
         if self.whitening is None:
-            return self.solve(rows)[1]
+            return _with_typical_weights(self.solve(rows)[1], self.energy)
         return rows @ self._damped_inverse(steps, max(_WEIGHT_DAMPING * (1 - gamma), _LEAST_DAMPING)) / steps
 
     def _damped_inverse(self, steps: int, damping: float) -> np.ndarray:

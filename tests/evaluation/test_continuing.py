@@ -61,6 +61,12 @@ def test_the_advice_for_a_mean_over_episodes_that_never_end_leads_to_the_long_ru
     assert near(evaluated(Queue(0.95), contrasts={"x": sn.LongRunAverage("blocked")})["x"], BUSY.blocked_a_step)
 
 
+def test_a_mean_over_the_steps_of_limited_episodes_points_to_the_long_run():
+    contrasts = {"blocked": sn.EpisodeMetric("blocked", reduce="mean")}
+    assert "LongRunAverage('blocked') with continuing=True" in words(evaluated(limited, contrasts=contrasts))
+    assert "LongRunAverage" not in words(evaluated(limited, contrasts=contrasts, continuing=False))
+
+
 def test_under_a_time_limit_an_average_says_what_it_is_and_both_remedies_work():
     found = evaluated(limited, contrasts=AVERAGE)["average"]
     assert found.status == "time limit too short"
