@@ -23,6 +23,7 @@ from sntd_gym.evaluation.evaluate import compare_policies, evaluate_value
 from sntd_gym.evaluation.evaluator import Evaluator
 from sntd_gym.evaluation.merge import merge_results
 from sntd_gym.evaluation.stopping import until_clear_of, until_half_width
+from sntd_gym.evaluation.trajectory import evaluate_trajectory
 from sntd_gym.evaluation.watch import watch
 from sntd_gym.experiments.episodes import evaluate_episodes
 from sntd_gym.experiments.history import export_csv, load_history
@@ -105,6 +106,7 @@ __all__ = [
     "critical_value",
     "evaluate_episodes",
     "evaluate_many",
+    "evaluate_trajectory",
     "evaluate_value",
     "exact_targets",
     "export_csv",

@@ -33,10 +33,12 @@ from sntd_gym.intervals.evidence import at_any_count
 
 _MOST_STEPS_OBSERVED = 10 * PILOT_CAP  # All steps are held with their features, which then take up to a gigabyte.
 
-_REMEDY = (
-    "Pass last=k to keep only the last k episodes. If the rows were only sorted or grouped, as SB3's evaluate_policy "
+_LAST_OR_SHUFFLE = (
+    "last=k to keep only the last k episodes. If the rows were only sorted or grouped, as SB3's evaluate_policy "
     "does with several envs, shuffle them instead."
 )
+_FOR_STEPS = "pass the column of rewards to evaluate_trajectory."
+_COLUMNS_OF_STEPS = {"state", "ob", "observation", "action", "nextstate", "nextob"}  # Without a plural s or a number.
 _STEPS = "episode with its steps"  # The only column of a table of episodes that have Minari's attributes.
 _SORTED_BY_CHANCE = 3  # So many episodes are in the order of their lengths one time in six, and more are rarely.
 
@@ -120,7 +122,7 @@ def _check_one_policys_episodes(table: pd.DataFrame) -> None:
         if np.mean(numbers[1:] == numbers[:-1]) > 0.5:
             raise ValueError(
                 f"{label_of(table)} seems to have a row for each step, as its episode numbers repeat. Add up each "
-                "episode's rewards, in a column named return."
+                "episode's rewards, in a column named return, or pass the steps to evaluate_trajectory."
             )
 
 
@@ -164,7 +166,7 @@ def _outcomes(table: pd.DataFrame, question: Question) -> EpisodeTable:
         if not isinstance(contrast, EpisodeContrast):
             raise ValueError(
                 f"{name!r} needs each step, but {label_of(table)} has only whole episodes. Leave it out of contrasts, "
-                "or pass episodes with rewards, such as Minari's."
+                f"or pass episodes with rewards, such as Minari's. If each row is a step, {_FOR_STEPS}"
             )
         column = _column_for(table, contrast)
         tell(f"{len(table):,} episodes of {label_of(table)}, with {name} from {column or 'its only column'!r}")
@@ -376,8 +378,22 @@ def _flags_asked(table: pd.DataFrame, question: Question) -> list[np.ndarray]:
     )
 
 
+def _has_columns_of_steps(table: pd.DataFrame) -> bool:
+    """Whether it has a "reward" beside a state or an action, and neither a length nor a number of an episode."""
+    if _STEPS in table or columns.all_of_kind(table, LENGTH) or columns.all_of_kind(table, "episode"):
+        return False
+    names = {plain(str(name)).rstrip("s0123456789") for name in table.columns}
+    return "reward" in names and bool(names & _COLUMNS_OF_STEPS)
+
+
 def _problem_of_order(table: pd.DataFrame, flags: Sequence[np.ndarray] = ()) -> interval.Problem | None:
     """Whether the rows look like those of a policy that learns. One evaluation, or a sorted tally, cannot be."""
+    if _has_columns_of_steps(table):
+        return interval.Problem(
+            interval.MISREAD,
+            f"The rows of {label_of(table)} look like steps, and not like episodes. If they are, {_FOR_STEPS} If "
+            "they are episodes, give the column of their rewards the name return.",
+        )
     kind = table.attrs.get("format")
     is_one_evaluation = kind == formats.LEROBOT_FILE or (kind == formats.SB3_FILE and table.index[0] == table.index[-1])
     returns = _shown(table, RETURN)
@@ -389,12 +405,15 @@ def _problem_of_order(table: pd.DataFrame, flags: Sequence[np.ndarray] = ()) -> 
     if (n_envs := _sorted_start(table)) > _SORTED_BY_CHANCE:  # Only the order of their rounds is that of time.
         order = np.argsort(np.arange(len(table)) // n_envs + np.random.default_rng(0).random(len(table)))
         outcomes = [values[order] for values in outcomes]
+    remedy = f"Pass {_LAST_OR_SHUFFLE}"
+    if columns.is_bare(table) or plain(_usual(table, RETURN) or "") in ("reward", "rewards"):
+        remedy = f"If each row is a step, {_FOR_STEPS} If it is an episode, pass {_LAST_OR_SHUFFLE}"
     if any(drifts(values[None]) for values in outcomes):
         reason = f"The outcomes in {label_of(table)} change with time, as in training, so they are no one policy's."
-        return interval.Problem(interval.DRIFTING, f"{reason} {_REMEDY}")
+        return interval.Problem(interval.DRIFTING, f"{reason} {remedy}")
     if returns is not None and dependence.follow_each_other(outcomes[-1]):
         reason = f"Each return in {label_of(table)} resembles the one before it, as in training."
-        return interval.Problem(interval.DEPENDENT_EPISODES, f"{reason} {_REMEDY}")
+        return interval.Problem(interval.DEPENDENT_EPISODES, f"{reason} {remedy}")
     return None
 
 
