@@ -21,6 +21,7 @@ nav:
   - Guides:
       - wrapper.md
       - callback.md
+      - never-ending.md
       - features.md
       - evaluate.md
       - your-own-loop.md

@@ -27,6 +27,7 @@ OUTPUTS = {
     "calibration": (rf"Over all cells, \d+ intervals were ok, and {NUMBER}", 0.85, 1),
     "cleanrl_agent": (rf"episode 20: return {NUMBER} \[\d+, \d+\] \(ok\)", 12, 120),
     "cleanrl_loop": (rf"episode_return +{NUMBER}", 36, 48),
+    "endless_tasks": (rf"\| Battery \| 72 \| [^|]* \| {NUMBER}", 3, 500),
     "frozen_lake": (rf"td_start +{NUMBER}", 0.51, 0.57),
     "make_band_table": (rf"One series' band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
     "many_tasks": (rf"\| made up \| 6 \| 5 \| {NUMBER}", 0.8, 1),
