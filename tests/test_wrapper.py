@@ -133,12 +133,15 @@ def test_a_task_that_never_ends_needs_a_start_that_is_known_to_be_the_only_one()
         env = sn.PolicyEvaluationWrapper(env, policy, gamma=0.9)
         env.reset(seed=0)
         env.collect(9000)
-        return quietly(env.result)["td_start"]
+        return quietly(env.result)
 
     policy = np.full((20, 4), 0.25)
-    assert near(result(sn.garnet(20)), sn.exact_targets(sn.garnet(20), policy, gamma=0.9).start_value)
+    truth = sn.exact_targets(sn.garnet(20), policy, gamma=0.9).start_value
+    assert near(result(sn.garnet(20))["start"], truth)
     unknown = result(gym.Wrapper(sn.garnet(20)))
-    assert unknown.status == "too few episodes" and "StateValue" in unknown.reason
+    assert unknown["start"].status == "too few episodes"
+    assert near(unknown["td_start"], truth)
+    assert "td_start: the value of the state from which the run began" in str(unknown)
 
 
 def test_neither_td_start_nor_a_look_changes_another_number():

@@ -110,8 +110,6 @@ def _learner(pilot: Pilot, estimators: Collection[Estimator]) -> tuple[PilotedLe
     audited = any(estimator.reads_audit for estimator in estimators)
     refits = has_td and fit.whitening is not None  # The diagonal gain of sparse features is stable as it is.
     learner = PilotedLearner.start(fit, rows, solution.scale, audited=audited, refits=refits)
-    if has_td and pilot.featurizer.tabular:
-        learner.refit_at = steps.size + 1
     if has_td:
         return learner, learner.learn(steps, pilot.age, solution.features, solution.next_features)
     # Only the value past a time limit is wanted, for which the pilot's solution serves.

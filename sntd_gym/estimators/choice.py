@@ -61,7 +61,10 @@ def start_estimator(pilot: Pilot, by_td: bool) -> Estimator:
 def _first_state_td(pilot: Pilot, by_episodes: Estimator | None) -> FirstStateTD:
     firsts = np.unique(pilot.steps.sub_env, return_index=True)[1]
     row = (np.full(len(firsts), 1 / len(firsts)) @ pilot.solution.features[firsts])[None]
-    return FirstStateTD(**vars(_fixed_td(pilot, row, [], by_episode=False)), by_episodes=by_episodes)
+    made = FirstStateTD(**vars(_fixed_td(pilot, row, [], by_episode=False)), by_episodes=by_episodes)
+    if pilot.featurizer.tabular:  # The wrapper's pilot of this row is short.
+        made.refit_at = pilot.solution.n + 1
+    return made
 
 
 def _mean_of_returns(pilot: Pilot) -> Estimator:
@@ -159,6 +162,8 @@ def _fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], b
     determined = bool(missed.max() <= slack) and not any(_is_far(pilot, batch) for _, batch in states)
     support = Support(visits, determined, solution.fit.solved, bool(states), is_table=featurizer.tabular)
     made = FixedTD.start(pilot, rows, w, by_episode=by_episode, first=pilot.rows.reserve(rows), support=support)
+    if featurizer.tabular and ((visits or 0) < FEWEST_VISITS or made.unexplored):
+        made.refit_at = solution.n + 1
     if made.target == "projected" and pilot.boundary.terminal == "zero":
         if states:
             around = [Neighbourhood.around(featurizer.places(state)[0], pilot.steps, sign) for sign, state in states]

@@ -239,6 +239,10 @@ class CorrectedTD(TDEstimator):
     def _plug_in(self, block: Block) -> np.ndarray:
         """Each step's share of the uncorrected estimate, `(n, q)`. Adds to `features_read`."""
 
+    def _refits(self, block: Block) -> bool:
+        """Whether to take the weights anew for this block."""
+        return block.fitted.refits
+
     def _corrected(self, block: Block) -> np.ndarray:
         fitted = block.fitted
         for probe in self.probes:
@@ -246,7 +250,7 @@ class CorrectedTD(TDEstimator):
         if self.rewards is not None:
             self.rewards.add(block.steps.rewards[:, None])
         plug_in = self._plug_in(block)
-        if fitted.audit is not None:
+        if fitted.audit is not None and self._refits(block):
             count = block.n_steps if self.sums is None else block.started
             w = fitted.audit.weights(self._mean_rows(count), block.n_steps, block.gamma)
             self.weights = np.ascontiguousarray(count * w.T)
@@ -318,13 +322,25 @@ class CorrectedTD(TDEstimator):
         )
 
 
-@stored("fixed-td", f"{KEYS} first support")
+@stored("fixed-td", f"{KEYS} first support refit_at")
 @dataclass
 class FixedTD(CorrectedTD):
-    """The value of given states or rows, which is the paper's R theta. The rows begin at `first` in the recursion."""
+    """The value of given states or rows, which is the paper's R theta. The rows begin at `first` in the recursion.
+
+    Attributes:
+        refit_at: If not 0, the pilot saw too little of a table. The weights are then taken anew once so many steps have
+            come, and whenever those have doubled.
+    """
 
     first: int
     support: Support
+    refit_at: int = 0
+
+    def _refits(self, block: Block) -> bool:
+        if not 0 < self.refit_at <= block.n_steps:
+            return super()._refits(block)
+        self.refit_at = 2 * block.n_steps
+        return True
 
     def _plug_in(self, block: Block) -> np.ndarray:
         x = block.fitted.contrasts[:, self.first : self.first + self.q]
@@ -361,7 +377,7 @@ class FixedTD(CorrectedTD):
         return super().obstacle(run)
 
 
-@stored("first-state-td", f"{KEYS} first support by_episodes")
+@stored("first-state-td", f"{KEYS} first support refit_at by_episodes")
 @dataclass
 class FirstStateTD(FixedTD):
     """The value of the state from which an unbroken run began, or the mean value of each env's.

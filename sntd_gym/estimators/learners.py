@@ -23,7 +23,8 @@ class Fitted(NamedTuple):
         errors: The TD errors of those values.
         contrasts: The paper's x_t = R theta_t, after the update.
         kept: False for the steps of a burn-in or a warm start. None if there is neither.
-        audit: The sums up to the block's end, if the weights of the boundary correction are to follow them.
+        audit: The sums up to the block's end, if the learner keeps them.
+        refits: Whether the weights of the boundary correction are to follow those.
     """
 
     features: Matrix
@@ -34,6 +35,7 @@ class Fitted(NamedTuple):
     contrasts: np.ndarray
     kept: np.ndarray | None = None
     audit: Audit | None = None
+    refits: bool = False
 
 
 class ContrastRows:
@@ -62,7 +64,7 @@ def _advance(
     return Fitted(features, next_features, values, next_values, errors, contrasts)
 
 
-@stored("piloted-learner", "recursion preconditioner audit refits steps refit_at")
+@stored("piloted-learner", "recursion preconditioner audit refits steps")
 @dataclass
 class PilotedLearner:
     """One warm-started, preconditioned recursion, which all envs feed.
@@ -71,7 +73,6 @@ class PilotedLearner:
         audit: It is there if an estimator reads it.
         refits: Whether the preconditioner and the correction's weights follow the audit from block to block. Those of
             the pilot alone can be far off at states that it has hardly seen.
-        refit_at: If not 0, the weights follow it only once so many steps have come, and whenever those have doubled.
     """
 
     recursion: Recursion
@@ -79,7 +80,6 @@ class PilotedLearner:
     audit: Audit | None
     refits: bool = False
     steps: int = 0
-    refit_at: int = 0
 
     @classmethod
     def start(cls, fit: LSTDFit, rows: np.ndarray, scale: float, *, audited: bool, refits: bool) -> "PilotedLearner":
@@ -97,10 +97,7 @@ class PilotedLearner:
             if self.refits and audit.whitening is not None:
                 self.preconditioner.gain = audit.gain(self.steps)
         fitted = _advance(self.recursion, steps, features, next_features, direction=self.preconditioner(features))
-        is_refit_due = 0 < self.refit_at <= self.steps
-        if is_refit_due:
-            self.refit_at = 2 * self.steps
-        return fitted._replace(audit=audit) if self.refits or is_refit_due else fitted
+        return fitted._replace(audit=audit, refits=self.refits)
 
 
 @stored("paper-learner", "recursion burn_in warm_start taken touched start_error")

@@ -7,8 +7,8 @@ from helpers import BOX, Chain, OneBuffer, as_vector, drift, idle, quietly
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 import sntd_gym as sn
+from sntd_gym.estimators import corrected
 from sntd_gym.estimators.corrected import CorrectedTD
-from sntd_gym.estimators.pilot import PilotSolution
 
 NOISE = np.random.default_rng(0).normal(size=2000)
 
@@ -67,7 +67,7 @@ def test_a_bias_counts_against_the_width(monkeypatch):
     """No steps give either bias a chosen size, so the test sets it."""
 
     def status(unexplored=0.0, error=0.0):
-        monkeypatch.setattr(PilotSolution, "unexplored", lambda *_: unexplored)
+        monkeypatch.setattr(corrected, "unexplored", lambda *_: unexplored)
         monkeypatch.setattr(CorrectedTD, "allowance", lambda *_: (np.array([error]), np.zeros(1)))
         return interval(sn.StateValue(0), NOISE).status
 

@@ -81,7 +81,8 @@ def test_the_start_value_does_not_depend_on_the_features(features):
 
 def test_a_continuous_task_that_never_ends():
     result = evaluate(Autoregression, n_steps=30_000)
-    assert list(result) == ["start"] and near(result["start"], 2 / 0.28) and result["start"].target == "value"
+    assert list(result) == ["start", "average_reward"]
+    assert near(result["start"], 2 / 0.28) and result["start"].target == "value"
     result = evaluate(Autoregression, n_steps=30_000, contrasts={"mean": sn.MeanValue(), "one": sn.StateValue([1.0])})
     assert near(result["mean"], 0) and near(result["one"], 1 / 0.28)
     assert (result["mean"].target, result["one"].target) == ("value", "projected")

@@ -42,7 +42,7 @@ def test_too_few_episodes():
 
 def test_states_that_are_unvisited_or_rarely_visited():
     assert np.isnan(flagged("state never visited", "terminal", lake(), LAKE_POLICY, sn.StateValue(5)).estimate)
-    flagged("too few visits", "Run about", lake(), LAKE_POLICY, sn.StateValue(6), n_steps=3000)
+    flagged("too few visits", "Run about", lake(), LAKE_POLICY, sn.StateValue(6), n_steps=1000)
     flagged("state never visited", "visits", Autoregression, contrast=sn.StateValue([50.0]), n_steps=4000)
     flagged("state never visited", "visits", lake(), LAKE_POLICY, sn.StateValue(5), design=sn.Design(0.1))
 
@@ -72,7 +72,7 @@ def test_the_plain_algorithm_says_when_it_drifts_or_diverges():
 def test_redundant_rows_fail_the_rank_check():
     region = flagged("rank check failed", "redundant", lake(), LAKE_POLICY, np.eye(16)[[0, 0]])
     assert not region.contains(region.estimate)
-    flagged("rank check failed", "first part", lake(), LAKE_POLICY, np.array([1.0, -1.0]), features=np.ones((16, 2)))
+    flagged("rank check failed", "No step tells", lake(), LAKE_POLICY, np.array([1.0, -1.0]), features=np.ones((16, 2)))
 
 
 @pytest.mark.parametrize(("contrast", "design"), [(sn.StateValue(14), None), (sn.StartValue(), sn.Design(0.01, 5000))])
@@ -151,8 +151,8 @@ def test_hidden_state_is_not_taken_for_a_true_state_value():
 
 
 def test_a_start_that_cannot_be_sampled_again_is_not_trusted():
-    result = evaluate(Autoregression, contrasts={"start": sn.StartValue(), "mean": sn.MeanValue()})
-    assert result["start"].status == "too few episodes" and "by itself" in result["start"].reason
+    result = evaluate(Autoregression, contrasts={"start": sn.StartValue(), "return": sn.EpisodeReturn()})
+    assert result["start"].status == "too few episodes" and "continuing=True" in result["start"].reason
 
 
 def test_wrappers_that_change_the_rewards_meaning():
