@@ -152,7 +152,8 @@ class Accumulator:
     def add_terms(self, series: TermsByName, index: int) -> None:
         series, anew = self.policies[index].controlled(series)
         for name in anew:
-            self.tallies[name] = Tally.for_episodes()
+            data = self.policies[index]
+            self.tallies[name] = _tally(name, self.policies, self.band_from or data.spent.steps / data.horizon)
         for name, terms in (series | anew).items():
             if name not in self.tallies:  # A default row that applies to only one of two policies.
                 continue

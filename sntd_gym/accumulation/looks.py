@@ -11,7 +11,14 @@ from sntd_gym.accumulation.result import Episodes, RunDesign
 from sntd_gym.accumulation.statuses import Reading, judge
 from sntd_gym.data.columns import CARRY, DISCOUNTED, LENGTH, RETURN, SUCCESS
 from sntd_gym.estimators.base import Estimator, RunState
-from sntd_gym.estimators.contrasts import EpisodeContrast, StartValue, SuccessRate
+from sntd_gym.estimators.contrasts import (
+    EpisodeContrast,
+    MeanValue,
+    StartValue,
+    SuccessRate,
+    is_mean_of_returns,
+    is_rr_td,
+)
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.estimators.question import AVERAGE_REWARD, Question
@@ -33,7 +40,24 @@ def intervals(
         as_seen = [data.for_row(name) for data in policies]
         if _applies(name, as_seen):
             found[name] = _interval(name, tally, as_seen, dependences, band_from)
-    return found
+    return with_shared_tail(found, policies[0].question)
+
+
+def with_shared_tail(intervals: dict[str, ConfidenceSet], question: Question) -> dict[str, ConfidenceSet]:
+    """What is in doubt about the start's value past a time limit is in doubt for TD's means over the same episodes."""
+    contrasts = {name: question.contrasts[name] for name in intervals}
+    start = next((intervals[name] for name, contrast in contrasts.items() if is_mean_of_returns(contrast)), None)
+    shared = dict(intervals)
+    for name, contrast in contrasts.items():
+        found = intervals[name]
+        if start is None or not (is_rr_td(contrast) or isinstance(contrast, MeanValue)):
+            continue
+        if start.target == "extrapolated":
+            found = replace(found, target=interval.weakest([found.target, start.target]))
+        if start.status == interval.SHORT_TIME_LIMIT and found.status in (interval.OK, interval.POOR_FEATURES):
+            found = interval.flagged(found, interval.problem_of(start))
+        shared[name] = found
+    return shared
 
 
 def _applies(name: str, policies: Sequence[PolicyData]) -> bool:
@@ -100,8 +124,8 @@ def _interval(
     found, is_meaningful = judge(readings)
     if not is_meaningful:
         return found
-    is_start = isinstance(question.contrasts[name], StartValue) and found.target == "value"
-    if is_start and any(map(_rests_on_extrapolation, readings)):
+    has_tail = isinstance(question.contrasts[name], StartValue) or parts[0][0].tail_estimator is not None
+    if has_tail and found.target == "value" and any(map(_rests_on_extrapolation, readings)):
         found = replace(found, target="extrapolated")
 
     # The checks hold the measured errors against the series' own width, so these come last.
@@ -130,7 +154,7 @@ def _method_in_words(name: str, estimation: Estimation) -> str:
     extras = []
     if name in estimation.tails:
         extras.append("measured tails")
-    if control is not None and control.functions and name in control.names:
+    if control is not None and control.functions and control.followers.get(name, name) in control.names:
         extras.append("a control variate")
     method = f"{estimator.method} with {' and '.join(extras)}" if extras else estimator.method
     return f"{method}, by {estimator.unit}"

@@ -337,6 +337,7 @@ class PolicyData:
             continuing=False if self.question.do_episodes_end else self.question.continuing,
             may_restart=self.question.may_restart,
             source=self.source,
+            owes_true_value=self.question.owes_true_value,
             has_memory=self.has_memory,
             measures_tails=self.measures_tails,
             fixed_start=self.fixed_start,

@@ -11,10 +11,10 @@ from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.estimators import control
 from sntd_gym.estimators.base import Estimator, Unavailable
-from sntd_gym.estimators.contrasts import Contrast, EpisodeContrast
+from sntd_gym.estimators.contrasts import Contrast, EpisodeContrast, is_mean_of_returns
 from sntd_gym.estimators.control import Control
 from sntd_gym.estimators.dependence import took_same_steps
-from sntd_gym.estimators.estimation import Estimation, TermsByName
+from sntd_gym.estimators.estimation import Estimation, TermsByName, readers_of_values
 from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.estimators.paper import PaperSetup
 from sntd_gym.estimators.pilot import Pilot
@@ -62,19 +62,24 @@ def _estimation(question: Question, pilot: Pilot, estimators: dict[str, Estimato
         estimation.identical_envs = took_same_steps(pilot.steps, pilot.positions, source.n_envs)
 
     fitted = None
-    if readers := [estimator for estimator in estimators.values() if estimator.reads_values]:
+    if readers := readers_of_values(estimators.values()):
         estimation.learner, fitted = _learner(pilot, readers)
         estimation.basis = pilot.solution.basis
 
     controlled = []
     for name, estimator in estimators.items():
         contrast = question.contrasts[name]
-        if contrast.is_mean_of_outcomes and estimator.unit == "episode":
-            if contrast.needs_values and pilot.measures_tails:
-                estimation.tails[name] = MeasuredTails(estimation.gamma)
-            if contrast.known_range is None:
-                controlled.append(name)
-    estimation.control = _control(controlled, pilot)
+        if estimator.tail_estimator is not None and pilot.measures_tails:
+            estimation.tails[name] = MeasuredTails(estimation.gamma)
+        is_mean_of_outcomes = isinstance(contrast, EpisodeContrast) or estimator.tail_estimator is not None
+        if is_mean_of_outcomes and contrast.from_start and contrast.known_range is None:
+            controlled.append(name)
+    # TD's terms are the returns to first order, so they take the returns' control variate, and leave it as it is.
+    leaders = [name for name in controlled if is_mean_of_returns(question.contrasts[name])]
+    followers = {name: leaders[0] for name in controlled if leaders and estimators[name].is_td}
+    estimation.control = _control([name for name in controlled if name not in followers], pilot)
+    if estimation.control is not None:
+        estimation.control.followers = followers
     return estimation, fitted
 
 

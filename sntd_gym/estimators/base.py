@@ -26,6 +26,19 @@ MARGIN = 1.5  # A remedy asks for this many times the steps that would just do.
 WEIGHT_THAT_MATTERS = 0.05  # A tail with this share of a return matters, however small the rewards before it were.
 
 
+def age_weights(gamma: float, age: np.ndarray, every_state: bool) -> np.ndarray:
+    """The weight of each step's reward in its episode's return, or with `every_state` in the sum of all its returns."""
+    if gamma == 1:
+        return age + 1.0 if every_state else np.ones(len(age))
+    youngest = age.min()
+    oldest = age.max()
+    if oldest - youngest >= len(age):
+        powers = gamma**age
+    else:
+        powers = (gamma ** np.arange(youngest, oldest + 1))[age - youngest]
+    return (1 - gamma * powers) / (1 - gamma) if every_state else powers
+
+
 @dataclass
 class Block:
     """A block of steps with all that the estimators share.
@@ -35,6 +48,8 @@ class Block:
         n_envs: Those that may take steps in the run.
         n_steps, started: The steps of the whole run so far, and the episodes that it has begun.
         is_restarting: Whether we cut these episodes off, each after the same number of steps.
+        lengths: The steps of the episodes that have come to count with it, as the agent saw them.
+        every_state: Whether a return stands for the sum of the returns from all states of its episode.
         learned: What TD says of these steps, if any estimator reads that.
     """
 
@@ -45,6 +60,8 @@ class Block:
     n_steps: int
     started: int
     is_restarting: bool
+    lengths: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    every_state: bool = False
     learned: Fitted | None = None
     episodes: EpisodeTable = field(default_factory=lambda: EpisodeTable({}))
 
@@ -62,21 +79,19 @@ class Block:
         return self.learned
 
     @functools.cached_property
+    def weights(self) -> np.ndarray:
+        return age_weights(self.gamma, self.age, self.every_state)
+
+    @functools.cached_property
     def discounted(self) -> np.ndarray:
         """Each step's share of its episode's discounted return."""
-        if self.gamma == 1:
-            return self.steps.rewards
-        youngest = self.age.min()
-        oldest = self.age.max()
-        if oldest - youngest >= len(self.age):
-            return self.gamma**self.age * self.steps.rewards
-        return (self.gamma ** np.arange(youngest, oldest + 1))[self.age - youngest] * self.steps.rewards
+        return self.weights * self.steps.rewards
 
     @property
     def carry_at_ends(self) -> np.ndarray:
         """For each episode that ends, the weight in its return of what would have followed."""
         ends = self.positions.ends
-        return self.gamma ** self.age[ends] * self.steps.discounts[ends]
+        return self.weights[ends] * self.steps.discounts[ends]
 
     @functools.cached_property
     def carry(self) -> np.ndarray:
@@ -149,6 +164,7 @@ class Estimator(ABC):
         reads_values: Whether it needs the TD learner that the contrasts share.
         reads_audit: Whether that learner must also sum the least-squares equations of all steps.
         is_td: Whether its terms are read off a TD recursion, and so go to the self-normalizer even by episode.
+        counts_every_state: Whether its blocks are to weigh the rewards as the sum of all states' returns does.
         restart_every: If not 0, it needs a task that never ends to be reset after this many steps.
         extra_resets: The resets that were made for it alone.
     """
@@ -159,6 +175,7 @@ class Estimator(ABC):
     reads_values: ClassVar[bool] = False
     reads_audit: ClassVar[bool] = False
     is_td: ClassVar[bool] = False
+    counts_every_state: ClassVar[bool] = False
     restart_every = 0
     extra_resets = 0
 
@@ -175,6 +192,11 @@ class Estimator(ABC):
     @property
     def own_learner(self) -> PilotedLearner | None:
         """The TD learner that it runs for itself, if it has one."""
+        return None
+
+    @property
+    def tail_estimator(self) -> "Estimator | None":
+        """The estimator that supplies what follows a time limit, if the terms are sums of whole episodes' rewards."""
         return None
 
     @property
@@ -200,6 +222,10 @@ class Estimator(ABC):
     @abstractmethod
     def terms(self, block: Block) -> Terms:
         """The terms that this block completes."""
+
+    def finished(self, sums: Terms) -> Terms:
+        """The terms as they count, once any measured tails have been added to them."""
+        return sums
 
     def _by_unit(self, block: Block, shares: np.ndarray) -> Terms:
         """Pass on each step's terms, or sum them by episode."""
@@ -256,7 +282,10 @@ class Estimator(ABC):
 
     def rests_on_tail(self, run: RunState, estimate: float, precision: Precision) -> bool:
         """Whether what follows the time limit has weight, or could move a start value by a good part of its width."""
-        weight = run.log.tail_weight
+        return self.is_material(run.log.tail_weight, estimate, precision)
+
+    def is_material(self, weight: float, estimate: float, precision: Precision) -> bool:
+        """Whether a tail of this weight matters."""
         size = max(abs(self.late_value), abs(estimate))
         return weight > WEIGHT_THAT_MATTERS or weight * size > precision.material / 2
 

@@ -22,6 +22,7 @@ from sntd_gym.estimators.pilot import FEWEST_VISITS, Pilot
 from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
 from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.estimators.visits import fewest_visits
+from sntd_gym.estimators.weighted import WeightedMean, WeightedStart
 from sntd_gym.intervals.moments import Moments
 
 _FEWEST_PILOT_EPISODES = 20  # With fewer, the pilot cannot tell how a series by episode varies.
@@ -48,14 +49,22 @@ def start_estimator(pilot: Pilot, by_td: bool) -> Estimator:
     if pilot.continuing:
         return _first_state_td(pilot, by_episodes=None)
     if by_td and not (pilot.episodic or pilot.source.is_our_loop) and pilot.source.n_envs == 1:
-        return _first_state_td(pilot, by_episodes=TDStart.fit(pilot, restart_every=0))
+        return _first_state_td(pilot, by_episodes=_td_by_episodes(pilot))
     if by_td:
-        return TDStart.fit(pilot, restart_every(pilot))
+        return _td_by_episodes(pilot)
     if pilot.boundary.terminal == "keep":  # No return estimates that value.
         row = pilot.solution.start_row
         w = pilot.solution.fit.adjoint(row)[0]
         return StartTD.start(pilot, row, w, by_episode=True, rewards=Moments.empty(1))
     return _mean_of_returns(pilot)
+
+
+def _td_by_episodes(pilot: Pilot) -> Estimator:
+    if pilot.owes_true_value:
+        return WeightedStart.fit(pilot, _mean_of_returns(pilot))
+    made = TDStart.fit(pilot, restart_every(pilot))
+    made.note_unknown_tail(pilot, pilot.solution.fit.adjoint(made.rows)[0])
+    return made
 
 
 def _first_state_td(pilot: Pilot, by_episodes: Estimator | None) -> FirstStateTD:
@@ -75,7 +84,7 @@ def _mean_of_returns(pilot: Pilot) -> Estimator:
     is_tail_negligible = pilot.source.time_limit and not _has_weighty_cuts(pilot)
     if pilot.measures_tails or is_tail_negligible:
         return DiscountedReturn.fit(pilot)
-    return ExtrapolatedReturn.fit(pilot, restart_every(pilot))
+    return ExtrapolatedReturn.fit(pilot, restart_every(pilot), every_state=False)
 
 
 def restart_every(pilot: Pilot) -> int:
@@ -110,7 +119,7 @@ def _has_one_endless_episode(pilot: Pilot) -> bool:
 
 def _with_tail_from_table(pilot: Pilot) -> Estimator | None:
     """Returns whose tail is one-hot TD's, if the pilot has seen enough of the states at which episodes are cut off."""
-    if not pilot.exact or pilot.solution.episodes < _FEWEST_PILOT_EPISODES:
+    if not pilot.exact or pilot.solution.episodes < _FEWEST_PILOT_EPISODES or pilot.do_cuts_lead_outside:
         return None
     solution = pilot.solution
     steps = pilot.steps
@@ -129,6 +138,15 @@ def _with_tail_from_table(pilot: Pilot) -> Estimator | None:
 
 
 def mean_value_estimator(pilot: Pilot) -> Estimator:
+    """Where features of ours may miss the values, or a table lacks the states at the cuts, it is made of episodes."""
+    known = [peer for peer in pilot.peers if peer is not None]
+    is_peer_unseen = len(known) < len(pilot.peers)
+    needs_episodes = any(peer.episodic and (is_peer_unseen or not _is_table_whole(peer)) for peer in known)
+    if pilot.owes_true_value and needs_episodes:
+        if pilot.measures_tails or pilot.boundary.truncation == "terminal":
+            return WeightedMean.fit(pilot, DiscountedReturn.fit(pilot))
+        return WeightedMean.fit(pilot, ExtrapolatedReturn.fit(pilot, restart_every=0, every_state=True))
+
     solution = pilot.solution
     row = (np.full(solution.n, 1 / solution.n) @ solution.features)[None]
     made = MeanTD.start(pilot, row, solution.fit.adjoint(row)[0], by_episode=False, rewards=Moments.empty(1))
@@ -140,6 +158,10 @@ def mean_value_estimator(pilot: Pilot) -> Estimator:
     if made.target == "projected" and pilot.boundary.terminal == "zero":
         made.probes = [Probe.start(pilot.source.n_envs, constant=1.0)]
     return made
+
+
+def _is_table_whole(pilot: Pilot) -> bool:
+    return pilot.exact and not pilot.do_cuts_lead_outside
 
 
 def fixed_estimator(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]]) -> Estimator:

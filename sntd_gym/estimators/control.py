@@ -74,7 +74,7 @@ class StartFunction:
 
 @stored(
     "control",
-    "names basis starts first equations held functions resets offsets taken has_own_rows",
+    "names basis starts first equations held functions resets offsets taken has_own_rows followers",
     critic="critic_values",
 )
 @dataclass
@@ -91,6 +91,7 @@ class Control:
         offsets: What the latest episodes before `first` gain, a column a contrast.
         taken: The extra resets so far.
         has_own_rows: Whether it reads the batches' `control_rows`, as their `rows` are the user's features.
+        followers: Contrasts that are adjusted just as another is, each with the name of that one.
     """
 
     names: list[str]
@@ -105,6 +106,13 @@ class Control:
     offsets: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     taken: int = 0
     has_own_rows: bool = False
+    followers: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def _columns(self) -> dict[str, int]:
+        """The column of `offsets` for each contrast that is adjusted."""
+        columns = {name: index for index, name in enumerate(self.names)}
+        return columns | {name: columns[leader] for name, leader in self.followers.items() if leader in columns}
 
     def rows_of(self, steps: Transitions) -> Matrix:
         return steps.control_rows if self.has_own_rows else steps.rows
@@ -201,8 +209,8 @@ class Control:
             return {}
         self.offsets = np.zeros((0, len(self.names)))
         self._draw(sample)
-        offsets = {name: self.offsets[held[name][:, 0].astype(np.int64), [i]] for i, name in enumerate(self.names)}
-        return {name: Terms((held[name][:, 1] + offsets[name])[:, None], None) for name in self.names}
+        offsets = {name: self.offsets[held[name][:, 0].astype(np.int64), [i]] for name, i in self._columns.items()}
+        return {name: Terms((held[name][:, 1] + offsets[name])[:, None], None) for name in offsets}
 
     def _draw(self, sample: Starts) -> None:
         """Give offsets to the episodes that have begun."""
@@ -229,7 +237,7 @@ class Control:
         if self.functions:
             self._draw(sample)
         base = self.first - len(self.offsets)
-        for column, name in enumerate(self.names):
+        for name, column in self._columns.items():
             if (terms := series.get(name)) is None:
                 continue
             numbers = terms.first + np.arange(len(terms.values))

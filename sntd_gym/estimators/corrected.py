@@ -26,6 +26,7 @@ from sntd_gym.estimators.base import (
 )
 from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.pilot import FEWEST_VISITS, PILOT_CAP, Pilot
+from sntd_gym.estimators.returns import short_time_limit
 from sntd_gym.estimators.visits import fewest_visits, unexplored
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.interval import Problem, Target
@@ -52,6 +53,28 @@ def poor_features(gap: float) -> Problem:
         f"The returns of the same episodes differ from TD's value by at least {gap:.3g}. Use richer "
         "features, or read StartValue() without a Design, which does not depend on them.",
     )
+
+
+def _longest(run: RunState) -> float:
+    return run.source.time_limit or run.log.highest(STEPS)
+
+
+def _unseen_values(run: RunState, rewards: Moments, mean: float) -> tuple[float, float]:
+    """The values of an episode that fails, and of one that lasts and earns the mean reward throughout.
+
+    Either changes a value by its own size at most, and no failure is worse than the lowest reward at every step.
+    """
+    gamma = run.boundary.gamma
+    reach = 1 / (1 - gamma) if gamma < 1 else _longest(run)
+    failed = max(mean - abs(mean), reach * min(float(rewards.low[0]), 0.0))
+    return failed, float(np.clip(reach * rewards.mean[0], mean - abs(mean), mean + abs(mean)))
+
+
+def shifts_of_mean_value(run: RunState, rewards: Moments, mean: float) -> tuple[float, float]:
+    """How far an unseen episode could move the mean value of the states, in which it weighs as its steps do."""
+    failed, lasting = _unseen_values(run, rewards, mean)
+    shift = (lasting - mean) * _longest(run) / (run.log.steps + _longest(run))
+    return max((mean - failed) / (run.log.count + 1), -shift, 0.0), max(shift, 0.0)
 
 
 @stored("neighbourhood", "centre scale radius weight")
@@ -179,7 +202,7 @@ class Support:
     is_table: bool = False
 
 
-KEYS = "target sums rows weights total features_read unexplored probes rewards"
+KEYS = "target sums rows weights total features_read unexplored probes rewards unknown_tail"
 
 
 @dataclass
@@ -194,6 +217,7 @@ class CorrectedTD(TDEstimator):
         probes: They hold a projected value against the returns.
         rewards: Of all steps, if it is a mean over starts or steps, whose allowance needs them. Runs that release 0.2
             began have none.
+        unknown_tail: How far the values of states that no step has left could move it, where time limits lead to such.
     """
 
     weights: np.ndarray
@@ -202,6 +226,7 @@ class CorrectedTD(TDEstimator):
     unexplored: float
     probes: list[Probe]
     rewards: Moments | None = field(default=None, kw_only=True)
+    unknown_tail: float = field(default=0.0, kw_only=True)
     reads_audit = True
 
     @classmethod
@@ -215,11 +240,12 @@ class CorrectedTD(TDEstimator):
         if pilot.exact:
             target = "value"
             unknown = max(map(solution.unexplored, w))
+        plain_w = w
         sums = None
         if by_episode:
             sums = EpisodeSums.start(len(rows))
             w = w / solution.mean_length
-        return cls(
+        made = cls(
             target=target,
             sums=sums,
             rows=rows,
@@ -230,6 +256,18 @@ class CorrectedTD(TDEstimator):
             probes=[],
             **own,
         )
+        made.note_unknown_tail(pilot, plain_w)
+        return made
+
+    def note_unknown_tail(self, pilot: Pilot, w: np.ndarray) -> None:
+        """It is the weight of those values in the estimate, times the most that a value can be."""
+        if not pilot.do_cuts_lead_outside:
+            return
+        cuts = np.flatnonzero(pilot.cuts_to_outside)
+        flow = np.abs(pilot.solution.features[cuts] @ w.T).sum(axis=0).max() / pilot.steps.size
+        gamma = pilot.boundary.gamma
+        reach = 1 / (1 - gamma) if gamma < 1 else pilot.age.max() + 1
+        self.unknown_tail = float(flow * reach * np.abs(pilot.steps.rewards).max())
 
     @property
     def reads_places(self) -> bool:
@@ -272,25 +310,15 @@ class CorrectedTD(TDEstimator):
         return Allowance(self.total / count - solution, hidden)
 
     def unseen_shifts(self, run: RunState, terms: Moments | None, is_solved: bool) -> tuple[float, float] | None:
-        """The unseen episode fails, or else lasts and earns the mean reward throughout.
-
-        Either changes a value by its own size at most, and no failure is worse than the lowest reward at every step.
-        `terms` is None for a series of steps.
-        """
-        log = run.log
+        """`terms` is None for a series of steps."""
         if self.rewards is None:
             return None
-        if not log.count:
+        if not run.log.count:
             return 0.0, 0.0
-        gamma = run.boundary.gamma
-        longest = run.source.time_limit or log.highest(STEPS)
-        reach = 1 / (1 - gamma) if gamma < 1 else longest
-        mean = float(self.total[0] / log.steps if terms is None else terms.mean[0])
-        failed = max(mean - abs(mean), reach * min(float(self.rewards.low[0]), 0.0))
-        lasting = float(np.clip(reach * self.rewards.mean[0], mean - abs(mean), mean + abs(mean)))
         if terms is None:
-            shift = (lasting - mean) * longest / (log.steps + longest)
-            return max((mean - failed) / (log.count + 1), -shift, 0.0), max(shift, 0.0)
+            return shifts_of_mean_value(run, self.rewards, float(self.total[0] / run.log.steps))
+        mean = float(terms.mean[0])
+        failed, lasting = _unseen_values(run, self.rewards, mean)
         best = max(terms.high[0], lasting)
         if is_solved and mean < 0:  # An agent that always pays the same cost may never have reached its goal.
             best = 0.0
@@ -310,6 +338,12 @@ class CorrectedTD(TDEstimator):
         return self.unexplored
 
     def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        if self.unknown_tail > precision.material / 2:
+            return short_time_limit(
+                "The time limit leaves episodes in states from which no step was taken, as a clock does, so TD cannot "
+                "know their values.",
+                run,
+            )
         gap = self._gap_to_returns(run)
         if gap > precision.material / 2:
             return poor_features(gap)
@@ -457,6 +491,10 @@ class TableReturn(CorrectedTD):
 
     def terms(self, block: Block) -> Terms:
         return self._by_unit(block, self._corrected(block) + block.discounted[:, None])
+
+    @property
+    def tail_estimator(self) -> Estimator:
+        return self
 
     def label(self, run: RunState) -> str:
         return interval.EPISODES

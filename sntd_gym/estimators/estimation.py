@@ -1,12 +1,13 @@
 """One policy's estimators, and the state that they share."""
 
 import copy
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.columns import LOST_LIFE
+from sntd_gym.data.columns import LOST_LIFE, STEPS
 from sntd_gym.data.episode_log import EpisodeLog, scored_ends
 from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.base import Block, Estimator, RunState
@@ -18,6 +19,14 @@ from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 
 TermsByName = dict[str, Terms]
+
+
+def readers_of_values(estimators: Iterable[Estimator]) -> list[Estimator]:
+    """Those that need the shared TD learner, among these estimators, their successors and those of their tails."""
+    found = list(estimators)
+    found += [estimator.successor for estimator in found if estimator.successor is not None]
+    found += [estimator.tail_estimator for estimator in found if estimator.tail_estimator is not None]
+    return [estimator for estimator in found if estimator.reads_values]
 
 
 @stored(
@@ -104,18 +113,20 @@ class Estimation:
             self.control.observe(block)
         if self.log.ended and any(estimator.successor for estimator in self.estimators.values()):
             self._hand_over()
+        of_every_state = replace(block, every_state=True)
         series = {}
         for name, estimator in self.estimators.items():
-            series[name] = estimator.terms(block)
+            own = of_every_state if estimator.counts_every_state else block
+            series[name] = estimator.terms(own)
+            if name in self.tails:
+                series[name] = self.tails[name].add(own, estimator.beyond(own), series[name], steps.tails)
             if estimator.successor is not None:
-                estimator.successor.terms(block)
-        for name, tails in self.tails.items():
-            series[name] = tails.add(block, self.estimators[name].beyond(block), series[name], steps.tails)
+                estimator.successor.terms(own)
         return self.noted(series)
 
     def _hand_over(self) -> None:
         self.estimators = {name: estimator.successor or estimator for name, estimator in self.estimators.items()}
-        if not any(estimator.reads_values for estimator in self.estimators.values()):
+        if not readers_of_values(self.estimators.values()):
             self.learner = None
 
     def logged(self, steps: Transitions, cut: bool) -> Block:
@@ -133,13 +144,15 @@ class Estimation:
         positions = log.clock.tick(steps.sub_env, steps.ends, steps.resets)
         block = Block(steps, positions, self.gamma, len(log.clock.ages), log.steps, log.clock.started, is_restarting)
         block.episodes = log.add(steps, positions, block.discounted, block.carry_at_ends)
+        block.lengths = block.episodes[STEPS]
         if self.across_lives is not None:  # Nothing is discounted across lives.
             positions = self.across_lives.clock.tick(steps.sub_env, scored_ends(steps), steps.resets)
             block.episodes = self.across_lives.add(steps, positions, steps.rewards, np.zeros(len(positions.ends)))
         return block
 
     def noted(self, series: TermsByName) -> TermsByName:
-        """Add the terms by episode to `raw`, and pass them on."""
+        """Finish the terms, add those by episode to `raw`, and pass them on."""
+        series = {name: self.estimators[name].finished(terms) for name, terms in series.items()}
         for name, terms in series.items():
             if terms.sub_env is None and terms.values.shape[1] == 1:
                 self.raw.setdefault(name, Moments.empty(1)).add(terms.values)

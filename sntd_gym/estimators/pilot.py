@@ -20,6 +20,7 @@ from sntd_gym.td.recursion import Matrix, td_error
 FEWEST_VISITS = 20  # For a mean TD error at a state to be roughly normal.
 _MEMORY_SIGMAS = 4.5  # Three tests then raise a false alarm in 1 of 50,000 pilots.
 _ROUNDING = 1e-9
+_STRAY_SHARE = 0.25  # Of the cuts. Where episodes have settled, a cut is as unlikely to be extreme as any step is.
 
 PILOT_CAP = 25_000  # The pilot is held in memory, and a longer one hardly improves its fit.
 _PILOT_STEPS_A_FEATURE = 50
@@ -36,13 +37,12 @@ class PilotSolution:
         boundary: Boundary,
         n_steps: int,
         positions: Positions,
-        for_td_start: bool,
     ) -> None:
         self.steps = steps
         self.n = len(steps.rewards)
         self.basis = None
         if featurizer.adaptive:
-            self.basis = SmoothBasis.fitted(steps.rows, steps.critic_values if for_td_start else None)
+            self.basis = SmoothBasis.fitted(steps.rows)
         self.features, self.next_features = steps.features(self.basis)
         columns = self.features, steps.rewards, self.next_features, steps.discounts
         leak = (1 - steps.discounts).sum()
@@ -52,9 +52,8 @@ class PilotSolution:
         else:  # Our own basis is scaled already, and begins with a constant.
             ours = self.basis is not None
             tolerance = featurizer.map.precision
-            half = positions.episode % 2 == 0 if for_td_start else None
             self.fit = fit_dense(
-                *columns, horizon=n_steps, tolerance=tolerance, equilibrate=not ours, prior=typical * ours, half=half
+                *columns, horizon=n_steps, tolerance=tolerance, equilibrate=not ours, prior=typical * ours
             )
         self.values = self.features @ self.fit.theta
         self.next_values = self.next_features @ self.fit.theta
@@ -146,8 +145,7 @@ class Pilot:
         control_featurizer: Gives the rows of a control variate, if there can be extra resets for one.
         horizon: The steps of the whole run.
         rounds: For envs that may be different tasks.
-        for_td_start: Whether the default features have the agent's critic as one more, and keep their finer
-            directions. Starts are few and lie close together, so their value needs those more than a typical state's.
+        owes_true_value: Whether the features are ours, and the value is one that returns estimate.
         peers: The pilots of all policies in the run. Their series must have the same units, to be paired.
         rows: The contrast rows that the recursion is to compute.
     """
@@ -165,15 +163,13 @@ class Pilot:
     control_featurizer: Featurizer | None
     horizon: int
     rounds: Rounds | None
-    for_td_start: bool = False
+    owes_true_value: bool
     peers: list["Pilot | None"] = field(default_factory=list)
     rows: ContrastRows = field(default_factory=ContrastRows)
 
     @functools.cached_property
     def solution(self) -> PilotSolution:
-        return PilotSolution(
-            self.steps, self.featurizer, self.boundary, self.horizon, self.positions, self.for_td_start
-        )
+        return PilotSolution(self.steps, self.featurizer, self.boundary, self.horizon, self.positions)
 
     @functools.cached_property
     def positions(self) -> Positions:
@@ -186,6 +182,32 @@ class Pilot:
     @property
     def episodic(self) -> bool:
         return bool(self.continuing is False or self.source.time_limit or self.steps.ends.any())
+
+    @functools.cached_property
+    def cuts_to_outside(self) -> np.ndarray:
+        """Marks the steps at which a time limit left an episode in a state like none that a step has left.
+
+        A clock in the observation does that. Such a state has a feature, or a coordinate, beyond those of all others.
+        """
+        steps = self.steps
+        cuts = np.flatnonzero(steps.ends & (steps.discounts > 0))
+        marks = np.zeros(steps.size, bool)
+        if not len(cuts):
+            return marks
+        left = steps.rows[steps.origin]
+        reached = steps.rows[steps.arrival[cuts]]
+        if sparse.issparse(left):
+            is_unseen = np.bincount(left.indices, minlength=left.shape[1]) == 0
+            marks[cuts] = abs(reached) @ is_unseen > 0
+        else:
+            marks[cuts] = ((reached < left.min(axis=0)) | (reached > left.max(axis=0))).any(axis=1)
+        return marks
+
+    @property
+    def do_cuts_lead_outside(self) -> bool:
+        """Whether that is the rule, and no rare stray. A terminal state that is kept is never left, by design."""
+        n_cuts = np.count_nonzero(self.steps.ends & (self.steps.discounts > 0))
+        return self.boundary.terminal == "zero" and self.cuts_to_outside.sum() > _STRAY_SHARE * n_cuts
 
     @functools.cached_property
     def exact(self) -> bool:

@@ -148,6 +148,11 @@ class Question:
         return any(isinstance(contrast, EpisodeContrast) for contrast in self.contrasts.values())
 
     @property
+    def owes_true_value(self) -> bool:
+        """Whether we choose the features. Whoever passes some, or keeps terminal states, asks for a projected value."""
+        return self.features is None and self.design is None and self.boundary.terminal == "zero"
+
+    @property
     def needs_values(self) -> bool:
         return any(contrast.needs_values for contrast in self.contrasts.values())
 

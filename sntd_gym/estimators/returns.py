@@ -13,7 +13,7 @@ from sntd_gym._support.state import stored
 from sntd_gym.data.columns import DISCOUNTED
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.base import Allowance, Block, Estimator, Precision, RunState
+from sntd_gym.estimators.base import Allowance, Block, Estimator, Precision, RunState, age_weights
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.intervals import interval
 from sntd_gym.intervals.interval import Problem
@@ -56,6 +56,10 @@ class DiscountedReturn(Estimator):
         return self._by_unit(block, block.discounted + block.carry * self.constant)
 
     @property
+    def tail_estimator(self) -> Estimator:
+        return self
+
+    @property
     def late_value(self) -> float:
         return self.constant
 
@@ -74,7 +78,7 @@ class Extrapolation:
     Attributes:
         constant: The value if all went on as in the last quarter before the limit.
         low, high: The bounds within which TD's values are believed.
-        windows: Two ranges of ages: the later half of an episode, and its last quarter.
+        windows: Two ranges of ages: the later half of an episode, and for the check its last quarter or all of it.
         weights: The scale of the TD errors in each window.
     """
 
@@ -85,7 +89,7 @@ class Extrapolation:
     weights: np.ndarray
 
     @classmethod
-    def fit(cls, pilot: Pilot, restart_every: int) -> "Extrapolation":
+    def fit(cls, pilot: Pilot, restart_every: int, every_state: bool) -> "Extrapolation":
         steps = pilot.steps
         age = pilot.age
         solution = pilot.solution
@@ -95,21 +99,24 @@ class Extrapolation:
         windows = np.array([[limit // 2, end], [3 * limit // 4, end]])
         low = high = constant = _late_value(pilot, limit)
         is_dense = solution.fit.whitening is not None
-        if solution.fit.rank * _STEPS_A_FEATURE <= solution.n and (pilot.featurizer.tabular or is_dense):
+        if pilot.do_cuts_lead_outside:
+            # TD knows nothing of those states. The rewards alone stand in, unless they change with an episode's age.
+            windows[1, 0] = 0
+        elif solution.fit.rank * _STEPS_A_FEATURE <= solution.n and (pilot.featurizer.tabular or is_dense):
             # No value lies outside these, however the features extrapolate.
             reach = 1 / (1 - gamma) if gamma < 1 else _LONGEST_REST * (age.max() + 1.0)
             low = reach * min(0, steps.rewards.min())
             high = reach * max(0, steps.rewards.max())
         if restart_every:
             return cls(constant, low, high, windows, gamma**limit / ((1 - gamma) * np.ptp(windows, axis=1)))
-        carried = (gamma ** (age[solution.whole & steps.ends & (steps.discounts > 0)] + 1.0)).sum()
+        carried = (age_weights(gamma, age, every_state) * steps.discounts)[solution.whole & steps.ends].sum()
         leaks = _inside(age, windows) @ ((1 - steps.discounts) * solution.whole)
         return cls(constant, low, high, windows, np.divide(carried, leaks, out=np.zeros(2), where=leaks > 0))
 
     def terms(
         self, steps: Transitions, age: np.ndarray, carry: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Each step's share of the tail, and of its difference from one made of the last quarter's rewards alone."""
+        """Each step's share of the tail, and of its difference from one made of the second window's rewards alone."""
         now, after = np.clip(np.nan_to_num(values, nan=self.constant), self.low, self.high).T
         half, quarter = self.weights[:, None] * _inside(age, self.windows)
         tail = carry * after + half * td_error(steps.rewards, steps.discounts, now, after)
@@ -138,8 +145,8 @@ class ExtrapolatedReturn(Estimator):
     reads_values = True
 
     @classmethod
-    def fit(cls, pilot: Pilot, restart_every: int) -> "ExtrapolatedReturn":
-        tail = Extrapolation.fit(pilot, restart_every)
+    def fit(cls, pilot: Pilot, restart_every: int, every_state: bool) -> "ExtrapolatedReturn":
+        tail = Extrapolation.fit(pilot, restart_every, every_state)
         return cls("value", EpisodeSums.start(2), tail, Moments.empty(1), restart_every)
 
     def terms(self, block: Block) -> Terms:
@@ -159,17 +166,21 @@ class ExtrapolatedReturn(Estimator):
         return run.log.is_constant(DISCOUNTED)
 
     @property
+    def tail_estimator(self) -> Estimator:
+        return self
+
+    @property
     def late_value(self) -> float:
         return self.tail.constant
 
     def bias(self, run: RunState, precision: Precision) -> Problem | None:
         if self._was_limit_unseen(run, precision):
-            return _short_time_limit(
+            return short_time_limit(
                 "The first steps, which are held to fit the value past a time limit, reached no limit. Use fewer envs.",
                 run,
             )
         if abs(self.check.mean[0]) - _SIGMAS * self.check.standard_error[0] > precision.material:
-            return _short_time_limit(
+            return short_time_limit(
                 "Episodes are cut off while their rewards are still changing, so the value past the limit is a guess.",
                 run,
             )
@@ -184,7 +195,7 @@ class ExtrapolatedReturn(Estimator):
         return log.tail_weight * largest > precision.material / 2
 
 
-def _short_time_limit(finding: str, run: RunState) -> Problem:
+def short_time_limit(finding: str, run: RunState) -> Problem:
     if run.source.is_our_loop:
         remedy = 'pass truncation="terminal"; otherwise raise it, lower gamma, or pass an id.'
     else:

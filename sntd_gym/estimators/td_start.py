@@ -1,4 +1,4 @@
-"""The start value by online RR-TD, with settings that we choose.
+"""The projected start value by online RR-TD, with settings that we choose, for features that the user has chosen.
 
 The contrast is the mean of phi(s0). Each episode gives one term: the value of its start, plus the boundary correction
 of its steps. So the self-normalizer sees the contrast's own error together with the recursion's.
@@ -53,8 +53,6 @@ class TDStart(StartTD):
 
     @classmethod
     def fit(cls, pilot: Pilot, restart_every: int) -> "TDStart":
-        if pilot.featurizer.adaptive:
-            pilot = replace(pilot, for_td_start=True)
         solution = pilot.solution
         row = solution.start_row
         episodes = pilot.horizon / (restart_every or solution.mean_length)
@@ -146,13 +144,9 @@ def _extra_starts(pilot: Pilot, episodes: float) -> Any:
     found = pilot.sample_starts(int(count), rewind=True)
     if found is None:
         return None
-    observations, critic_values = found
+    observations, _ = found
     try:
         rows = pilot.featurizer.rows(observations)
     except Exception:  # Whatever the user's features raise. The starts that are played will do.
         return None
-    if solution.basis is None:
-        return rows
-    if solution.basis.has_critic and critic_values is None:
-        return None
-    return solution.basis(rows, critic_values)
+    return rows if solution.basis is None else solution.basis(rows)

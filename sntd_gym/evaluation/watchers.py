@@ -13,6 +13,7 @@ from scipy import sparse
 from sntd_gym._support import checks
 from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.accumulation.accumulator import Accumulator
+from sntd_gym.accumulation.looks import with_shared_tail
 from sntd_gym.accumulation.policy_data import PolicyData
 from sntd_gym.accumulation.result import Result, warn_about
 from sntd_gym.data.columns import InfoReader
@@ -165,7 +166,7 @@ class Watcher:
                 accumulator = accumulator.copy()
                 accumulator.add(pending)
             results.append(accumulator.result())
-        result = functools.reduce(_joined, results)
+        result = results[0] if len(results) == 1 else _joined(self.question, *results)
         if self.failure is not None:
             result = _marked_as_failed(result, self.failure)
         return warn_about(result, unasked_rows(self.question, result))
@@ -187,7 +188,7 @@ def _marked_as_failed(result: Result, failure: BaseException) -> Result:
     return replace(result, intervals={name: interval.flagged(found, stopped) for name, found in result.items()})
 
 
-def _joined(asked: Result, unasked: Result) -> Result:
+def _joined(question: Question, asked: Result, unasked: Result) -> Result:
     """The stepsize and the pilot that it reports are those of the RR-TD recursion."""
     design = replace(
         asked.design,
@@ -197,7 +198,9 @@ def _joined(asked: Result, unasked: Result) -> Result:
         units=asked.design.units | unasked.design.units,
         _notes=(asked.design._notes or {}) | (unasked.design._notes or {}) or None,
     )
-    result = replace(asked, intervals=asked.intervals | unasked.intervals, design=design, path=[])
+    result = replace(
+        asked, intervals=with_shared_tail(asked.intervals | unasked.intervals, question), design=design, path=[]
+    )
     return replace(result, path=[result])
 
 

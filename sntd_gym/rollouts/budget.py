@@ -4,7 +4,7 @@ import math
 
 from sntd_gym._support import checks
 from sntd_gym.estimators.choice import NEGLIGIBLE_WEIGHT
-from sntd_gym.estimators.contrasts import is_mean_of_returns
+from sntd_gym.estimators.contrasts import MeanValue, is_mean_of_returns
 from sntd_gym.estimators.pilot import PILOT_CAP
 from sntd_gym.estimators.question import Question
 
@@ -85,10 +85,16 @@ def pilot_episodes(question: Question) -> float:
     return (question.n_episodes or math.inf) / _pilot_share(question)
 
 
+def asks_true_mean_value(question: Question) -> bool:
+    return question.owes_true_value and any(isinstance(asked, MeanValue) for asked in question.contrasts.values())
+
+
 def _wants_tails(question: Question) -> bool:
     """Whether returns are asked for that go on past time limits, and the budget can pay to measure that."""
     boundary = question.boundary
-    if question.design is not None or not any(map(is_mean_of_returns, question.contrasts.values())):
+    contrasts = question.contrasts.values()
+    has_td_by_age = question.owes_true_value and (question.has_rr_td_start or asks_true_mean_value(question))
+    if question.design is not None or not (has_td_by_age or any(map(is_mean_of_returns, contrasts))):
         return False
     if (boundary.terminal, boundary.truncation) != ("zero", "bootstrap") or boundary.gamma == 0:
         return False
@@ -99,7 +105,7 @@ def follows_past(question: Question, time_limit: int | None) -> bool:
     """Whether to measure tails, in an env that can go on past this limit."""
     if time_limit is None or not _wants_tails(question):
         return False
-    return question.boundary.gamma**time_limit > NEGLIGIBLE_WEIGHT
+    return asks_true_mean_value(question) or question.boundary.gamma**time_limit > NEGLIGIBLE_WEIGHT
 
 
 def own_cut(question: Question, time_limit: int | None) -> int | None:

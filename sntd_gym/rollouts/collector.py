@@ -18,7 +18,14 @@ from sntd_gym.estimators.pilot import PILOT_CAP, pilot_cap
 from sntd_gym.estimators.question import Question
 from sntd_gym.features import encoding, observations
 from sntd_gym.intervals.moments import Moments
-from sntd_gym.rollouts.budget import check_budget, follows_past, own_cut, pilot_episodes, pilot_rows
+from sntd_gym.rollouts.budget import (
+    asks_true_mean_value,
+    check_budget,
+    follows_past,
+    own_cut,
+    pilot_episodes,
+    pilot_rows,
+)
 from sntd_gym.rollouts.limits import unexpected_end
 from sntd_gym.rollouts.loops import Loop, Plan
 
@@ -80,7 +87,7 @@ class Collector:
         may_follow = self.loop.tails.are_possible and follows_past(question, time_limit)
         if cut is None and not may_follow:
             return Plan(question.is_from_start)
-        return Plan(question.is_from_start, question.boundary.gamma, cut)
+        return Plan(question.is_from_start, question.boundary.gamma, cut, asks_true_mean_value(question))
 
     def _rounds(self) -> Rounds | None:
         n_envs = self.loop.source.n_envs
@@ -240,7 +247,8 @@ class Collector:
         by_episode = all(estimator.unit == "episode" for estimator in estimation.all_estimators.values())
         drains = self._plan.drains and by_episode and not estimation.restart_every
         if estimation.tails and self.loop.tails.are_possible:
-            self._plan = Plan(drains, estimation.gamma, self._plan.cut)
+            every_state = any(estimation.estimators[name].counts_every_state for name in estimation.tails)
+            self._plan = Plan(drains, estimation.gamma, self._plan.cut, every_state)
         else:
             self._plan = Plan(drains)
             for tails in estimation.tails.values():

@@ -40,11 +40,13 @@ class Plan(NamedTuple):
         drains: Whether the last steps go to finishing the oldest episodes.
         tail_gamma: If given, some episodes go on past their time limit, to measure the value at this discount.
         cut: The age at which we cut episodes off ourselves, and measure from there.
+        every_state: Whether the tails serve the values of all of an episode's states, and not only of its start.
     """
 
     drains: bool = False
     tail_gamma: float | None = None
     cut: int | None = None
+    every_state: bool = False
 
 
 class Loop(ABC):
@@ -95,6 +97,7 @@ class Loop(ABC):
         self.drains = plan.drains
         self.tails.gamma = plan.tail_gamma
         self.tails.cut = plan.cut
+        self.tails.every_state = plan.every_state
 
     @abstractmethod
     def start(self, seed: int, *, paired: bool = False) -> Any:

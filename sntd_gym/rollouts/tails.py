@@ -57,6 +57,7 @@ class Tails:
     Attributes:
         gamma: If given, a share of the episodes that are cut off go on, to measure what follows at this discount.
         cut: The age at which we cut episodes off ourselves.
+        every_state: As in `Plan`.
         are_possible: False once the env or the policy has failed past a limit.
         under_way: For each env that is past its limit.
         steps: Those taken since the last `take`.
@@ -65,6 +66,7 @@ class Tails:
     def __init__(self, are_possible: bool) -> None:
         self.gamma: float | None = None
         self.cut: int | None = None
+        self.every_state = False
         self.are_possible = are_possible
         self.under_way: dict[int, UnderWay] = {}
         self.steps = 0
@@ -77,7 +79,10 @@ class Tails:
         """
         if self.gamma is None:
             return 0.0
-        return min(math.sqrt(self.gamma**age / 2), age * (1 - self.gamma) / 2)
+        weight = self.gamma**age
+        if self.every_state and age:
+            weight = self.gamma * (1 - weight) / (1 - self.gamma) / age
+        return min(math.sqrt(weight / 2), age * (1 - self.gamma) / 2)
 
     def start(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)

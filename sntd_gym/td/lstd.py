@@ -17,7 +17,6 @@ from sntd_gym.td.recursion import Matrix, td_error
 _RATE = 1 / 3  # Inside the paper's window (1/4, 1/2) for two levels.
 RIDGE = 1e-9  # Makes a singular system solvable, and is far below any sampling error.
 _FINEST = 1e-6  # Of the features' size. Below it, the Gram matrix and single-precision cosines give only rounding.
-_MOST_LEVERAGE = 10  # Of one half's variance in a direction over the other's. Alike halves give about 1.
 _LARGEST_DIRECT_SOLVE = 3000  # Above it, the fill-in of an LU factorization can take minutes.
 
 _GAIN_DAMPING = 0.05  # With less, the iterates of real agents rang after a rare fall, and now and then blew up.
@@ -125,16 +124,6 @@ def _share(missed: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.linalg.norm(missed, axis=1) / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
 
 
-def _directions_in_both_halves(white: np.ndarray, half: np.ndarray) -> int:
-    """How many leading columns can be fitted on either half of the steps without extrapolating wildly to the other."""
-    first, second = (part.T @ part / len(white) for part in (white[half], white[~half]))
-    leverage = np.zeros(len(first))
-    for fitted, other in ((first, second), (second, first)):
-        factor = np.linalg.inv(np.linalg.cholesky(fitted + RIDGE * np.eye(len(fitted))))
-        leverage = np.maximum(leverage, np.diag(factor @ other @ factor.T))
-    return int(np.cumprod(leverage < _MOST_LEVERAGE).sum())
-
-
 def fit_dense(
     features: np.ndarray,
     rewards: np.ndarray,
@@ -145,12 +134,10 @@ def fit_dense(
     tolerance: float,
     equilibrate: bool,
     prior: float,
-    half: np.ndarray | None = None,
 ) -> LSTDFit:
     """Directions in which the features vary less than `tolerance` times the most are dropped.
 
     The solution is sought around `prior` in the first coordinate, so that dropping them cannot distort a constant.
-    If `half` marks the steps of every other episode, finer directions are kept as long as both halves show them.
     """
     n, d = features.shape
     scale = np.sqrt(np.einsum("ij,ij->j", features, features) / n) if equilibrate else np.ones(d)
@@ -162,10 +149,6 @@ def fit_dense(
     else:
         _, sizes, axes = linalg.svd(np.linalg.qr(features, mode="r") / scale / np.sqrt(n), full_matrices=False)
     kept = sizes > tolerance * sizes.max()
-    if half is not None:
-        fine = sizes > _FINEST * sizes.max()
-        candidates = axes[fine].T / sizes[fine] / scale[:, None]
-        kept[: _directions_in_both_halves(features @ candidates, half)] = True
     if not kept.any():
         raise ValueError("features were zero at every state visited. Pass features that are not, such as a constant.")
     axes = axes[kept]

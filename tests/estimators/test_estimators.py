@@ -167,7 +167,7 @@ class Ageing(Chain):
 
 def test_an_extrapolated_tail_is_the_clipped_value_plus_the_late_td_errors():
     env = limited(Ageing(float, noise=1.0), 8)
-    run = Played(env, sn.StartValue(), lambda age: [1.0, age[0]], n=1600)
+    run = Played(env, sn.StartValue(), lambda age: [1.0, min(age[0], 7)], n=1600)
     theta, highest = run.solved()[1], run.rewards.max() / (1 - GAMMA)
     now, after = np.clip([run.now @ theta, run.after @ theta], 0, highest)
     assert (run.after @ theta).max() > highest

@@ -25,6 +25,7 @@ import sntd_gym as sn
 
 TD = {"td": sn.StartValue(method="rr-td")}
 BOTH = {"start": sn.StartValue(), **TD}
+LINEAR = sn.Polynomial(Autoregression.observation_space, 1)
 START_OF_AUTOREGRESSION = 2 / (1 - 0.8 * 0.9)
 
 
@@ -64,7 +65,7 @@ class WideStart(Autoregression):
 
 @pytest.mark.parametrize(("n_envs", "narrowest", "widest"), [(1, 0.8, 1.3), (4, 0.3, 0.65)])
 def test_the_contrasts_own_error_counts_and_extra_resets_shrink_it(n_envs, narrowest, widest):
-    options = {"n_steps": 3000, "n_envs": n_envs, "contrasts": TD}
+    options = {"n_steps": 3000, "n_envs": n_envs, "contrasts": TD, "features": LINEAR}
     runs = [evaluate(lambda: gym.wrappers.TimeLimit(WideStart(), 50), idle_batch, seed=k, **options) for k in range(40)]
     assert_calibrated([run["td"] for run in runs], START_OF_AUTOREGRESSION)
     of_the_starts = 1.96 * 10 / (1 - 0.72) / np.sqrt(60)
@@ -110,7 +111,7 @@ def test_the_method_is_the_one_that_was_asked_for():
 
 
 def test_the_table_says_what_a_projected_value_leaves_out():
-    text = repr(evaluate(cut, contrasts=BOTH))
+    text = repr(evaluate(cut, contrasts=BOTH, features=LINEAR))
     assert 'td: "projected" is the best fit of the features. Their error is not in the interval.' in text
     assert "leaves out" not in repr(evaluate("FrozenLake-v1", LAKE_POLICY, contrasts=BOTH))
 
