@@ -88,7 +88,7 @@ def _dependence_of(episodes: EpisodeTable, source: Source) -> Dependence:
     return Dependence(
         repeats,
         identical_envs=bool((table == table[:1]).all()),
-        correlated=source.has_users_envs and are_correlated(_pairs_within_envs(table)),
+        correlated=source.has_users_envs and are_correlated(_pairs_within_envs(table), repeats),
         drifting=source.may_drift and any(map(drifts, outcomes)),
         stays_ended=source.has_users_resets and _stays_ended(_by_env(episodes, episodes[LENGTH])),
     )
@@ -216,13 +216,15 @@ def _pairs_within_envs(table: np.ndarray) -> Moments:
     return pairs
 
 
-def are_correlated(pairs: Moments) -> bool:
-    """Whether each return resembles the one before it in its env."""
-    if pairs.count < _FEWEST_PAIRS or any(pairs.constant(i) or pairs.squared_skew(i) > _MOST_PAIR_SKEW for i in (0, 1)):
+def are_correlated(pairs: Moments, repeats: float = 1.0) -> bool:
+    """Whether each return resembles the one before it in its env. Each independent pair is there `repeats` times."""
+    count = pairs.count / repeats
+    are_rare = any(pairs.constant(i) or pairs.squared_skew(i) * repeats > _MOST_PAIR_SKEW for i in (0, 1))
+    if count < _FEWEST_PAIRS or are_rare:
         return False
     earlier, later, difference = pairs.variance
     correlation = (earlier + later - difference) / (2 * (earlier * later) ** 0.5)
-    return bool(correlation > max(_HARMLESS_CORRELATION, _CORRELATION_SIGMAS / pairs.count**0.5))
+    return bool(correlation > max(_HARMLESS_CORRELATION, _CORRELATION_SIGMAS / count**0.5))
 
 
 def follow_each_other(returns: np.ndarray) -> bool:
