@@ -11,14 +11,13 @@ from sntd_gym.estimators.corrected import (
     FirstStateTD,
     FixedTD,
     MeanTD,
-    Neighbourhood,
-    Probe,
     StartTD,
     Support,
     TableReturn,
 )
 from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.pilot import FEWEST_VISITS, Pilot
+from sntd_gym.estimators.probes import Neighbourhood, Probe
 from sntd_gym.estimators.returns import DiscountedReturn, ExtrapolatedReturn
 from sntd_gym.estimators.td_start import TDStart
 from sntd_gym.estimators.visits import fewest_visits
@@ -45,7 +44,7 @@ def start_estimator(pilot: Pilot, by_td: bool) -> Estimator:
     """TD if the user asked for it or there are no returns to average, and otherwise the mean of the returns."""
     if all(peer is not None and _has_one_endless_episode(peer) for peer in pilot.peers):
         row = pilot.features_of(pilot.fixed_start)[None]
-        return _fixed_td(pilot, row, [(1.0, pilot.fixed_start)], by_episode=False)
+        return _td_of_states(pilot, row, [(1.0, pilot.fixed_start)], by_episode=False)
     if pilot.continuing:
         return _first_state_td(pilot, by_episodes=None)
     if by_td and not (pilot.episodic or pilot.source.is_our_loop) and pilot.source.n_envs == 1:
@@ -69,8 +68,11 @@ def _td_by_episodes(pilot: Pilot) -> Estimator:
 
 def _first_state_td(pilot: Pilot, by_episodes: Estimator | None) -> FirstStateTD:
     firsts = np.unique(pilot.steps.sub_env, return_index=True)[1]
-    row = (np.full(len(firsts), 1 / len(firsts)) @ pilot.solution.features[firsts])[None]
-    made = FirstStateTD(**vars(_fixed_td(pilot, row, [], by_episode=False)), by_episodes=by_episodes)
+    share = 1 / len(firsts)
+    row = (np.full(len(firsts), share) @ pilot.solution.features[firsts])[None]
+    assert pilot.steps.places is not None
+    places = [(share, place) for place in pilot.steps.places[pilot.steps.origin[firsts]]]
+    made = FirstStateTD(**vars(_fixed_td(pilot, row, places, by_episode=False)), by_episodes=by_episodes)
     if pilot.featurizer.tabular:  # The wrapper's pilot of this row is short.
         made.refit_at = pilot.solution.n + 1
     return made
@@ -152,6 +154,7 @@ def mean_value_estimator(pilot: Pilot) -> Estimator:
     made = MeanTD.start(pilot, row, solution.fit.adjoint(row)[0], by_episode=False, rewards=Moments.empty(1))
     if not pilot.episodic:
         made.memory = Memory.start(pilot.source.n_envs)
+        made.is_table = pilot.exact
     # With a constant among the features of a task that never ends, this is the mean reward over 1 - gamma.
     if not pilot.episodic and _has_constant(pilot):
         made.target = "value"
@@ -168,11 +171,19 @@ def fixed_estimator(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, An
     """Its terms are by episode if every policy's pilot has enough episodes, and otherwise by step."""
     batches = [(sign, pilot.featurizer.single(obs)) for sign, obs in states]
     by_episode = all(peer is not None and peer.solution.episodes >= _EPISODES_FOR_WEIGHTS for peer in pilot.peers)
-    return _fixed_td(pilot, rows, batches, by_episode)
+    return _td_of_states(pilot, rows, batches, by_episode)
 
 
-def _fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by_episode: bool) -> FixedTD:
+def _td_of_states(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], by_episode: bool) -> FixedTD:
     """The estimator of fixed rows, which are the signed sum of the features of `states`, if any are given."""
+    places = [(sign, pilot.featurizer.places(state)[0]) for sign, state in states]
+    made = _fixed_td(pilot, rows, places, by_episode)
+    made.support.determined &= not any(_is_far(pilot, state) for _, state in states)
+    return made
+
+
+def _fixed_td(pilot: Pilot, rows: np.ndarray, places: list[tuple[float, np.ndarray]], by_episode: bool) -> FixedTD:
+    """`places` are those of the states whose values the rows add up, each with its weight."""
     solution = pilot.solution
     featurizer = pilot.featurizer
     w, missed = solution.fit.adjoint(rows)
@@ -181,18 +192,29 @@ def _fixed_td(pilot: Pilot, rows: np.ndarray, states: list[tuple[float, Any]], b
     if sparse.issparse(solution.features):
         visits = fewest_visits(rows, solution.visits)
         slack = slack if featurizer.tabular else _TILE_SLACK
-    determined = bool(missed.max() <= slack) and not any(_is_far(pilot, batch) for _, batch in states)
-    support = Support(visits, determined, solution.fit.solved, bool(states), is_table=featurizer.tabular)
+    determined = bool(missed.max() <= slack)
+    support = Support(visits, determined, solution.fit.solved, bool(places), is_table=featurizer.tabular)
     made = FixedTD.start(pilot, rows, w, by_episode=by_episode, first=pilot.rows.reserve(rows), support=support)
     if featurizer.tabular and ((visits or 0) < FEWEST_VISITS or made.unexplored):
         made.refit_at = solution.n + 1
     if made.target == "projected" and pilot.boundary.terminal == "zero":
-        if states:
-            around = [Neighbourhood.around(featurizer.places(state)[0], pilot.steps, sign) for sign, state in states]
+        if places:
+            around = [_around(pilot, place, weight) for weight, place in places]
             made.probes = [Probe.start(pilot.source.n_envs, *around)]
         else:
             made.probes = [_probe_for(pilot, row) for row in rows]
+        if _are_our_smooth_features(pilot) and any(probe.radius for probe in made.probes):
+            support.needs_neighbours = True
+            support.has_predictable_errors = solution.are_errors_predictable
     return made
+
+
+def _are_our_smooth_features(pilot: Pilot) -> bool:
+    return pilot.owes_true_value and not pilot.featurizer.tabular
+
+
+def _around(pilot: Pilot, place: np.ndarray, sign: float) -> Neighbourhood:
+    return Neighbourhood.around(place, pilot.steps, sign, is_box=_are_our_smooth_features(pilot))
 
 
 def _is_far(pilot: Pilot, state: Any) -> bool:
@@ -213,9 +235,7 @@ def _probe_for(pilot: Pilot, row: np.ndarray) -> Probe:
     batch = pilot.steps
     distances = (features * features).sum(axis=1) - 2 * (features @ row) + row @ row
     if distances.min() <= _ROUNDING * (row @ row) and batch.places is not None:
-        return Probe.start(
-            pilot.source.n_envs, Neighbourhood.around(batch.places[batch.origin[distances.argmin()]], batch, 1.0)
-        )
+        return Probe.start(pilot.source.n_envs, _around(pilot, batch.places[batch.origin[distances.argmin()]], 1.0))
     return Probe.start(pilot.source.n_envs, linear=None if whitening is None else whitening @ (row @ whitening))
 
 

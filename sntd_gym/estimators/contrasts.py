@@ -114,7 +114,7 @@ class StartValue(Contrast):
     Args:
         method: "returns" is the mean of the episodes' discounted returns. TD stands in where there are none to average,
             as on a task that never ends. "rr-td" is the paper's estimate: online RR-TD with the self-normalized
-            interval. Outside a finite space, that is an approximation by the features.
+            interval. With our own features it is of the true value, and with yours of their best fit.
 
     Raises:
         ValueError: If `method` is another word.
@@ -163,6 +163,8 @@ def is_mean_of_returns(contrast: Contrast) -> bool:
 class MeanValue(Contrast):
     """The value of the states, averaged over the steps that the policy takes.
 
+    With our own features it is the true mean, and with yours that of their best fit.
+
     Examples:
         >>> import sntd_gym as sn
         >>> policy = [0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0]
@@ -208,7 +210,9 @@ class FixedContrast(Contrast):
 
 @dataclass(frozen=True)
 class StateValue(FixedContrast):
-    """The expected discounted return from one state. Outside a finite space, it is an approximation by the features.
+    """The expected discounted return from one state.
+
+    Outside a finite space, our own features give it the status "ok" only where the returns of nearby steps bear it out.
 
     Args:
         obs: The state's observation as the env returns it, before an outermost `VecNormalize`.

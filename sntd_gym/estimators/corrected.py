@@ -12,7 +12,6 @@ import numpy as np
 from sntd_gym._support.state import stored
 from sntd_gym.data.columns import DISCOUNTED, STEPS
 from sntd_gym.data.episodes import EpisodeSums
-from sntd_gym.data.transitions import Transitions
 from sntd_gym.estimators.base import (
     MARGIN,
     ROUNDING,
@@ -26,6 +25,7 @@ from sntd_gym.estimators.base import (
 )
 from sntd_gym.estimators.memory import Memory
 from sntd_gym.estimators.pilot import FEWEST_VISITS, PILOT_CAP, Pilot
+from sntd_gym.estimators.probes import Probe
 from sntd_gym.estimators.returns import short_time_limit
 from sntd_gym.estimators.visits import fewest_visits, unexplored
 from sntd_gym.intervals import interval
@@ -33,12 +33,8 @@ from sntd_gym.intervals.interval import Problem, Target
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.outcomes import unseen_shifts
 from sntd_gym.intervals.tally import Terms
-from sntd_gym.td.normalizer import Bridges
-from sntd_gym.td.recursion import dense_traces
 
-_FALSE_ALARM = 0.004  # Small beside the 5% by which an interval may miss.
-_FEWEST_EXACT_VISITS = 10  # With fewer, a continuous place does not recur, and its neighbours stand in.
-_NEAREST_SHARE = 0.01
+_FARTHEST_NEIGHBOURS = 1.0  # In standard deviations of the observations. From further away they say little of a state.
 _ITERATE_ROUNDING = 10  # Rounding adds up in the iterates, to about this many times that of one step.
 RETURN_SIGMAS = 3.5  # Returns contradict a value by this many standard errors by chance in 1 of 2,000 looks.
 _NO_STEP = (
@@ -75,72 +71,6 @@ def shifts_of_mean_value(run: RunState, rewards: Moments, mean: float) -> tuple[
     failed, lasting = _unseen_values(run, rewards, mean)
     shift = (lasting - mean) * _longest(run) / (run.log.steps + _longest(run))
     return max((mean - failed) / (run.log.count + 1), -shift, 0.0), max(shift, 0.0)
-
-
-@stored("neighbourhood", "centre scale radius weight")
-@dataclass
-class Neighbourhood:
-    """The steps within `radius` of `centre`, in units of `scale`, each with `weight`."""
-
-    centre: np.ndarray
-    scale: np.ndarray
-    radius: float
-    weight: float
-
-    @classmethod
-    def around(cls, centre: np.ndarray, pilot: Transitions, sign: float) -> "Neighbourhood":
-        """The visits to a place or, where places are continuous, the nearest hundredth of the steps."""
-        assert pilot.places is not None
-        spread = pilot.places.std(axis=0)
-        made = cls(centre, np.where(spread > 0, spread, 1), 0.0, sign)
-        distances = made._distances(pilot)
-        if (distances == 0).sum() < _FEWEST_EXACT_VISITS and (pilot.places % 1).any():
-            made.radius = float(np.quantile(distances, _NEAREST_SHARE))
-        made.weight = sign * len(distances) / max(int((distances <= made.radius).sum()), 1)
-        return made
-
-    def _distances(self, steps: Transitions) -> np.ndarray:
-        return np.linalg.norm((steps.places - self.centre) / self.scale, axis=1)[steps.origin]
-
-    def weights(self, steps: Transitions) -> np.ndarray:
-        return self.weight * (self._distances(steps) <= self.radius)
-
-
-@stored("probe", "constant linear neighbourhoods traces bridges")
-@dataclass
-class Probe:
-    """Measures how far the returns of some steps lie from TD's values there, which shows poor features.
-
-    A step's weight is `constant`, plus its features times `linear`, plus that of its neighbourhoods.
-    """
-
-    constant: float
-    linear: np.ndarray | None
-    neighbourhoods: list[Neighbourhood]
-    traces: np.ndarray
-    bridges: Bridges
-
-    @classmethod
-    def start(
-        cls, n_envs: int, *neighbourhoods: Neighbourhood, constant: float = 0.0, linear: np.ndarray | None = None
-    ) -> "Probe":
-        return cls(constant, linear, list(neighbourhoods), np.zeros((n_envs, 1)), Bridges.empty(n_envs, 1))
-
-    def add(self, block: Block) -> None:
-        steps = block.steps
-        errors = block.fitted.errors
-        weights = np.full(len(errors), self.constant) + sum(
-            neighbourhood.weights(steps) for neighbourhood in self.neighbourhoods
-        )
-        if self.linear is not None:
-            weights += block.fitted.features @ self.linear
-        traces = dense_traces(self.traces, weights[:, None], steps.discounts, block.age == 0, steps.sub_env)
-        self.bridges.add(traces * errors[:, None], steps.sub_env)
-
-    @property
-    def gap(self) -> float:
-        """A lower confidence bound on the size of the disagreement."""
-        return float(abs(self.bridges.mean[0]) - self.bridges.evidence().half_width(_FALSE_ALARM))
 
 
 @dataclass
@@ -182,7 +112,7 @@ class TDEstimator(Estimator):
         return ROUNDING * (_ITERATE_ROUNDING * float(np.nan_to_num(size.max())) + run.scale)
 
 
-@stored("support", "visits determined solved of_states is_table")
+@stored("support", "visits determined solved of_states is_table needs_neighbours has_predictable_errors")
 @dataclass
 class Support:
     """How well the pilot covered a fixed contrast.
@@ -193,6 +123,9 @@ class Support:
         solved: Whether the pilot's TD equations had a solution.
         of_states: Whether it is the value of given observations.
         is_table: Whether the features are one-hot. All the run's steps then count, and not only the pilot's.
+        needs_neighbours: Whether we owe the true value of a state that does not recur, so that only the returns of
+            nearby steps can bear it out.
+        has_predictable_errors: Whether each of the pilot's TD errors foretold the next, as those of true values do not.
     """
 
     visits: int | None = None
@@ -200,6 +133,8 @@ class Support:
     solved: bool = True
     of_states: bool = True
     is_table: bool = False
+    needs_neighbours: bool = False
+    has_predictable_errors: bool = False
 
 
 KEYS = "target sums rows weights total features_read unexplored probes rewards unknown_tail"
@@ -389,6 +324,26 @@ class FixedTD(CorrectedTD):
         audit = self.learner_of(run).audit
         return max(unexplored(audit, w, run.boundary.gamma) for w in audit.solve(self.rows)[1])
 
+    def allowance(self, run: RunState) -> Allowance:
+        error, variance = super().allowance(run)
+        if self.support.needs_neighbours:
+            variance = variance + max(probe.squared_error for probe in self.probes)
+        return Allowance(error, variance)
+
+    def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        if not self.support.needs_neighbours:
+            return super().bias(run, precision)
+        remedy = "Start episodes in that state and read StartValue(), or pass features of your own for their best fit."
+        if max(probe.radius for probe in self.probes) > _FARTHEST_NEIGHBOURS:
+            reason = f"This state lies outside the data: too few steps came near it to bear its value out. {remedy}"
+            return Problem(interval.TOO_FEW_VISITS, reason)
+        if self.support.has_predictable_errors:
+            reason = (
+                f"The features miss a part of the value function, so their error at this state is unknown. {remedy}"
+            )
+            return Problem(interval.POOR_FEATURES, reason)
+        return super().bias(run, precision)
+
     def _support_now(self, run: RunState) -> Support:
         if not self.support.is_table:
             return self.support
@@ -444,16 +399,27 @@ def _few_visits(visits: int, is_of_all_steps: bool, run: RunState) -> Problem:
     return Problem(interval.TOO_FEW_VISITS, reason)
 
 
-@stored("mean-td", f"{KEYS} memory")
+@stored("mean-td", f"{KEYS} memory is_table")
 @dataclass
 class MeanTD(CorrectedTD):
     """The mean value of the states that are visited.
 
     Attributes:
         memory: Of the rewards, if the task may never end. The corrected terms hide how slowly the env forgets.
+        is_table: Whether its features give the true values.
     """
 
     memory: Memory | None = None
+    is_table: bool = False
+
+    def bias(self, run: RunState, precision: Precision) -> Problem | None:
+        if self.memory is not None and self.target == "value" and run.log.ended and not self.is_table:
+            return Problem(
+                interval.POOR_FEATURES,
+                "No episode ended in the first part of the run, so this was set up for a task that never ends, and the "
+                "features' error is unknown. Pass continuing=False.",
+            )
+        return super().bias(run, precision)
 
     @property
     def long_run_memory(self) -> Memory | None:

@@ -20,6 +20,8 @@ from sntd_gym.td.recursion import Matrix, td_error
 FEWEST_VISITS = 20  # For a mean TD error at a state to be roughly normal.
 _MEMORY_SIGMAS = 4.5  # Three tests then raise a false alarm in 1 of 50,000 pilots.
 _ROUNDING = 1e-9
+_PREDICTABLE_SIGMAS = 3  # By chance in 1 of 370 pilots, even without the margin below.
+_HARMLESS_PREDICTION = 0.05  # Of the errors' size. A fit that is good to within its noise stays below it.
 _STRAY_SHARE = 0.25  # Of the cuts. Where episodes have settled, a cut is as unlikely to be extreme as any step is.
 
 PILOT_CAP = 25_000  # The pilot is held in memory, and a longer one hardly improves its fit.
@@ -121,6 +123,16 @@ class PilotSolution:
             if abs(error @ surprise) > _MEMORY_SIGMAS * math.sqrt(variance) + rounding:
                 return False
         return True
+
+    @functools.cached_property
+    def are_errors_predictable(self) -> bool:
+        """Whether the sign of a TD error tells much of the next. The errors of the true values are only noise."""
+        order = np.argsort(self.steps.sub_env, kind="stable")
+        errors = self.errors[order]
+        foretold = (errors * np.sign(np.roll(errors, 1)))[self.age[order] > 0]
+        beyond_chance = abs(foretold.sum()) - _PREDICTABLE_SIGMAS * np.linalg.norm(foretold)
+        rounding = _ROUNDING * self.scale * len(foretold)
+        return bool(beyond_chance > _HARMLESS_PREDICTION * np.abs(foretold).sum() + rounding)
 
     def envs_look_alike(self) -> bool:
         """Whether one value function fits them all, so that no env's TD errors lean one way."""
