@@ -137,8 +137,9 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     never ends. `result()` gives the intervals from the steps so far. Each step's TD update is in `info["transition"]`.
 
     By default the result has "start" and "episode_return", which are means of episodes, and "td_start". That is the
-    start's value again, by online RR-TD with the self-normalized interval. On a task that never ends it has
-    "average_reward", and "td_start" is the value of the state from which the run began.
+    start's value again, by online RR-TD with the self-normalized interval. It is of the true value, unless you pass
+    `features`. On a task that never ends the result has "average_reward", and "td_start" is the value of the state from
+    which the run began.
 
     Args:
         env: One Gymnasium env.
@@ -230,6 +231,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._observation: Any = None
         self._start = True
         self._steps = 0
+        self._is_torn = False  # Whether the last step broke off, so that the env may be where we have not seen it.
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start a new trajectory. The steps before it still count.
@@ -248,11 +250,11 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._watcher.revise_source(task=with_reset_options(self._watcher.source.task, options))
         if self._observation is None:
             self._show_starts(seed, options)
-        self._observation, info = reset_env(self.env, {"seed": seed, "options": options})
+        observation, info = reset_env(self.env, {"seed": seed, "options": options})
         if seed is not None:
             self._actor.seed(seed)
             self.action_space.seed(seed + 1)
-        self._begin_episode(self._observation, seed)
+        self._begin_episode(observation, seed)
         return observations.snapshot(self._observation), info
 
     def _show_starts(self, seed: int | None, options: Mapping[str, Any] | None) -> None:
@@ -284,8 +286,10 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def _begin_episode(self, observation: Any, seed: int | None = None) -> None:
         if self._watcher.question.continuing:
             lift_limits(self.env)
+        self._observation = observation
         self._start = True
         self._watcher.reset(observation, seed)
+        self._is_torn = False
 
     def step(self, action: Any = None) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take one step, and reset the inner env if its episode ends.
@@ -298,23 +302,31 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
         Raises:
             gymnasium.error.ResetNeeded: Before the first `reset`.
-            ValueError: If an episode ends though `continuing` is True. The steps so far still count.
+            ValueError: For a reward or an entry of `info` that is no finite number, or if an episode ends though
+                `continuing` is True. The steps so far still count.
         """
-        before = self._observation
+        watcher = self._watcher
         actor = self._actor
-        if before is None:
+        if self._observation is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
+        if watcher.is_full or self._is_torn:
+            self._catch_up()
+        before = self._observation
         if action is None:
             masks = action_masks(self.env)[None] if actor.needs_masks else None
             action = actor.act_one(before, self._start, masks)
+
+        self._is_torn = True
         self._steps += 1
         reached, reward, terminated, truncated, info = step_env(self.env, action, self._steps)
-        self._watcher.step(reached, reward, terminated, truncated, info)
+        watcher.step(reached, reward, terminated, truncated, info)
+        if watcher.failure is not None:
+            raise watcher.failure
         if terminated or truncated:
             discount = self._on_termination if terminated else self._on_truncation
             info = dict(info)  # The reset may reuse the env's dict.
-            self._observation = current = self._reset_within()
-            if self._watcher.question.continuing:
+            current = self._reset_within()
+            if watcher.question.continuing:
                 raise ValueError(unexpected_end(was_cut_off=not terminated))
         elif self._design is not None and self._steps == self._design.warm_start:  # It has a trajectory of its own.
             discount = self.gamma
@@ -322,11 +334,25 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             current = self._reset_within()
         else:
             discount = self.gamma
-            current = reached
+            self._observation = current = reached
             self._start = False
-        self._observation = current
+            self._is_torn = False
         info = {**info, "transition": Transition(before, reward, reached, discount, self._start, self.features)}
         return current if type(current) is int else observations.snapshot(current), reward, False, False, info
+
+    def _catch_up(self) -> None:
+        """Count a full block before the env moves, so that Ctrl-C or an error there costs no step.
+
+        If one came in the middle of the last step, its episode is dropped.
+        """
+        if self._watcher.failure is not None:
+            raise RuntimeError(
+                "This wrapper has failed, and takes no more steps. Its result() has those before."
+            ) from self._watcher.failure
+        if self._is_torn:
+            self._reset_within()
+        if self._watcher.is_full:
+            self._watcher.flush(is_between_steps=True)
 
     def result(self) -> Result:
         """The intervals from the steps so far. They are too narrow if you stop because you like what they show.

@@ -37,7 +37,8 @@ _NOWHERE = spaces.Box(0, 0, (1,))  # Stands for the observations where there are
 
 @stored(
     "spent",
-    "steps pilot_steps can_end lost_final_observation tail_steps idle problem conflicts cuts_episodes saw_variety",
+    "steps pilot_steps can_end lost_final_observation tail_steps idle problem conflicts cuts_episodes saw_variety "
+    "bad_observations first_bad_observation",
     games="episodes",
 )
 @dataclass
@@ -49,7 +50,7 @@ class Spent:
         episodes: Those that have ended, without lost lives.
         idle: The steps since the last of them.
         problem: The status and the reason of one that spoils all steps.
-        conflicts: As in `Transitions`.
+        conflicts, bad_observations, first_bad_observation: As in `Transitions`.
         cuts_episodes: Whether we end episodes early, as only a discounted value is asked for.
         saw_variety: Whether the observations have shown that episodes differ.
     """
@@ -65,6 +66,8 @@ class Spent:
     conflicts: dict[str, str] = field(default_factory=dict)
     cuts_episodes: bool = False
     saw_variety: bool = False
+    bad_observations: int = 0
+    first_bad_observation: str = ""
 
     def add(self, steps: Transitions) -> None:
         ended = int(np.count_nonzero(scored_ends(steps)))
@@ -75,6 +78,8 @@ class Spent:
         self.can_end = self.can_end or not steps.discounts.all()
         self.lost_final_observation |= steps.lost_final_observation
         self.conflicts = self.conflicts | steps.conflicts
+        self.bad_observations += steps.bad_observations
+        self.first_bad_observation = self.first_bad_observation or steps.first_bad_observation
 
 
 class PolicyData:
@@ -295,6 +300,30 @@ class PolicyData:
         self.spent.saw_variety |= self.variety.is_seen
         if self.is_in_pilot:
             self.hold(steps)
+
+    def add_rows_or_stand_ins(self, steps: Transitions) -> None:
+        """Compute the rows of the steps' observations. Where that fails, a sound observation stands in."""
+        if steps.observations is None or not (steps.size and self.needs_features):
+            return
+        steps.discounts = self.question.boundary.discounts(steps.terminated, steps.truncated)
+        steps.drop_unused_observations()
+        try:
+            steps.rows = self.featurizer.rows(steps.observations)
+            return
+        except Exception:  # Whatever the user's features raise.
+            errors = self.featurizer.failures(steps.observations)
+            sound = np.setdiff1d(np.arange(observations.count(steps.observations)), list(errors))
+            if not len(sound):
+                raise
+        if errors:
+            first = min(errors)
+            step = self.spent.steps + 1 + np.flatnonzero((steps.origin == first) | (steps.arrival == first))[0]
+            steps.bad_observations = len(errors)
+            steps.first_bad_observation = f"An observation of step {step:,} had no features: {errors[first]!r}"
+        stand_ins = np.arange(observations.count(steps.observations))
+        stand_ins[list(errors)] = sound[0]
+        steps.observations = observations.take(steps.observations, stand_ins)
+        steps.rows = self.featurizer.rows(steps.observations)
 
     def _add_features(self, steps: Transitions) -> None:
         """Rows that another accumulator has computed for these steps are used again."""

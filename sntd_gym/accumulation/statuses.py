@@ -90,6 +90,17 @@ def conflicting_steps(reading: Reading) -> Problem | None:
     return Problem(interval.MISREAD, reason) if reason else None
 
 
+def bad_observations(reading: Reading) -> Problem | None:
+    spent = reading.data.spent
+    if not (spent.bad_observations and reading.contrast.needs_values):
+        return None
+    return Problem(
+        interval.MISREAD,
+        f"Others stood in for {spent.bad_observations:,} of the observations. {spent.first_bad_observation} Mend the "
+        "env or the features, and start again.",
+    )
+
+
 def ended_envs_stay_ended(reading: Reading) -> Problem | None:
     if not reading.dependence.stays_ended:
         return None
@@ -387,6 +398,7 @@ OBSTACLES: list[Check] = [
     estimator_has_no_value,
     spoiled_steps,
     conflicting_steps,
+    bad_observations,
     ended_envs_stay_ended,
     counted_reset_steps,
     final_observation_lost,

@@ -56,7 +56,10 @@ class Tail:
 _BY_STEP = ("rewards", "terminated", "truncated", "origin", "arrival", "discounts", "checksums")
 _ZERO_UNLESS_GIVEN = ("resets", "followed")
 _BY_OBSERVATION = ("rows", "places", "critic_values", "control_rows")
-_OTHERS = "observations starts info tails tail_steps lost_final_observation conflicts precedes_restart"
+_OTHERS = (
+    "observations starts info tails tail_steps lost_final_observation conflicts precedes_restart bad_observations "
+    "first_bad_observation"
+)
 
 
 @stored(
@@ -85,6 +88,8 @@ class Transitions:
         lost_final_observation: Whether the env has failed to report where an episode ended.
         conflicts: Why the steps may have been misread, by the name of the column that this spoils, or `ALL_COLUMNS`.
         precedes_restart: Whether we reset all envs after these steps.
+        bad_observations: The number of those whose features failed, for which others stand in.
+        first_bad_observation: Where and why the first of them did.
         discounts: For each step, the weight of the next state's value: gamma, or 0 where nothing follows.
         rows: For each observation, its features, or the coordinates of which a basis makes them.
         places: Coordinates in which nearby observations are near, if a probe needs them.
@@ -110,6 +115,8 @@ class Transitions:
     lost_final_observation: bool = False
     conflicts: dict[str, str] = field(default_factory=dict)
     precedes_restart: bool = False
+    bad_observations: int = 0
+    first_bad_observation: str = ""
 
     discounts: Any = None
     rows: Matrix = None

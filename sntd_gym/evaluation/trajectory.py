@@ -44,11 +44,9 @@ class _Log:
             block.arrival = block.arrival - first
         return block
 
-    def take(self) -> Transitions:
-        block = self.peek()
+    def begin_next(self) -> None:
         self._taken += self.rows
         self.rows = 0
-        return block
 
 
 def _numbers(name: str, given: Any, n: int | None = None) -> np.ndarray:

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
-from sntd_gym._support import checks
+from sntd_gym._support import checks, interrupts
 from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.accumulation.accumulator import Accumulator
 from sntd_gym.accumulation.looks import with_shared_tail
@@ -19,6 +19,7 @@ from sntd_gym.accumulation.result import Result, warn_about
 from sntd_gym.data.columns import InfoReader
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.source import Source, check_groups
+from sntd_gym.data.transitions import Transitions
 from sntd_gym.data.variety import Draw, Variety, checksum
 from sntd_gym.estimators.choice import NEGLIGIBLE_WEIGHT
 from sntd_gym.estimators.contrasts import Contrast, is_rr_td
@@ -68,8 +69,11 @@ class Watcher:
         accumulators: One for the contrasts that were asked for. A second has those that were not, whose recursion need
             not wait for the long pilot of the others.
         failure: The error after which no more steps can be counted.
-        is_quiet: Whether it keeps its warnings until a result is asked for.
+        is_quiet: Whether it leaves it to its owner to report a failure.
+        mends_observations: Whether it goes on past observations whose features fail, and says so.
     """
+
+    mends_observations = False
 
     def __init__(
         self,
@@ -115,19 +119,43 @@ class Watcher:
         for accumulator in self.accumulators:
             accumulator.policies[0].note_starts(starts)
 
-    def flush(self) -> None:
+    def flush(self, is_between_steps: bool = False) -> None:
+        """Count the block that is under way. Ctrl-C leaves it either counted or still to be.
+
+        That costs nothing between steps. In the middle of one, the rest of that step is lost, which is a failure.
+        """
+        is_whole = True
         try:
-            steps = self.recorder.take()
-            steps.precedes_restart = self._rows_before_restart() == steps.size
-            for accumulator in self.accumulators:
-                accumulator.add(steps)
-            if self.block_rows:
-                self._end_pilots()
-            elif steps.size:
-                self.block_rows = self.data.block_rows(steps.rows)
-        except BaseException as error:  # The estimators may have seen a part of these steps.
-            self.failure = error
+            steps = self._pending()
+            with interrupts.deferred():
+                is_whole = False
+                self.recorder.begin_next()
+                self._count(steps)
+                is_whole = True
+        except BaseException as error:
+            if isinstance(error, Exception) or not (is_whole and is_between_steps):
+                self.failure = error
             raise
+        if self.data.spent.bad_observations:
+            self._warn_once(
+                "bad", f"The env goes on, but its values are in doubt. {self.data.spent.first_bad_observation}"
+            )
+
+    def _pending(self) -> Transitions:
+        """The block with its features. Here the user's own code runs, and nothing changes."""
+        steps = self.recorder.peek()
+        if self.block_rows and self.mends_observations:
+            self.data.add_rows_or_stand_ins(steps)
+        return steps
+
+    def _count(self, steps: Transitions) -> None:
+        steps.precedes_restart = self._rows_before_restart() == steps.size
+        for accumulator in self.accumulators:
+            accumulator.add(steps)
+        if self.block_rows:
+            self._end_pilots()
+        elif steps.size:
+            self.block_rows = self.data.block_rows(steps.rows)
         self.rows_wanted = min(self.block_rows, self._rows_before_restart() or self.block_rows) or 1
 
     def _rows_before_restart(self) -> int | None:
@@ -149,8 +177,12 @@ class Watcher:
         self._say_once(f"The watched env goes on, but its steps are no longer counted. {self.failure}")
 
     def _say_once(self, message: str) -> None:
-        if message not in self._said and not self.is_quiet:
-            self._said.add(message)
+        if not self.is_quiet:
+            self._warn_once(message, message)
+
+    def _warn_once(self, kind: str, message: str) -> None:
+        if kind not in self._said:
+            self._said.add(kind)
             with contextlib.suppress(EvaluationWarning):  # Even where warnings are errors, the loop goes on.
                 warn(message)
 
@@ -159,7 +191,7 @@ class Watcher:
 
         After a failure it is of the steps before, and says so. If those give no estimate, the failure is raised.
         """
-        pending = self.recorder.peek() if self.recorder.rows and self.failure is None else None
+        pending = self._pending() if self.recorder.rows and self.failure is None else None
         results = []
         for accumulator in self.accumulators:
             if pending is not None:
@@ -214,6 +246,7 @@ class EnvWatcher(Watcher):
     """Watches one env, which its user resets."""
 
     recorder: EnvRecorder
+    mends_observations = True
 
     def __init__(
         self,
@@ -230,7 +263,7 @@ class EnvWatcher(Watcher):
         super().__init__(question, source, recorder, Variety(), ask_critic)
         self._env = env
         self._last_info: Any = None
-        self._is_full = False
+        self.is_full = False
         self._draw = Draw()
         self._start: int | None = None  # The checksum of a start from which no step has left yet.
         if not is_quiet:
@@ -271,14 +304,18 @@ class EnvWatcher(Watcher):
         try:
             if self._start is not None:  # A reset counts as a start only once a step has followed it.
                 self._note_start(self._start)
-            if self._is_full:  # Not sooner, as a reset may still end the block's last episode.
+            if self.is_full:  # Not sooner, as a reset may still end the block's last episode.
                 self.flush()
-            self._is_full = self.recorder.step(observation, reward, terminated, truncated, info) >= self.rows_wanted
+            self.is_full = self.recorder.step(observation, reward, terminated, truncated, info) >= self.rows_wanted
             self._last_info = info
             if terminated or truncated:
                 self.variety.note("end", observation)
         except Exception as error:
             self.fail(error)
+
+    def _count(self, steps: Transitions) -> None:
+        self.is_full = False
+        super()._count(steps)
 
     def _note_start(self, start_checksum: int) -> None:
         if not self.variety.draws:  # By this, `merge_results` knows two runs that replay each other.

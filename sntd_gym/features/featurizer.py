@@ -164,6 +164,18 @@ class Featurizer:
     def rows(self, batch: Any) -> Matrix:
         return encoding.vectors(self.space, batch) if self.adaptive else compute(self.map, batch)
 
+    def failures(self, batch: Any) -> dict[int, Exception]:
+        """The error of each observation that has no row, by its index. Halving the batch finds a few quickly."""
+        try:
+            self.rows(batch)
+            return {}
+        except Exception as error:  # Whatever the user's features raise.
+            if observations.count(batch) == 1:
+                return {0: error}
+        half = observations.count(batch) // 2
+        later = self.failures(observations.take(batch, slice(half, None)))
+        return self.failures(observations.take(batch, slice(half))) | {half + k: error for k, error in later.items()}
+
     def measure(self, or_else: int) -> None:
         """Learn the length of a function's features without an env, from a random observation if it takes one."""
         space = copy.deepcopy(self.space)

@@ -177,18 +177,20 @@ class EnvRecorder:
 
     def take(self, with_observations: bool = True) -> Transitions:
         """Return that block, and begin the next."""
-        n = self.rows
-        ends_with_start = len(self._seen) - 1 in self._starts[-1:]
-        ends_with_early_reset = n in self._early_resets
         try:
             return self.peek(with_observations)
         finally:
-            self._steps_taken += n
-            self._begin_block(self._seen[-1:])
-            if ends_with_start:
-                self._starts.append(0)
-            if ends_with_early_reset:
-                self._early_resets.append(0)
+            self.begin_next()
+
+    def begin_next(self) -> None:
+        ends_with_start = len(self._seen) - 1 in self._starts[-1:]
+        ends_with_early_reset = self.rows in self._early_resets
+        self._steps_taken += self.rows
+        self._begin_block(self._seen[-1:])
+        if ends_with_start:
+            self._starts.append(0)
+        if ends_with_early_reset:
+            self._early_resets.append(0)
 
 
 class VectorRecorder:
@@ -359,8 +361,11 @@ class VectorRecorder:
         try:
             return self.peek(with_observations)
         finally:
-            self._unsettled = dict.fromkeys(self._unsettled)
-            self._begin_block()
+            self.begin_next()
+
+    def begin_next(self) -> None:
+        self._unsettled = dict.fromkeys(self._unsettled)
+        self._begin_block()
 
     def state(self) -> dict[str, Any]:
         """The block that is under way. These keys, and those of the rows, are part of an `Evaluator`'s pickle."""
