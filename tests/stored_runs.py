@@ -107,10 +107,11 @@ TD_START = {"contrasts": EPISODES | {"td": sn.StartValue("rr-td")}, "n_envs": 2,
 EVERY = RUNS | LATER | ON_LANES | PILOT | {"td-start": (LATER["control"][0], [idle], TD_START)}
 EVERY["unfitted"] = (LATER["control"][0], [idle], {"n_envs": 2})  # A control variate is fitted at the end.
 FORMAT_4 = list(EVERY)
-# Format 5 has long-run averages, the rows of an unbroken half, and the value of the first state.
+# Format 5 has long-run averages, the rows of an unbroken half, the value of the first state, and TD weighed by age.
 EVERY["unbroken"] = (Autoregression, [idle], {"contrasts": {"start": sn.StartValue(), "mean": sn.MeanValue()}})
 EVERY["continuing"] = (cut, [idle], {"continuing": True})
-FORMAT_5 = ["endless", "unbroken", "continuing"]
+EVERY["by-age"] = (cut, [idle], {"contrasts": {"td": sn.StartValue("rr-td"), "mean": sn.MeanValue()}})
+FORMAT_5 = ["endless", "unbroken", "continuing", "by-age"]
 FORMAT_3 = ["lanes", "sync", "pilot", "table", "keep", "endless", "paper", "comparison", "control"]
 
 

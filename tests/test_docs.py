@@ -37,7 +37,7 @@ OUTPUTS = {
     "reproduce_paper": (rf"Reduction of the shift \| about 36 \| {NUMBER}", 10, 500),
     "robot_tally": (rf"old:\n.*\nsuccess_rate +{NUMBER}", 0.33, 0.33),
     "savings": (rf"\| FrozenLake 4x4 \| {NUMBER}", 1, 1),
-    "td_start": (rf"\| ppo-Pendulum \| 0 \| {NUMBER}", 1, 1),
+    "td_start": (rf"\| ppo-Pendulum \| {NUMBER}", 1, 1),
     "time_limits": (rf"CartPole, 100 steps \| 20,000 \| {NUMBER}", 1, 1),
     "train_cartpole": (rf"Eval num_timesteps=4096: .* td_start {NUMBER} \[", 15, 50),
     "trials": (rf"\| 5 \| no \| {NUMBER}", 0.95, 0.999),

@@ -4,6 +4,7 @@ import functools
 
 import gymnasium as gym
 import numpy as np
+from scipy import signal
 
 _SIDE_BY_SIDE = 100
 
@@ -79,6 +80,11 @@ class Recording:
 
     def returns(self, gamma, limit=None):
         return np.array([r[:limit] @ gamma ** np.arange(len(r[:limit])) for r in load(self.path)[1]])
+
+    def mean_value(self, gamma):
+        """The mean return from the states before the time limit."""
+        returns = [signal.lfilter([1], [1, -gamma], r[::-1])[::-1][: self.time_limit] for r in load(self.path)[1]]
+        return np.concatenate(returns).mean()
 
     def mean_length(self):
         return np.mean([min(len(each), self.time_limit) for each in load(self.path)[1]])

@@ -80,7 +80,9 @@ def test_an_unfinished_run_goes_on_from_where_it_was(version, name, taken, tmp_p
         if isinstance(found, sn.Interval) and found.status == "ok":
             # The two runs share three quarters of their steps, so their difference has 0.7 of either's error.
             assert abs(result[key].estimate - found.estimate) < 1.3 * found.half_width
-            assert result[key].status == "ok" and 1 / 3 < result[key].half_width / found.half_width < 1.5
+            # Resuming begins an unbroken run anew, which is a second shock to its one normalizer.
+            widest = 3 if name == "continuing" else 1.5
+            assert result[key].status == "ok" and 1 / 3 < result[key].half_width / found.half_width < widest
 
 
 @pytest.mark.parametrize("version", [3, 4])
