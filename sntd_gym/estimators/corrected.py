@@ -66,11 +66,16 @@ def _unseen_values(run: RunState, rewards: Moments, mean: float) -> tuple[float,
     return failed, float(np.clip(reach * rewards.mean[0], mean - abs(mean), mean + abs(mean)))
 
 
-def shifts_of_mean_value(run: RunState, rewards: Moments, mean: float) -> tuple[float, float]:
-    """How far an unseen episode could move the mean value of the states, in which it weighs as its steps do."""
+def shifts_of_mean_value(
+    run: RunState, rewards: Moments, mean: float, failure_weight: float = 1
+) -> tuple[float, float]:
+    """How far an unseen episode could move the mean value of the states, in which it weighs as its steps do.
+
+    A failed one has the steps of `failure_weight` usual episodes.
+    """
     failed, lasting = _unseen_values(run, rewards, mean)
     shift = (lasting - mean) * _longest(run) / (run.log.steps + _longest(run))
-    return max((mean - failed) / (run.log.count + 1), -shift, 0.0), max(shift, 0.0)
+    return max((mean - failed) * failure_weight / (run.log.count + failure_weight), -shift, 0.0), max(shift, 0.0)
 
 
 @dataclass

@@ -29,6 +29,8 @@ from sntd_gym.td.recursion import Matrix
 _LEAST_WEIGHT = 1e-9  # Older steps change nothing, so the recursion is spared them.
 # Of the usual stepsize. The terms err only by the iterates' moves within an episode, which fall with its square.
 _STEPSIZE_SHARE = 0.2
+# In usual episodes. An agent may fail by idling until the limit, but one far above any episode says nothing of that.
+_LONGEST_FAILURE = 3
 
 
 def _scaled(rows: Matrix, factors: np.ndarray) -> Matrix:
@@ -243,7 +245,9 @@ class WeightedMean(WeightedStart):
     def unseen_shifts(self, run: RunState, terms: Moments | None, is_solved: bool) -> tuple[float, float] | None:
         if terms is None or not terms.count:
             return 0.0, 0.0
-        return shifts_of_mean_value(run, self.rewards, float(terms.mean[0]))
+        longest = run.source.time_limit or run.log.highest(STEPS)
+        failure_weight = float(np.clip(longest / self._mean_length(run), 1, _LONGEST_FAILURE))
+        return shifts_of_mean_value(run, self.rewards, float(terms.mean[0]), failure_weight)
 
     def is_deterministic(self, run: RunState) -> bool:
         return run.log.is_constant(DISCOUNTED) and run.log.is_constant(STEPS)

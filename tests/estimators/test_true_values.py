@@ -241,3 +241,15 @@ def test_the_agents_of_one_game_are_not_taken_for_dependent_episodes():
         return quietly(evaluator.result)["episode_return"].status
 
     assert {status(seed) for seed in range(40)} == {"ok"}
+
+
+def test_a_mean_value_allows_for_a_failure_that_idles_until_the_limit():
+    class Lands(Chain):
+        def step(self, action):
+            self.state += 1
+            return self.encode(0), self.np_random.normal(1, 0.01) - (self.state == 1), self.state == 20, False, {}
+
+    env = TimeLimit(Lands(gym.spaces.Box(0, 1, (1,)), lambda state: [0.0]), 50)
+    found = quietly(wrapped(env, 1000, idle, contrasts={"mean": sn.MeanValue()}).result)["mean"]
+    share_of_the_steps = 50 / 1050
+    assert found.estimate - found.low == pytest.approx(np.log(20) / 2 * share_of_the_steps * found.estimate, rel=0.01)
