@@ -27,7 +27,7 @@ from sntd_gym.rollouts.making import check_env, misleading_wrappers, warn_about_
 from sntd_gym.rollouts.policies import as_actor, has_gamma, resolve_features, resolve_gamma
 from sntd_gym.rollouts.randomness import fresh_seed
 from sntd_gym.rollouts.task import with_reset_options
-from sntd_gym.td.design import Design, HorizonIndexed, check_design, pointing_to_design
+from sntd_gym.td.design import Design, HorizonIndexed, check_design, refuse_design_options
 from sntd_gym.td.recursion import dense
 
 _WIDEST_DENSE = 1024
@@ -130,6 +130,12 @@ def feature_rows(feature_map: FeatureMap, space: gym.Space, given: Any) -> Any:
     return dense(rows) if rows.shape[1] <= _WIDEST_DENSE else rows
 
 
+def _refuse_misplaced(options: Mapping[str, Any]) -> None:
+    refuse_design_options(options)
+    if "seed" in options:
+        raise TypeError(f"seed is not an option of the wrapper. As with any env, call reset(seed={options['seed']}).")
+
+
 class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """An env that plays a policy by itself, and gives confidence intervals for that policy's value.
 
@@ -177,7 +183,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     hides_episode_ends = True
 
-    @pointing_to_design
+    @checks.refusing(_refuse_misplaced)
     def __init__(
         self,
         env: gym.Env,

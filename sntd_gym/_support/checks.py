@@ -1,13 +1,17 @@
 """Argument checks. Each error names the argument, its value and what would be right."""
 
+import functools
 import importlib
+import inspect
 import math
 import numbers
+import os
 import reprlib
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +22,8 @@ MAX_CONTRAST_ROWS = 1024
 MAX_ENVS = 1024
 MAX_WATCHED_ENVS = 2**18  # Of a loop that is not ours.
 MAX_STATE_ENTRIES = 2**27
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _repr = reprlib.Repr()
 _repr.maxother = _repr.maxstring = 80
@@ -70,6 +76,38 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {show(value)}.")
     return value
+
+
+def takes_one_argument(name: str, function: Any, meaning: str) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # Compiled code may have none.
+        return
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(f"{name} must be a function of {meaning}, but it takes {signature}.") from None
+
+
+def refusing(refuse: Callable[[Mapping[str, Any]], None]) -> Callable[[_Function], _Function]:
+    """Show a function's keyword arguments to `refuse` first, which can say more of a wrong one than Python does."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def checked(*arguments: Any, **options: Any) -> Any:
+            refuse(options)
+            return function(*arguments, **options)
+
+        checked.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+        return cast(_Function, checked)
+
+    return decorate
+
+
+def path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise TypeError(f'{name} must be a path, such as "runs/first", got {show(value)}.')
+    return Path(value)
 
 
 def reset_options(value: Any) -> dict[str, Any] | None:

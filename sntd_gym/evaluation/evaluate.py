@@ -22,7 +22,7 @@ from sntd_gym.rollouts.opening import open_loop
 from sntd_gym.rollouts.policies import has_gamma, resolve_features, resolve_gamma
 from sntd_gym.rollouts.randomness import fresh_seed
 from sntd_gym.storage import checkpoint
-from sntd_gym.td.design import Design, check_design, pointing_to_design, refuse_design_options
+from sntd_gym.td.design import Design, check_design, refuse_design_options
 
 FEWEST_STEPS = 100
 
@@ -42,11 +42,14 @@ def make_question(policy: Any, policies: int = 1, /, *, is_callback: bool = Fals
     defaults = inspect.unwrap(evaluate_value).__kwdefaults__
     refuse_design_options(options)
     for name in sorted(options.keys() - defaults.keys()):
-        raise TypeError(f"{name!r} is not an option. See help(sntd_gym.evaluate_value) for the list.")
+        owner = "SNInferenceCallback" if is_callback else "evaluate_value"
+        raise TypeError(f"{name!r} is not an option. See help(sntd_gym.{owner}) for the list.")
     given = SimpleNamespace(**defaults | options)
     until = given.until
     if until is not None and not callable(until):
         raise TypeError(f"until must be a function of a result, like until_half_width(0.1), got {checks.show(until)}.")
+    if until is not None:
+        checks.takes_one_argument("until", until, "one result")
 
     contrasts = contrasts_asked(given.contrasts, has_gamma(given.gamma, policy), given.continuing)
     is_discounted = any(contrast.needs_values for contrast in contrasts.values())
@@ -69,7 +72,7 @@ def make_question(policy: Any, policies: int = 1, /, *, is_callback: bool = Fals
         n_jobs=checks.integer("n_jobs", n_jobs, 1, checks.MAX_ENVS),
         reset_options=checks.reset_options(given.reset_options),
         progress_bar=checks.flag("progress_bar", given.progress_bar),
-        checkpoint=None if given.checkpoint is None else Path(given.checkpoint),
+        checkpoint=None if given.checkpoint is None else checks.path("checkpoint", given.checkpoint),
     )
     question = question.with_continuing(given.continuing)
     if is_callback:
@@ -116,7 +119,7 @@ def run_quietly(collectors: Sequence[Collector]) -> Result:
     return result
 
 
-@pointing_to_design
+@checks.refusing(refuse_design_options)
 def evaluate_value(
     env: Any,
     policy: Any,

@@ -271,6 +271,7 @@ class FunctionFeatures(FeatureMap):
     """A user's function of one observation. Its length is known after the first call."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
+        checks.takes_one_argument("features", function, "one observation")
         self._function = function
         self.n_features = 0
 

@@ -149,7 +149,7 @@ def _run(jobs: list[tuple[Any, ...]], distinct: int, checkpoint: str | Path | No
     journal = None
     signed = set()
     if checkpoint is not None:
-        journal = Journal(Path(checkpoint), _JOURNAL_LABEL, jobs)
+        journal = Journal(checks.path("checkpoint", checkpoint), _JOURNAL_LABEL, jobs)
         signed = {seed for *_, seed in jobs[:distinct]}
         for index in journal.finished.keys() & range(distinct):
             _check_functions(jobs[index], journal.finished[index], f"checkpoint={str(checkpoint)!r}")

@@ -1,10 +1,8 @@
 """Richardson-Romberg designs and stepsizes."""
 
-import functools
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +11,6 @@ from sntd_gym._support.warning import warn
 from sntd_gym.intervals.interval import PLAIN_TD, RR_TD, Target
 
 _MAX_LEVELS = 12
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def rr_weights(nodes: Any, weights: Any = None) -> tuple[np.ndarray, np.ndarray, int]:
@@ -168,15 +165,3 @@ def refuse_design_options(options: Mapping[str, Any]) -> None:
                 f"{field.name} is not an option here, as we choose TD's settings ourselves. To run the plain algorithm "
                 f"with your own, pass design=Design({example})."
             )
-
-
-def pointing_to_design(function: _Function) -> _Function:
-    """Give a public function with a fixed list of options the error of `refuse_design_options`."""
-
-    @functools.wraps(function)
-    def checked(*arguments: Any, **options: Any) -> Any:
-        refuse_design_options(options)
-        return function(*arguments, **options)
-
-    checked.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
-    return cast(_Function, checked)
