@@ -1,5 +1,6 @@
 """Real SB3 models, as small as they can be."""
 
+import torch
 from stable_baselines3 import DDPG, DQN, SAC, TD3
 
 
@@ -7,3 +8,7 @@ def tiny(algorithm, env, policy="MlpPolicy", **options):
     if algorithm in (DQN, SAC, TD3, DDPG):
         options = {"buffer_size": 1000, **options}
     return algorithm(policy, env, **{"gamma": 0.9, "seed": 0, "policy_kwargs": {"net_arch": [8]}, **options})
+
+
+def have_same_weights(first, second):
+    return all(map(torch.equal, first.policy.parameters(), second.policy.parameters()))

@@ -109,17 +109,27 @@ def read_records(path: Path, kind: str, version: int, report: Callable[[str], No
         yield number, record
 
 
+def _append_whole(file: IO[bytes], data: bytes) -> None:
+    """Add to an unbuffered file. A full disk leaves it as it was."""
+    size = file.seek(0, os.SEEK_END)
+    try:
+        while data:
+            data = data[file.write(data) :]
+    except OSError:
+        file.truncate(size)
+        raise
+    os.fsync(file.fileno())
+
+
 def append_record(path: Path, kind: str, version: int, record: dict[str, Any]) -> None:
     """Add a line, and return once it is on disk."""
     line = json.dumps({"format": kind, "version": version, **record}, allow_nan=False).encode() + b"\n"
     path.parent.mkdir(parents=True, exist_ok=True)
-    with open(path, "a+b") as file:
+    with open(path, "a+b", buffering=0) as file:
         file.seek(0)
         if file.read(2) not in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, b"\0\0"):
             file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
-            file.write(line if file.read(1) in (b"", b"\n") else b"\n" + line)
-            file.flush()
-            os.fsync(file.fileno())
+            _append_whole(file, line if file.read(1) in (b"", b"\n") else b"\n" + line)
             return
     text = "".join(_lines(path))  # An editor changed the encoding, and two must not be mixed.
     with replacing(path) as whole:

@@ -58,13 +58,6 @@ def set_aside(file: Path) -> None:
         file.rename(next(name for name in names if not name.exists()))
 
 
-def prepare(path: Path) -> list[Result]:
-    """Make sure that the history can be written, and return what it holds."""
-    _file(path).parent.mkdir(parents=True, exist_ok=True)
-    _file(path).open("ab").close()
-    return load_history(path)
-
-
 def load_history(path: str | Path) -> list[Result]:
     """Read the results that a callback logged. A line that a killed process left incomplete is skipped, with a warning.
 
@@ -83,7 +76,7 @@ def load_history(path: str | Path) -> list[Result]:
         >>> history = sn.load_history("logs")  # doctest: +SKIP
         >>> [result["start"].low for result in history]  # doctest: +SKIP
     """
-    file = _file(Path(path))
+    file = _file(checks.path("path", path))
     if not file.exists():
         raise FileNotFoundError(
             f"path={str(path)!r} holds no history. Pass the callback's log_path, or its {_FILE_NAME}."
@@ -131,7 +124,7 @@ def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     sn.export_csv([result], f"{folder}/value.csv")
     """
-    path = Path(path)
+    path = checks.path("path", path)
     text = io.StringIO()
     if isinstance(history, str | Path) and path.resolve() == _file(Path(history)).resolve():
         raise ValueError(f"path={str(path)!r} is the history itself. Choose another file.")

@@ -20,7 +20,6 @@ from sntd_gym.estimators.base import MARGIN, about
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
 from sntd_gym.evaluation.run import Progress, headline, progress_bar
-from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.tally import fewest_episodes
 from sntd_gym.rollouts.randomness import PrivateGlobals, derive
@@ -30,6 +29,7 @@ from sntd_gym.sb3.eval_envs import EvalEnvs
 from sntd_gym.sb3.evaluation import Evaluation, Loops, evaluate, try_out
 from sntd_gym.sb3.live_plot import LivePlot
 from sntd_gym.sb3.reporting import Reporting, after_selection
+from sntd_gym.sb3.saving import BEST_MODEL, BestModelFile, SavedModel, check_writable
 from sntd_gym.sb3.training_episodes import TrainingEpisodes
 
 _DEFAULT_STEPS = Unset(20_000)
@@ -136,6 +136,11 @@ class SNInferenceCallback(Reporting):
             )
         if name is not None and not (isinstance(name, str) and name):
             raise TypeError(f'name must be a non-empty string, like "hard", got {checks.show(name)}.')
+        for label, path in (("log_path", log_path), ("best_model_save_path", best_model_save_path)):
+            if path is not None:
+                checks.path(label, path)
+        if math.isnan(checks.number_or_nan(verbose)):
+            raise TypeError(f"verbose must be 0 for silence or 1 for a line an evaluation, got {checks.show(verbose)}.")
         super().__init__(callback_after_eval, verbose=verbose)
         self.eval_env = eval_env
         self.eval_freq = checks.integer("eval_freq", eval_freq, -1)
@@ -160,6 +165,7 @@ class SNInferenceCallback(Reporting):
         logs.check_names(self.contrasts)
         self._ranking = reporting.Ranking(self._question_as_checked, best_by)
         self._start_reporting()
+        self._best_file: BestModelFile | None = None
         self._envs = EvalEnvs()
         self._loops = Loops()
         self._training_episodes: TrainingEpisodes | None = None
@@ -207,12 +213,7 @@ class SNInferenceCallback(Reporting):
             self._training_episodes = TrainingEpisodes(self.model.n_envs, counts_truncations)
         if question.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
-        if self.best_model_save_path is not None:
-            Path(self.best_model_save_path).mkdir(parents=True, exist_ok=True)
-        if self.log_path is not None:
-            self._history_path = self._claim_history(Path(self.log_path))
-            if not self.n_evaluations:
-                self._resume(history.prepare(self._history_path), question)
+        self._open_files(question)
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.init_callback(self.model)
 
@@ -231,22 +232,45 @@ class SNInferenceCallback(Reporting):
                 "alike", f"eval_env differs from the training env: {'; '.join(others)}. To silence this, {way_out}."
             )
 
+    def _open_files(self, question: Question) -> None:
+        """Fail if they cannot be written, and go on with an earlier run that they hold."""
+        is_new = not self.n_evaluations
+        if self.best_model_save_path is None:
+            self._best_file = None
+        elif self._best_file is None or self._best_file.path.parent != Path(self.best_model_save_path):
+            check_writable("best_model_save_path", Path(self.best_model_save_path))
+            self._best_file = BestModelFile(Path(self.best_model_save_path, BEST_MODEL), self._warn_once)
+        self._claim_history(None if self.log_path is None else Path(self.log_path))
+        if self._history_file is not None:
+            check_writable("log_path", self._history_file.path.parent)
+            if is_new:
+                self._resume(self._history_file.begin(), question)
+        if is_new and self.best_result is None and self._best_file is not None and self._best_file.path.exists():
+            self._warn_once(
+                "earlier best",
+                f"best_model_save_path={str(self.best_model_save_path)!r} holds the best model of an earlier run, "
+                "which this one will replace. Use another folder, or go on with that run by passing its log_path.",
+            )
+
     def _resume(self, earlier: list[Result], question: Question) -> None:
         self.n_evaluations = len(earlier)
         if self._plot is not None:
             self._plot.earlier = earlier
         task = vars(question.boundary).items()
         numbered = [(k, result) for k, result in enumerate(earlier, 1) if task <= vars(result.design).items()]
-        if self.best_model_save_path is not None:  # A kill may have come between logging a best model and saving it.
-            saved = reporting.saved_timesteps(Path(self.best_model_save_path))
+        if self._best_file is not None:  # A kill may have come between logging a best model and saving it.
+            saved = self._best_file.saved_timesteps()
             numbered = [(k, result) for k, result in numbered if result.timesteps == saved]
         for k, result in numbered:
             if self._ranking.add(result):
                 self.best_result = after_selection(result, k)
-        if self.best_result is not None and not (self.model.num_timesteps or self.model._n_updates):
+        if earlier and not (self.model.num_timesteps or self.model._n_updates):
+            to_beat = ""
+            if self.best_result is not None:
+                to_beat = f", whose score of {self._ranking.best:.6g} this new model must beat to be saved"
             warn(
-                f"log_path={str(self.log_path)!r} holds an earlier run, whose score of {self.best_mean_reward:.6g} "
-                "this new model must beat to be saved. For a separate experiment, use another folder."
+                f"log_path={str(self.log_path)!r} holds an earlier run{to_beat}. For a separate experiment, use "
+                "another folder."
             )
 
     def _on_training_start(self) -> None:
@@ -254,7 +278,8 @@ class SNInferenceCallback(Reporting):
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)
         logs.board_of(self.model).claim(self._name, self)  # So that names go by the order of the callbacks.
-        if self._plot is not None and not self._plot.begin(self._history_path):
+        history_path = None if self._history_file is None else self._history_file.path
+        if self._plot is not None and not self._plot.begin(history_path):
             self._warn_once("plot", "live_plot=True has nowhere to draw outside a notebook. Pass log_path too.")
         calls = self._calls_in_training()
         if self.eval_freq > 0 and calls < self.eval_freq - self.n_calls % self.eval_freq and not self.history:
@@ -281,6 +306,12 @@ class SNInferenceCallback(Reporting):
 
     def _on_training_end(self) -> None:
         self._loops.release()
+        self._flush_files()
+
+    def _flush_files(self) -> None:
+        for file in (self._history_file, self._best_file):
+            if file is not None:
+                file.flush()
 
     def update_child_locals(self, locals_: dict[str, Any]) -> None:
         super().update_child_locals(locals_)
@@ -362,9 +393,10 @@ class SNInferenceCallback(Reporting):
 
         is_best = self._ranking.add(result)
         if is_best:
-            if self.best_model_save_path is not None:
-                reporting.save_model(evaluated, Path(self.best_model_save_path))
             self._select_latest()
+        if is_best and self._best_file is not None:
+            self._best_file.replace(SavedModel.of(evaluated))
+        self._flush_files()
         self._report(result, timesteps, is_best)
         if is_best and self.callback_on_new_best is not None and not self.callback_on_new_best.on_step():
             return False

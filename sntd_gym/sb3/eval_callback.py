@@ -144,7 +144,7 @@ class _Intervals(Reporting):
 
     def check(self, callback: "EvalCallback") -> None:
         self.model = callback.model
-        self._history_path = None if callback.log_path is None else self._claim_history(Path(callback.log_path).parent)
+        self._claim_history(None if callback.log_path is None else Path(callback.log_path).parent)
         question = self._question(callback, self.contrasts, 1)
         self.columns = question.columns
         for name, contrast in question.contrasts.items():
@@ -201,8 +201,8 @@ class _Intervals(Reporting):
 
     def report(self, callback: "EvalCallback", player: Player, episodes: int) -> None:
         self.model = callback.model
-        if self._history_path is not None and len(callback.evaluations_timesteps) == 1:
-            history.set_aside(self._history_path)  # SB3 has just replaced its own file of an earlier run.
+        if self._history_file is not None and len(callback.evaluations_timesteps) == 1:
+            history.set_aside(self._history_file.path)  # SB3 has just replaced its own file of an earlier run.
         try:
             result = self._keep(self._evaluate(callback, player, episodes), callback.num_timesteps)
         except Exception as error:  # Training goes on wherever SB3's would: with a NaN reward, for one.

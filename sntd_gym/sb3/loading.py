@@ -20,6 +20,7 @@ from sntd_gym._support import checks
 from sntd_gym.rollouts.known import library_of
 from sntd_gym.rollouts.making import make_id
 from sntd_gym.rollouts.randomness import PrivateGlobals
+from sntd_gym.sb3.saving import statistics_of_best
 
 _ALGORITHMS = {
     **{name.lower(): ("stable_baselines3", name) for name in ("A2C", "DDPG", "DQN", "PPO", "SAC", "TD3")},
@@ -122,7 +123,7 @@ def _detect(path: Path) -> str:
 
 
 @contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _reading(path: Path | zipfile.Path) -> Iterator[None]:
     """Says what to do about a module that a pickle needs."""
     try:
         yield
@@ -148,8 +149,8 @@ def _load_model(path: Path, algo: str | None) -> Any:
         return algorithm.load(path, device="cpu", custom_objects=unused)
 
 
-def _load_statistics(path: Path, env: Any) -> VecNormalize:
-    with _reading(path), open(path, "rb") as file:
+def _load_statistics(path: Path | zipfile.Path, env: Any) -> VecNormalize:
+    with _reading(path), path.open("rb") as file:
         try:
             normalizer = pickle.load(file)
         except (pickle.UnpicklingError, EOFError):
@@ -163,16 +164,21 @@ def _load_statistics(path: Path, env: Any) -> VecNormalize:
     return normalizer
 
 
-def _own_statistics(model: Path) -> Path | None:
+def _own_statistics(model: Path) -> Path | zipfile.Path | None:
     """The statistics that were saved together with a best model, or with one of SB3's checkpoints."""
-    name = re.sub(r"(_\d+_steps)\.zip$", r"_vecnormalize\1.pkl", model.name).replace(
-        "best_model.zip", "best_vecnormalize.pkl"
-    )
-    return model.with_name(name) if name != model.name and model.with_name(name).exists() else None
+    name = re.sub(r"(_\d+_steps)\.zip$", r"_vecnormalize\1.pkl", model.name)
+    if name != model.name and model.with_name(name).exists():
+        return model.with_name(name)
+    return statistics_of_best(model)
 
 
 def load_agent(
-    path: Path, env_id: str | None, *, algo: str | None, statistics: Path | None, env_kwargs: dict[str, Any]
+    path: Path,
+    env_id: str | None,
+    *,
+    algo: str | None,
+    statistics: Path | zipfile.Path | None,
+    env_kwargs: dict[str, Any],
 ) -> Agent:
     """`path` is a model file or a Zoo run's folder. A model inside such a folder gets its settings too."""
     if not path.exists() and path.with_name(path.name + ".zip").exists():

@@ -1,18 +1,14 @@
-"""What both callbacks do with a result: keep it, rank it, and save the best model."""
+"""What both callbacks do with a result: keep it, and rank it."""
 
 import contextlib
-import json
 import math
-import pickle
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import EventCallback
 
-from sntd_gym._support import checks, files
+from sntd_gym._support import checks
 from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.accumulation.result import Result, rows_of_states
 from sntd_gym.estimators.contrasts import EpisodeReturn, LongRunAverage
@@ -22,6 +18,7 @@ from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.evidence import Sample, has_spread
 from sntd_gym.intervals.interval import Interval
 from sntd_gym.sb3 import logs
+from sntd_gym.sb3.saving import HistoryFile
 
 _PATIENCE = 10
 
@@ -46,6 +43,19 @@ def after_selection(result: Result, evaluation: int) -> Result:
     return replace(result, intervals=intervals, path=[])
 
 
+class WarnOnce:
+    """Gives the first warning of each kind. Even where warnings are errors, training goes on."""
+
+    def __init__(self) -> None:
+        self._kinds: set[str] = set()
+
+    def __call__(self, kind: str, message: str) -> None:
+        if kind not in self._kinds:
+            self._kinds.add(kind)
+            with contextlib.suppress(EvaluationWarning):
+                warn(message)
+
+
 class Reporting(EventCallback):
     """Keeps, writes and logs results.
 
@@ -57,33 +67,38 @@ class Reporting(EventCallback):
 
     contrasts: dict[str, Any]
     _name: str | None = None
-    _history_path: Path | None = None
+    _history_file: HistoryFile | None = None
 
     def _start_reporting(self) -> None:
         self.history: list[Result] = []
         self.n_evaluations = 0
         self.best_result: Result | None = None
         self._latest: Result | None = None
-        self._warned: set[str] = set()
+        self._warn_once = WarnOnce()
 
     def _keep(self, result: Result, timesteps: int) -> Result:
         self._latest = result = replace(result, timesteps=timesteps)
         self.history.append(result)
         self.n_evaluations += 1
-        if self._history_path is not None:
-            history.append(self._history_path, result)
+        if self._history_file is not None:
+            self._history_file.append(result)
         return result
 
     def _select_latest(self) -> None:
         """Make the latest evaluation the best."""
         self.best_result = self._latest and after_selection(self._latest, self.n_evaluations)
 
-    def _claim_history(self, log_path: Path) -> Path:
-        """The file for this callback's results, which no other callback of this training has."""
+    def _claim_history(self, log_path: Path | None) -> None:
+        """Choose the file for this callback's results, which no other callback of this training has."""
+        if log_path is None:
+            self._history_file = None
+            return
         wanted = history.file_of(log_path, self._name)
-        if (own := logs.board_of(self.model).claim_file(wanted, self)) != wanted:
+        own = logs.board_of(self.model).claim_file(wanted, self)
+        if own != wanted:
             self._warn_once("file", f"Another callback writes {wanted}, so this one writes {own.name}.")
-        return own
+        if self._history_file is None or self._history_file.path != own:
+            self._history_file = HistoryFile(own, self._warn_once)
 
     @property
     def _possible_rows(self) -> list[str]:
@@ -101,12 +116,6 @@ class Reporting(EventCallback):
             ok = sum(result[name].status == interval.OK for name in of_states)
             parts.append(f"{ok:,} of {len(of_states):,} states ok")
         return ", ".join(parts)
-
-    def _warn_once(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
-            with contextlib.suppress(EvaluationWarning):  # Even where warnings are errors, training goes on.
-                warn(message)
 
 
 def _is_average_reward(contrast: object) -> bool:
@@ -152,21 +161,3 @@ class Ranking:
             return False
         self.best = score
         return True
-
-
-def saved_timesteps(folder: Path) -> int | None:
-    """The age of the best model on disk, if there is one."""
-    try:
-        with zipfile.ZipFile(folder / "best_model.zip") as archive:
-            return json.loads(archive.read("data"))["num_timesteps"]
-    except (OSError, KeyError, ValueError, zipfile.BadZipFile):
-        return None
-
-
-def save_model(model: BaseAlgorithm, folder: Path) -> None:
-    """Replace the files whole, so that a killed process leaves the previous best."""
-    with files.replacing(folder / "best_model.zip") as file:
-        model.save(file)  # type: ignore[arg-type]
-    if (normalizer := model.get_vec_normalize_env()) is not None:
-        with files.replacing(folder / "best_vecnormalize.pkl") as file:
-            pickle.dump(normalizer, file)  # The format of VecNormalize.save.

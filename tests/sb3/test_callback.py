@@ -16,19 +16,12 @@ from stable_baselines3.common import callbacks, logger
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from trainings import train, watch
 
 import sntd_gym as sn
 from sntd_gym.sb3.reporting import error_share
 
 pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")
-
-
-def watch(env, **options):
-    return sn.SNInferenceCallback(env, **{"eval_freq": 32, "n_eval_steps": 400, "verbose": 0, **options})
-
-
-def train(env, callback, steps=64, **options):
-    return tiny(PPO, env, n_steps=32, batch_size=32, n_epochs=1, **options).learn(steps, callback=callback)
 
 
 class Dial(Chain):
@@ -161,23 +154,6 @@ def test_the_best_model_is_chosen_by_lower_bound_and_remembered(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["best_model.zip", "evaluations.jsonl"]
 
 
-def test_a_failed_save_leaves_the_previous_best(tmp_path, monkeypatch):
-    def fail(self, file):
-        file.write(b"half")
-        raise OSError("disk full")
-
-    (tmp_path / "best_model.zip").write_bytes(b"previous")
-    monkeypatch.setattr(PPO, "save", fail)
-    with pytest.raises(OSError, match="disk full"):
-        train(Chain(), watch(Chain, best_model_save_path=tmp_path, log_path=tmp_path))
-    assert (tmp_path / "best_model.zip").read_bytes() == b"previous" and len(sn.load_history(tmp_path)) == 1
-    monkeypatch.undo()
-    train(Chain(), watch(Chain, best_model_save_path=tmp_path, log_path=tmp_path))
-    assert PPO.load(tmp_path / "best_model.zip").num_timesteps == 32
-    with pytest.warns(sn.EvaluationWarning, match="earlier run"):
-        train(Chain(), watch(Chain, best_model_save_path=tmp_path, log_path=tmp_path), 32)
-
-
 def test_an_env_that_the_user_holds_is_never_closed():
     own = Chain()
     vec = DummyVecEnv([lambda: own])
@@ -265,7 +241,7 @@ def test_mistakes_in_the_set_up_fail_before_the_first_step():
     assert not own.closed
     for options in (
         {"gama": 0.9},
-        {"n_eval_episodes": 5},
+        {"n_eval_episodes": 5, "n_eval_steps": 400},
         {"n_episodes": 5},
         {"n_eval_steps": 5},
         {"contrasts": dict.fromkeys(["a", "a_low"], sn.StartValue())},

@@ -3,8 +3,7 @@
 import pickle
 
 import pandas as pd
-import torch
-from models import tiny
+from models import have_same_weights, tiny
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import configure
 
@@ -18,10 +17,6 @@ CART = "CartPole-v1"
 def evaluated(model, loops):
     question = make_question(model, is_callback=True, n_steps=2000, seed=0)
     return evaluate(model, CART, question, loops, lambda steps, result: None)
-
-
-def have_same_weights(first, second):
-    return all(map(torch.equal, first.policy.parameters(), second.policy.parameters()))
 
 
 def test_an_evaluation_depends_only_on_its_model_and_its_question(tmp_path):
