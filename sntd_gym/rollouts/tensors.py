@@ -54,8 +54,10 @@ def as_tensor(observation: Any, module: Any) -> Any:
     like = next((parameter for parameter in module.parameters() if parameter.is_floating_point()), torch.zeros(()))
 
     def convert(array: Any) -> Any:
-        tensor = torch.as_tensor(np.asarray(array), device=like.device)
-        return tensor if tensor.dtype == torch.int64 else tensor.to(like.dtype)
+        tensor = torch.as_tensor(np.asarray(array))
+        if tensor.dtype != torch.int64:
+            tensor = tensor.to(like.dtype)  # Before it moves, as Apple's MPS holds no float64.
+        return tensor.to(like.device)
 
     return observations.map_arrays(convert, observation)
 
