@@ -226,7 +226,7 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.gamma = boundary.gamma
         self._actor = as_actor(policy, deterministic, env.observation_space, env.action_space)
         self._actor.seed(fresh_seed())
-        self._actor.connect(envs, from_id=True)
+        self._actor.connect(envs)
         feature_map = as_feature_map(own_features, env.observation_space)
         self.features = functools.partial(feature_rows, feature_map, env.observation_space)
         flags = np.array([True, False])

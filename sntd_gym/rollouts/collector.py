@@ -65,6 +65,7 @@ class Collector:
         if loop.actor is not None:  # A callback uses its loop again, with other weights.
             self.source = replace(loop.source, policy=loop.actor.digest())
             ask_critic = loop.actor.values
+            question = replace(question, features=loop.actor.own_features(question.features))
         self.data = data = PolicyData(
             question.with_average_reward(self.source.time_limit),
             self.source,

@@ -55,6 +55,11 @@ def is_exactly(thing: Any, names: Collection[str]) -> bool:
     return kind.__name__ in names and library_of(kind) in _LIBRARIES and not has_replaced_method(thing)
 
 
+def is_of_the_libraries(layer: Any) -> bool:
+    """Whether the layer runs no code of the user's."""
+    return library_of(type(layer)) in _LIBRARIES and not foreign_functions(layer)
+
+
 def is_built_of(module: Any, libraries: Collection[str]) -> bool:
     """Whether a PyTorch module has only these libraries' classes, with no hook and no method replaced."""
     for part in module.modules():

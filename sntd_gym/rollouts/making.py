@@ -12,9 +12,10 @@ import numpy as np
 from sntd_gym._support import checks
 from sntd_gym._support.warning import warn
 from sntd_gym.rollouts import contents, task
-from sntd_gym.rollouts.known import foreign_functions, is_known, is_known_layer, layers, library_of, output_of
+from sntd_gym.rollouts.known import foreign_functions, is_a, is_known, is_known_layer, layers, library_of, output_of
 from sntd_gym.rollouts.randomness import PrivateGlobals, Purpose, derive
 
+LOAD_WITH_STATISTICS = "load the model with its statistics, as in PPO.load(path, VecNormalize.load(file, vec_env))"
 _CLOSERS = ("close", "disconnect")
 _UNSCORED = "every value but the return of a monitor inside it"
 MISLEADING = {
@@ -43,6 +44,10 @@ def check_env(env: Any, name: str = "env", may_be_batched: bool = False) -> None
         raise TypeError(
             f"{name} is a {type(env).__name__} of the old gym package. Make it with gymnasium, or wrap it with "
             "shimmy's GymV21CompatibilityV0 or GymV26CompatibilityV0."
+        )
+    if is_a(env, {"VecNormalize"}):
+        raise TypeError(
+            f"{name} must be one Gymnasium env, got a VecNormalize. Pass such an env, and {LOAD_WITH_STATISTICS}."
         )
     if not isinstance(env, gym.Env):
         raise TypeError(

@@ -66,7 +66,7 @@ def open_loop(
             factory = undo.enter_context(contextlib.closing(EnvFactory(first, maker, question.seed)))
             making.warn_about_wrappers(making.misleading_wrappers(first))
             single = PlainEnvs(EnvGroup({0: first}), 1)
-            actor = _connected(policy, single, question, making.is_id(env))
+            actor = _connected(policy, single, question)
             limit = _limit_in_force(single, question)
             wanted = n_envs or choose_n_envs(question, limit, can_pause=True)
             loop = _on_plain_env(factory, actor, question, limit, wanted, was_independent, has_rival, undo)
@@ -81,9 +81,9 @@ def _limit_in_force(envs: Envs, question: Question) -> int | None:
     return None
 
 
-def _connected(policy: Any, envs: Envs, question: Question, from_id: bool) -> Actor:
+def _connected(policy: Any, envs: Envs, question: Question) -> Actor:
     actor = as_actor(policy, question.deterministic, envs.observation_space, envs.action_space)
-    actor.connect(envs, from_id)
+    actor.connect(envs)
     return actor
 
 
@@ -111,7 +111,7 @@ def _on_vector_env(env: Any, envs: VectorEnvs, policy: Any, question: Question, 
         )
     making.warn_about_wrappers(envs.misleading_wrappers())
 
-    actor = _connected(policy, envs, question, from_id=False)
+    actor = _connected(policy, envs, question)
     if not actor.keeps_states and _why_one_at_a_time(actor, envs.count):
         actor = memory.OneForEachEnv(actor, envs.count)
     known = all(envs.visit(is_known, range(envs.count)))

@@ -66,10 +66,14 @@ class Actor(ABC):
         """Whether its code is known to remember nothing between calls, or the user has said so."""
         return self.is_known or self.is_declared_batched
 
-    def connect(self, envs: Envs, from_id: bool) -> None:
-        """Prepare to act on these envs. `from_id` says that they cannot have come with wrappers of the user's."""
+    def connect(self, envs: Envs) -> None:
+        """Prepare to act on these envs."""
         if envs.normalizer is not None:
             self.preprocess = envs.normalizer.normalize_obs
+
+    def own_features(self, features: Any) -> Any:
+        """The features as they are, unless they are of this very agent and must see observations as it does."""
+        return features
 
     def with_policy(self, copier: Callable[[Any], Any]) -> "Actor":
         """An actor for a copy of the policy. It shares our random draws until it is seeded."""

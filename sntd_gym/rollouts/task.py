@@ -23,7 +23,7 @@ from sntd_gym.rollouts.known import LIMITS, RECORDERS, is_a, is_known_layer, lay
 _PASSIVE = {"OrderEnforcing", "PassiveEnvChecker", "RecordVideo", "HumanRendering", "RenderCollection"}
 _REPEATERS = {"MaxAndSkipEnv", "MaxAndSkipObservation", "StickyActionEnv", "RepeatAction", "ActionRepeat"}
 
-_PLAYING = ("step", "reset", "render", "close")
+_PLAYING = ("step", "step_wait", "reset", "render", "close")
 _CHANGING_OPERATIONS = {"STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
 _CHANGING_METHODS = {"append", "extend", "insert", "pop", "remove", "clear", "update", "setdefault", "fill", "shuffle"}
 _MUJOCO_OPTIONS = ("timestep", "gravity", "wind", "density", "viscosity", "integrator")
@@ -89,7 +89,7 @@ def _settings_of_wrapper(wrapper: Any, unread: Collection[str] = ()) -> dict[str
     return settings_of(wrapper, vars(wrapper).get("_saved_kwargs") or {}, unread)
 
 
-def _steers(wrapper: Any) -> bool:
+def steers(wrapper: Any) -> bool:
     """A wrapper with a `step` of its own may too, which nothing shows."""
     inner = wrapper.env
     if isinstance(wrapper, gym.ObservationWrapper | gym.ActionWrapper) or is_a(wrapper, _REPEATERS):
@@ -104,7 +104,7 @@ def profile(env: gym.Env, unread: Collection[str] = ()) -> Profile:
     with contextlib.suppress(Exception):  # Whatever an argument's own pickling raises.
         arguments = pickle.dumps({name: value for name, value in given.items() if not name.startswith("render")})
     found = [
-        Layer(type(wrapper).__name__, _settings_of_wrapper(wrapper, unread), _steers(wrapper))
+        Layer(type(wrapper).__name__, _settings_of_wrapper(wrapper, unread), steers(wrapper))
         for wrapper in wrappers
         if not is_a(wrapper, _PASSIVE | RECORDERS | LIMITS)
     ]
@@ -156,6 +156,26 @@ def _names_of_state(kind: type) -> tuple[set[str], set[str]]:
     return assigned, changed
 
 
+@functools.lru_cache
+def names_of_passing_state(kind: type) -> set[str]:
+    """The attributes that playing overwrites, or that a reset empties. They sum up nothing over episodes."""
+    found = set()
+    for code in _code_that_plays(kind):
+        instructions = _instructions(code)
+        read = set()
+        is_overwritten = {}
+        for step in instructions:
+            if step.opname == "STORE_ATTR":
+                is_overwritten[step.argval] = step.argval not in read
+            elif step.opname == "LOAD_ATTR":
+                read.add(step.argval)
+        found |= {name for name, holds in is_overwritten.items() if holds}
+        sets_items = any(step.opname in _CHANGING_OPERATIONS for step in instructions)
+        if "reset" in code.co_name and (sets_items or names_in(code) & {"clear", "fill"}):
+            found |= names_in(code)
+    return found
+
+
 def constants(env: gym.Env) -> dict[str, str]:
     """Those of the innermost env, with its physics if that is MuJoCo's."""
     base = env.unwrapped
@@ -193,7 +213,7 @@ def _wrappers_of_task(env: gym.Env) -> list[str]:
     """Those that are sure to change it. Others may only log, in one worker and not in the next."""
     found = []
     for wrapper in list(layers(env))[:-1]:
-        if _steers(wrapper) or isinstance(wrapper, gym.RewardWrapper):
+        if steers(wrapper) or isinstance(wrapper, gym.RewardWrapper):
             settings = _settings_of_wrapper(wrapper) if is_known_layer(wrapper) else {}
             arguments = ", ".join(f"{name}={text}" for name, text in settings.items())
             found.append(f"{type(wrapper).__name__}({arguments})")

@@ -48,7 +48,7 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(value, gym.utils.EzPickle):  # It would run its constructor again, and lose later settings.
             state = vars(value)
         elif is_a(value, {"VecEnvWrapper", "Logger", "BaseAlgorithm"}):
-            from sntd_gym.sb3.envs import state_to_ship
+            from sntd_gym.sb3.snapshots import state_to_ship
 
             state = state_to_ship(value)
         else:

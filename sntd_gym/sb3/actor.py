@@ -2,8 +2,6 @@
 
 import contextlib
 import copy
-import functools
-import inspect
 import math
 import sys
 from collections.abc import Iterator, Sequence
@@ -14,19 +12,17 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.distributions import StateDependentNoiseDistribution
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.preprocessing import is_image_space
-from stable_baselines3.common.vec_env import VecNormalize, VecTransposeImage
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import warn
-from sntd_gym.features import observations
 from sntd_gym.rollouts import tensors
 from sntd_gym.rollouts.envs import Envs
 from sntd_gym.rollouts.policies import PredictActor
 from sntd_gym.sb3 import critic, direct
-from sntd_gym.sb3.envs import has_masks, outer_normalizer, vec_layers
+from sntd_gym.sb3.normalizers import normalization_for
+from sntd_gym.sb3.snapshots import training_env_of
 
 _JAX_KEYS = ("key", "noise_key")  # SBX's policies sample with these, in training too.
 
@@ -40,82 +36,18 @@ def _fits(given: Any, expected: Any) -> bool:
     return bool(given == expected)
 
 
-def _saw_normalized(model: Any) -> bool | None:
-    """What a saved model shows of its observations. Only an on-policy one keeps its last both raw and normalized."""
-    if not isinstance(model, OnPolicyAlgorithm) or model._last_original_obs is None:
-        return False
-    if model._last_obs is None:
-        return None
-    pairs = zip(
-        *(observations.leaves(model.observation_space, last) for last in (model._last_obs, model._last_original_obs)),
-        strict=True,
-    )
-    return not all(np.array_equal(a, b) for (_, a), (_, b) in pairs)
-
-
-def _transposed(space: spaces.Space, batch: Any) -> Any:
-    if isinstance(space, spaces.Dict):
-        return {key: _transposed(part, batch[key]) for key, part in space.items()}
-    return VecTransposeImage.transpose_image(batch) if is_image_space(space) else batch
-
-
-def _transposed_and_normalized(trained: VecNormalize, space: spaces.Space, batch: Any) -> Any:
-    return trained.normalize_obs(_transposed(space, batch))
-
-
-def _normalize_as(trained: VecNormalize, space: spaces.Space) -> Any:
-    """A function that applies training's statistics, which are of transposed images if that came first."""
-    if observations.shapes(space) == observations.shapes(trained.observation_space):
-        return trained.normalize_obs
-    return functools.partial(_transposed_and_normalized, trained, space)
-
-
-def _connect_statistics(actor: "ModelActor", envs: Envs, from_id: bool) -> None:
-    model = actor.policy
-    trained = model.get_vec_normalize_env() if isinstance(model, BaseAlgorithm) else None
-    own = [layer for layer in vec_layers(getattr(envs, "env", None)) if isinstance(layer, VecNormalize)]
-    needs = _saw_normalized(model) if trained is None else trained.norm_obs
-    if needs is False:
-        return
-    if normalizing := [normalizer for normalizer in own if normalizer.norm_obs]:
-        statistics = normalizing[0].obs_rms
-        if (next(iter(statistics.values())) if isinstance(statistics, dict) else statistics).count < 1:
-            if trained is None or envs.normalizer is None:
-                warn("The env's VecNormalize has no statistics yet, so the policy will act wrongly. Load training's.")
-            else:
-                actor.preprocess = trained.normalize_obs
-    elif own and needs:
-        raise ValueError(
-            "The model was trained on normalized observations, but the env's VecNormalize has norm_obs=False. Use "
-            "training's statistics: VecNormalize.load(path, env)."
-        )
-    elif trained is not None:
-        if not from_id or outer_normalizer(model.get_env()) is None:
-            raise ValueError(
-                "The model was trained under VecNormalize, but the env to evaluate on has none. Wrap it the same "
-                "way, with the same statistics, or pass the env's id."
-            )
-        actor.preprocess = _normalize_as(trained, envs.observation_space)
-    elif not own:
-        warn(
-            "The model was trained under VecNormalize, and the env has none. Unless that had norm_obs=False, the "
-            "policy will act wrongly: pass VecNormalize.load(path, env), or --vec-normalize to the command."
-        )
-
-
 def _connect_masks(actor: "ModelActor", envs: Envs) -> None:
     if not actor.needs_masks or envs.has_masks():
         return
-    training = actor.policy.get_env() if isinstance(actor.policy, BaseAlgorithm) else None
-    if training is not None and has_masks(training):
+    training = training_env_of(actor.policy)
+    if training is not None and training.has_masks:
         raise ValueError("The model takes action masks, but the env has no action_masks(). Wrap it in ActionMasker.")
     if training is None:
         warn("The env has no action_masks(), so the model acts without. If it was trained with them, use ActionMasker.")
     actor.needs_masks = False
 
 
-def connect(actor: "ModelActor", envs: Envs, from_id: bool) -> None:
-    _connect_statistics(actor, envs, from_id)
+def _check_spaces(actor: "ModelActor", envs: Envs) -> None:
     observation_space = actor.network.observation_space
     action_space = actor.network.action_space
     if not _fits(envs.observation_space, observation_space) or envs.action_space != action_space:
@@ -124,20 +56,6 @@ def connect(actor: "ModelActor", envs: Envs, from_id: bool) -> None:
             f"has {checks.show(envs.observation_space)} and {checks.show(envs.action_space)}. Wrap it like the "
             "training env (VecFrameStack, for example)."
         )
-    _connect_masks(actor, envs)
-
-
-def takes_masks(model: Any) -> bool:
-    """A subclass or a decorator may hide the argument behind `**options`, and the policy then shows it."""
-    own = inspect.signature(model.predict).parameters
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in own.values()):
-        methods = [vars(base).get("predict") for owner in (model, network_of(model)) for base in type(owner).__mro__]
-        return any("action_masks" in inspect.signature(method).parameters for method in filter(callable, methods))
-    return "action_masks" in own
-
-
-def network_of(model: Any) -> Any:
-    return model.policy if isinstance(model, BaseAlgorithm) else model
 
 
 def _own_keys(network: Any, seed: int) -> dict[str, Any]:
@@ -156,9 +74,9 @@ class ModelActor(PredictActor):
 
     def __init__(self, model: BaseAlgorithm | BasePolicy, *arguments: Any) -> None:
         super().__init__(model, *arguments)
-        self.network: Any = network_of(model)
+        self.network: Any = direct.network_of(model)
         self._by_layers: Any = None
-        self.needs_masks = takes_masks(model)
+        self.needs_masks = direct.takes_masks(model)
         self.has_reset = False
         self.is_known = direct.is_known(model, self.network)
         self._noisy: Any = getattr(self.network, "actor", self.network)
@@ -174,9 +92,16 @@ class ModelActor(PredictActor):
         """The quick path is tied to this model's tensors, so a copy lays out its own."""
         return vars(self) | {"_by_layers": None}
 
-    def connect(self, envs: Envs, from_id: bool) -> None:
-        super().connect(envs, from_id)
-        connect(self, envs, from_id)
+    def connect(self, envs: Envs) -> None:
+        super().connect(envs)
+        self.preprocess = normalization_for(self.policy, envs) or self.preprocess
+        _check_spaces(self, envs)
+        _connect_masks(self, envs)
+
+    def own_features(self, features: Any) -> Any:
+        if isinstance(features, critic.CriticFeatures) and features._is_of(self.network):
+            return features._seeing(self.preprocess)
+        return features
 
     def with_policy(self, copier: Any) -> PredictActor:
         """The network is shared. What a subclass remembers in the model's own attributes is not."""
@@ -192,7 +117,7 @@ class ModelActor(PredictActor):
         self._matrices: Any = None
         self._ages: Any = 0
         self._by_layers = None  # The model's weights may have been replaced since.
-        self._keys = _own_keys(network_of(self.policy), seed)
+        self._keys = _own_keys(direct.network_of(self.policy), seed)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

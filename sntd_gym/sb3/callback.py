@@ -22,14 +22,16 @@ from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
 from sntd_gym.evaluation.run import Progress, headline, progress_bar
 from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.tally import fewest_episodes
-from sntd_gym.rollouts.randomness import PrivateGlobals, derive
-from sntd_gym.sb3 import critic, logs, reporting
+from sntd_gym.rollouts.randomness import derive
+from sntd_gym.sb3 import critic, eval_envs, logs, reporting
 from sntd_gym.sb3.envs import SB3Envs
-from sntd_gym.sb3.eval_envs import EvalEnvs
-from sntd_gym.sb3.evaluation import Evaluation, Loops, evaluate, try_out
+from sntd_gym.sb3.eval_envs import WAY_OUT
+from sntd_gym.sb3.evaluation import Evaluation, Job, ModelEvaluator
 from sntd_gym.sb3.live_plot import LivePlot
 from sntd_gym.sb3.reporting import Reporting, after_selection
 from sntd_gym.sb3.saving import BEST_MODEL, BestModelFile, SavedModel, check_writable
+from sntd_gym.sb3.stacks import Stack
+from sntd_gym.sb3.statistics import Statistics
 from sntd_gym.sb3.training_episodes import TrainingEpisodes
 
 _DEFAULT_STEPS = Unset(20_000)
@@ -166,8 +168,7 @@ class SNInferenceCallback(Reporting):
         self._ranking = reporting.Ranking(self._question_as_checked, best_by)
         self._start_reporting()
         self._best_file: BestModelFile | None = None
-        self._envs = EvalEnvs()
-        self._loops = Loops()
+        self._evaluator = ModelEvaluator()
         self._training_episodes: TrainingEpisodes | None = None
 
     @property
@@ -200,16 +201,17 @@ class SNInferenceCallback(Reporting):
         question = self._question(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
         return replace(question, has_seen_end=self._training_episodes is not None and self._training_episodes.count > 0)
 
+    def _job(self, question: Question) -> Job:
+        return Job(self.model, self.eval_env, question, Statistics.of(self.training_env))
+
     def _init_callback(self) -> None:
-        self._loops.release()
         question = self._question()
         # Without a seed of the user's or of the model's, the question has a fresh one.
         self._seed = question.seed if question.seeded or self.model.seed is None else self.model.seed
-        self._check_env()
-        self._source = try_out(self.model, self._present_env(), question, self._loops)
+        self._check_env(replace(question, seed=self._seed))
         if self._training_episodes is None or self._training_episodes.n_envs != self.model.n_envs:
             training_limit = SB3Envs(self.training_env, is_borrowed=False).time_limit()
-            counts_truncations = training_limit in (None, self._source.time_limit)
+            counts_truncations = training_limit in (None, self._set_up.time_limit)
             self._training_episodes = TrainingEpisodes(self.model.n_envs, counts_truncations)
         if question.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
@@ -217,20 +219,14 @@ class SNInferenceCallback(Reporting):
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.init_callback(self.model)
 
-    def _check_env(self) -> None:
-        with PrivateGlobals(self._seed).active():
-            self.eval_env, (grave, others) = self._envs.check(self.eval_env, self.training_env, self._check_wrappers)
-        self._is_same_env = not (grave or others)
-        way_out = "pass check_wrappers=False if the difference is meant"
-        if grave and self._check_wrappers:
-            raise ValueError(
-                f"eval_env must be wrapped like the training env, but {', and '.join(grave)}. "
-                f"Wrap them alike, or {way_out}."
-            )
-        if others and self._check_wrappers:
-            self._warn_once(
-                "alike", f"eval_env differs from the training env: {'; '.join(others)}. To silence this, {way_out}."
-            )
+    def _check_env(self, question: Question) -> None:
+        self._edits = eval_envs.EditWatch(self.training_env)
+        arguments = eval_envs.arguments_of(Stack.of(self.training_env)) if isinstance(self.eval_env, str) else None
+        self._set_up = self._evaluator.set_up(self._job(question), arguments, self._check_wrappers)
+        self._is_same_env = not any(self._set_up.differences)
+        if self._check_wrappers and (others := self._set_up.differences.others):
+            listed = "; ".join(others)
+            self._warn_once("alike", f"eval_env differs from the training env: {listed}. To silence this, {WAY_OUT}.")
 
     def _open_files(self, question: Question) -> None:
         """Fail if they cannot be written, and go on with an earlier run that they hold."""
@@ -305,7 +301,7 @@ class SNInferenceCallback(Reporting):
         return rollout * math.ceil((timesteps - model.num_timesteps) / (rollout * model.n_envs))
 
     def _on_training_end(self) -> None:
-        self._loops.release()
+        self._evaluator.release()
         self._flush_files()
 
     def _flush_files(self) -> None:
@@ -326,7 +322,7 @@ class SNInferenceCallback(Reporting):
         self._check_for_edits()
         question = self._next_question()
         with self._progress(question) as progress:
-            evaluation = evaluate(self.model, self._present_env(), question, self._loops, progress)
+            evaluation = self._evaluator.evaluate(self._job(question), progress)
         return self._deliver(evaluation, self.model, self.num_timesteps)
 
     def _check_budget(self, episode_length: float) -> None:
@@ -334,9 +330,9 @@ class SNInferenceCallback(Reporting):
         question = self._question_as_checked
         if not (self.eval_freq > 0 and question.has_budget_in_steps and question.asks_episodes):
             return
-        at_once = 1 if self._source.can_pause else self._source.n_envs
+        at_once = self._set_up.episodes_at_once
         episodes = at_once * math.ceil(fewest_episodes(1) / at_once)
-        steps = episodes * min(episode_length, self._source.time_limit or math.inf)
+        steps = episodes * min(episode_length, self._set_up.time_limit or math.inf)
         if steps > self.n_eval_steps:
             self._warn_once(
                 "budget",
@@ -345,11 +341,8 @@ class SNInferenceCallback(Reporting):
                 f"{about(MARGIN * steps)}.",
             )
 
-    def _present_env(self) -> Any:
-        return self._envs.as_of_now(self.eval_env, self.training_env)
-
     def _check_for_edits(self) -> None:
-        if self._check_wrappers and (edited := self._envs.edited_since_check(self.training_env)):
+        if self._check_wrappers and (edited := self._edits.edited(self.training_env)):
             self._is_same_env = False
             self._warn_once(
                 "edited",
@@ -382,8 +375,18 @@ class SNInferenceCallback(Reporting):
 
         The model in training may have moved on since. It is asked only for its logger and its settings.
         """
+        for kind, message in evaluation.troubles.items():
+            self._warn_once(kind, message)
+        if evaluation.uncopied and self._check_wrappers:
+            self._is_same_env = False
+            self._warn_once(
+                "uncopied",
+                f"eval_env differs from the training env in {', '.join(evaluation.uncopied)}. If those are statistics, "
+                "the policy does not see what it saw in training. Keep them in a RunningMeanStd, which is copied, or "
+                f"{WAY_OUT}.",
+            )
         if evaluation.result is None:
-            self._report_gap(evaluation.failure, timesteps)
+            self._report_gap(timesteps)
             return True
         if evaluation.critic_start is not None:
             self._record_critic(evaluation.critic_start, evaluation.result.design)
@@ -402,9 +405,8 @@ class SNInferenceCallback(Reporting):
             return False
         return self._on_event()
 
-    def _report_gap(self, failure: str, timesteps: int) -> None:
+    def _report_gap(self, timesteps: int) -> None:
         """Log NaN for an evaluation that failed, so that no chart draws a line through it."""
-        self._warn_once("endless", f"An evaluation was skipped. {failure}")
         question = self._question_as_checked
         level = question.confidence_level
         missing = interval.Interval(

@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from sntd_gym.data.transitions import Boundary
 from sntd_gym.features import observations
 from sntd_gym.features.maps import FeatureMap
 from sntd_gym.rollouts.making import misleading_wrappers
+from sntd_gym.rollouts.tensors import weights_hash
 from sntd_gym.sb3.envs import outer_normalizer, visit
 
 
@@ -117,7 +120,7 @@ class CriticFeatures(FeatureMap):
         self._policy = copy.deepcopy(policy, memo)
         self._policy.set_training_mode(False)
         normalizer = outer_normalizer(model.get_env())
-        self._normalizer = None if normalizer is None else _FrozenNormalizer(pickle.dumps(normalizer))
+        self._normalizer: Any = None if normalizer is None else _FrozenNormalizer(pickle.dumps(normalizer))
         space = copy.deepcopy(policy.observation_space)
         with torch.no_grad():
             found = _critic(self._policy, observations.stack(space, [space.sample()]))
@@ -125,6 +128,15 @@ class CriticFeatures(FeatureMap):
             raise TypeError(f"model is a {type(model).__name__}, whose critic is not supported. Use other features.")
         self._last = [module for module in found[1].modules() if isinstance(module, torch.nn.Linear)][-1]
         self.n_features = self._last.in_features + 1
+
+    def _is_of(self, policy: Any) -> bool:
+        return weights_hash(self._policy) == weights_hash(policy)
+
+    def _seeing(self, preprocess: Callable[[Any], Any]) -> "CriticFeatures":
+        """These features for the observations of a loop, which `preprocess` turns into those that the agent sees."""
+        twin = copy.copy(self)
+        twin._normalizer = SimpleNamespace(normalize_obs=preprocess)
+        return twin
 
     def __call__(self, batch: Any) -> np.ndarray:
         hidden: list[torch.Tensor] = []

@@ -1,6 +1,7 @@
 """What `predict` computes, without its validation and bookkeeping, which are most of its time."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -213,3 +214,16 @@ def through_layers(model: Any, policy: Any, deterministic: bool, batch: Any) -> 
     if found.shape != expected.shape or not np.allclose(found, expected, _ROUNDING, _ROUNDING):
         return None
     return greedy if deterministic else _path(model, policy, False)
+
+
+def takes_masks(model: Any) -> bool:
+    """A subclass or a decorator may hide the argument behind `**options`, and the policy then shows it."""
+    own = inspect.signature(model.predict).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in own.values()):
+        methods = [vars(base).get("predict") for owner in (model, network_of(model)) for base in type(owner).__mro__]
+        return any("action_masks" in inspect.signature(method).parameters for method in filter(callable, methods))
+    return "action_masks" in own
+
+
+def network_of(model: Any) -> Any:
+    return model.policy if isinstance(model, BaseAlgorithm) else model

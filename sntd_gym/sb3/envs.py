@@ -1,7 +1,6 @@
-"""An SB3 `VecEnv` in our loop, under `watch`, and on its way to a worker process."""
+"""An SB3 `VecEnv` in our loop, and under `watch`."""
 
 import contextlib
-import copy
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,8 +8,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
-from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import (
     SubprocVecEnv,
     VecEnv,
@@ -67,11 +64,21 @@ def visit(env: Any, function: Callable[[gym.Env], Any], which: Sequence[int]) ->
     base = list(vec_layers(env))[-1]
     if not isinstance(base, SubprocVecEnv):
         return [None] * len(which) if base is None else visit_local(base, function, which)
+    if base.closed:
+        return [None] * len(which)
     question: Any = _Question(function)
     asked = [sub_env for sub_env, was in zip(which, base.env_is_wrapped(question, list(which)), strict=True) if was]
     answers = dict(zip(asked, base.get_attr(_ANSWER, asked), strict=True))
     base.env_method("__delattr__", _ANSWER, indices=asked)
     return [answers.get(sub_env) for sub_env in which]
+
+
+def visit_any(env: Any, function: Callable[[gym.Env], Any], every: bool = False) -> list[Any]:
+    """`visit` for a single env or any vector env. It goes to the first env, or to `every` one."""
+    if isinstance(env, gym.Env):
+        return [function(env)]
+    which = range(env.num_envs if every else 1)
+    return visit(env, function, which) if isinstance(env, VecEnv) else visit_local(env.unwrapped, function, which)
 
 
 def outer_normalizer(env: Any) -> VecNormalize | None:
@@ -154,7 +161,7 @@ def as_gymnasium(raw: Any, rewards: Any, dones: Any, infos: Any) -> tuple[Any, A
 def has_masks(env: VecEnv) -> bool:
     try:
         return env.has_attr("action_masks")
-    except (AttributeError, NotImplementedError):  # A natively vectorized env may answer no such question.
+    except (AttributeError, NotImplementedError, OSError, EOFError):  # It is natively vectorized, or closed.
         return False
 
 
@@ -220,21 +227,3 @@ class WatchedVecEnv(Watched):
         raw_rewards = rewards if self._normalizer is None else self._normalizer.old_reward
         self._seen(as_gymnasium(batch, raw_rewards, dones, infos))
         return returned
-
-
-def state_to_ship(value: VecEnvWrapper | Logger | BaseAlgorithm) -> dict[str, Any]:
-    """The attributes that a worker needs. The own pickling of these classes fails, or loses some."""
-    if isinstance(value, VecEnvWrapper):
-        return vars(value) | {"class_attributes": dict.fromkeys(vars(value).get("class_attributes", ()))}
-    if isinstance(value, Logger):
-        return vars(Logger(None, []))
-
-    state = vars(value) | {"env": None, "_vec_normalize_env": None}
-    for unused in {"replay_buffer", "rollout_buffer"} & state.keys():
-        state[unused] = None
-    normalizer = value.get_vec_normalize_env()
-    if normalizer is not None:
-        state["_vec_normalize_env"] = copy.copy(normalizer)  # The copy is without its env.
-        if outer_normalizer(value.get_env()) is normalizer:
-            state["env"] = state["_vec_normalize_env"]
-    return state

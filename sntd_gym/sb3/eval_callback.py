@@ -26,9 +26,9 @@ from sntd_gym.rollouts.known import USUAL_KEY, time_limit_of
 from sntd_gym.rollouts.making import id_of
 from sntd_gym.rollouts.recorders import Outcome, VectorRecorder
 from sntd_gym.sb3 import direct, eval_envs, logs
-from sntd_gym.sb3.actor import takes_masks
 from sntd_gym.sb3.envs import has_masks, outer_normalizer, visit
 from sntd_gym.sb3.reporting import Reporting
+from sntd_gym.sb3.stacks import Stack, differences
 
 _ROUNDING = 1e-5  # Of a reward in single precision.
 
@@ -47,7 +47,7 @@ class Player:
         self._model = callback.model
         env = callback.eval_env
         self._act: Any = None if callback.deterministic else False
-        self._is_masked = takes_masks(self._model) and has_masks(env)
+        self._is_masked = direct.takes_masks(self._model) and has_masks(env)
         normalizer = unwrap_vec_normalize(env)
         self._normalizer = normalizer if normalizer is not None and normalizer.norm_reward else None
         self._is_hidden = outer_normalizer(env) is None
@@ -157,7 +157,7 @@ class _Intervals(Reporting):
             return
         if not eval_envs.is_separate(callback.eval_env, callback.training_env):
             self._warn_once("separate", "eval_env is the training env, so evaluating disturbs training. Make a second.")
-        elif grave := eval_envs.differences(callback.eval_env, callback.training_env).grave:
+        elif grave := differences(Stack.of(callback.eval_env), Stack.of(callback.training_env)).grave:
             self._warn_once("alike", f"The policy sees or does other things in eval_env: {', and '.join(grave)}.")
 
     def _question(self, callback: "EvalCallback", contrasts: dict[str, Any], episodes: int) -> Question:

@@ -9,26 +9,53 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from sntd_gym._support.warning import quiet
 from sntd_gym.accumulation.result import Result
-from sntd_gym.data.source import Source
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.run import Progress, Run
 from sntd_gym.rollouts.collector import Collector, EndingError
 from sntd_gym.rollouts.loops import Loop
 from sntd_gym.rollouts.making import is_id
+from sntd_gym.rollouts.randomness import PrivateGlobals
+from sntd_gym.sb3 import eval_envs
+from sntd_gym.sb3.stacks import Differences
+from sntd_gym.sb3.statistics import Statistics, Transfer
+
+
+class Job(NamedTuple):
+    """All that decides the result of one evaluation."""
+
+    model: BaseAlgorithm
+    env: Any
+    question: Question
+    statistics: Statistics
+
+
+class SetUp(NamedTuple):
+    """What the checks before training have shown of the env.
+
+    Attributes:
+        episodes_at_once: How many of its episodes must be played together.
+    """
+
+    differences: Differences
+    time_limit: int | None
+    episodes_at_once: int
 
 
 class Evaluation(NamedTuple):
     """What came of evaluating a model.
 
     Attributes:
-        result: None if the evaluation failed. `failure` then says why.
+        result: None if the evaluation failed.
+        troubles: A warning for each kind of thing that went wrong.
         critic_start: The mean of the agent's own values of the starts that were played, if it has a critic.
+        uncopied: As in `Transfer`.
     """
 
     result: Result | None
+    troubles: dict[str, str]
     critic_start: float | None = None
-    failure: str = ""
+    uncopied: tuple[str, ...] = ()
 
 
 class Loops:
@@ -65,28 +92,52 @@ class Loops:
         self._closing.close()
 
 
-def evaluate(model: BaseAlgorithm, env: Any, question: Question, loops: Loops, progress: Progress) -> Evaluation:
-    """Play the model on the env, and leave the model as it was. The result does not depend on what `loops` keeps."""
-    # The warnings about the set-up came from `try_out`.
-    with quiet(), loops.open(model, env, question) as loop:
-        collector = Collector(loop, question, wants_critic=question.asks_start)
-        try:
-            result = Run([collector], progress).result()
-        except EndingError as error:
-            return Evaluation(None, failure=str(error))
-    if not (question.asks_start and collector.critic_summary.count):
-        return Evaluation(result)
-    return Evaluation(result, float(collector.critic_summary.mean[0]))
+class ModelEvaluator:
+    """Does the jobs of one callback, and leaves their models as they were."""
 
+    def __init__(self) -> None:
+        self._loops = Loops()
+        self._adopted: dict[str, Any] = {}  # The training env's spec, under the user's id that stands for it.
 
-def try_out(model: BaseAlgorithm, env: Any, question: Question, loops: Loops) -> Source:
-    """Set an evaluation up and take one step, so that its errors and warnings come before training."""
-    with loops.open(model, env, question) as loop:
-        collector = Collector(loop, question)
-        # A budget in episodes allows no other step, and a file or a video would show it.
-        if question.n_episodes is None and not loop.source.clashes:
-            collector.begin(question.seed)
-            loop.collect(1)
-            if loop.failure is not None:
-                raise loop.failure
-        return loop.source
+    def set_up(self, job: Job, arguments: dict[str, Any] | None, check_wrappers: bool) -> SetUp:
+        """Check the env and take one step, so that errors and warnings come before training."""
+        self.release()
+        question = job.question
+        with PrivateGlobals(question.seed).active():
+            differences, adopted = eval_envs.check(job.env, job.model, arguments, check_wrappers)
+        self._adopted = {} if adopted is None else {job.env: adopted}
+        with self._opened(job, Transfer(job.statistics)) as loop:
+            collector = Collector(loop, question)
+            # A budget in episodes allows no other step, and a file or a video would show it.
+            if question.n_episodes is None and not loop.source.clashes:
+                collector.begin(question.seed)
+                loop.collect(1)
+                if loop.failure is not None:
+                    raise loop.failure
+            source = loop.source
+        return SetUp(differences, source.time_limit, 1 if source.can_pause else source.n_envs)
+
+    @contextlib.contextmanager
+    def _opened(self, job: Job, transfer: Transfer) -> Iterator[Loop]:
+        env = self._adopted.get(job.env, job.env) if isinstance(job.env, str) else job.env
+        with transfer.to(env) as env, self._loops.open(job.model, env, job.question) as loop:
+            yield loop
+
+    def evaluate(self, job: Job, progress: Progress = lambda steps, result: None) -> Evaluation:
+        question = job.question
+        transfer = Transfer(job.statistics)
+        # The warnings about the set-up have been given.
+        with quiet(), self._opened(job, transfer) as loop:
+            collector = Collector(loop, question, wants_critic=question.asks_start)
+            try:
+                result = Run([collector], progress).result()
+            except EndingError as error:
+                return Evaluation(None, {"endless": f"An evaluation was skipped. {error}"})
+        critic_start = None
+        if question.asks_start and collector.critic_summary.count:
+            critic_start = float(collector.critic_summary.mean[0])
+        return Evaluation(result, {}, critic_start, tuple(transfer.uncopied))
+
+    def release(self) -> None:
+        """Close the envs that were kept."""
+        self._loops.release()

@@ -238,8 +238,7 @@ def test_a_model_trained_under_vec_normalize_sees_normalized_observations():
 
     ours, theirs = (evaluate("Pendulum-v1", policy, n_steps=600)["start"].estimate for policy in (model, by_hand))
     assert ours == pytest.approx(theirs)
-    with pytest.raises(ValueError, match="VecNormalize"):
-        evaluate(gym.make("Pendulum-v1"), model)
+    assert evaluate(gym.make("Pendulum-v1"), model, n_steps=600)["start"].estimate == pytest.approx(theirs)
 
 
 def test_her_and_features_that_include_the_goal():

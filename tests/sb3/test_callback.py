@@ -40,9 +40,9 @@ def scripted(levels, **options):
     env = Dial(levels)
 
     class Scripted(sn.SNInferenceCallback):
-        def _present_env(self):
+        def _job(self, question):
             env.level = next(env.levels)
-            return super()._present_env()
+            return super()._job(question)
 
     return Scripted(env, **{"eval_freq": 32, "n_eval_steps": 400, "verbose": 0, **options})
 
@@ -226,7 +226,7 @@ def test_mistakes_in_the_set_up_fail_before_the_first_step():
         (own, DummyVecEnv([lambda: Monitor(own)]), {}, "is the training env"),
         (own, lambda: own, {}, "is the training env"),
         (vec, VecNormalize(vec), {}, "is the training env"),
-        (VecNormalize(vec), Chain(BOX, as_vector), {}, "only the training env has VecNormalize"),
+        (VecFrameStack(VecNormalize(vec), 1), Chain(BOX, as_vector), {}, r"env has VecFrameStack.*VecNormalize"),
         (stack(2), stack(3), {}, r"VecFrameStack\(n_stack=2\)"),
         (gym.wrappers.NormalizeObservation(gym.make("CartPole-v1")), "CartPole-v1", {}, "NormalizeObservation"),
         ("CartPole-v1", "Acrobot-v1", {}, "spaces"),

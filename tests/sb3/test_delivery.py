@@ -5,29 +5,31 @@ import pickle
 import pandas as pd
 from models import have_same_weights, tiny
 from stable_baselines3 import PPO
+from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.logger import configure
 
 import sntd_gym as sn
 from sntd_gym.evaluation.evaluate import make_question
-from sntd_gym.sb3.evaluation import Loops, evaluate
+from sntd_gym.sb3.evaluation import Job, ModelEvaluator
+from sntd_gym.sb3.statistics import Statistics
 
 CART = "CartPole-v1"
 
 
-def evaluated(model, loops):
+def evaluated(model, evaluator):
     question = make_question(model, is_callback=True, n_steps=2000, seed=0)
-    return evaluate(model, CART, question, loops, lambda steps, result: None)
+    return evaluator.evaluate(Job(model, CART, question, Statistics.of(make_vec_env(CART))))
 
 
 def test_an_evaluation_depends_only_on_its_model_and_its_question(tmp_path):
     model = tiny(PPO, CART)
     model.save(tmp_path / "snapshot")
-    loops = Loops()
-    other = evaluated(tiny(PPO, CART, seed=1), loops)
-    found = evaluated(model, loops)
+    evaluator = ModelEvaluator()
+    other = evaluated(tiny(PPO, CART, seed=1), evaluator)
+    found = evaluated(model, evaluator)
     assert found != other
-    assert evaluated(model, loops) == found
-    assert evaluated(PPO.load(tmp_path / "snapshot"), Loops()) == found
+    assert evaluated(model, evaluator) == found
+    assert evaluated(PPO.load(tmp_path / "snapshot"), ModelEvaluator()) == found
     assert pickle.loads(pickle.dumps(found)) == found
 
 
@@ -39,7 +41,7 @@ def test_a_late_evaluation_is_stamped_logged_and_saved_as_its_own_models(tmp_pat
     model.learn(64, callback, reset_num_timesteps=False)
     snapshot = PPO.load(tmp_path / "snapshot")
 
-    evaluation = evaluated(snapshot, Loops())
+    evaluation = evaluated(snapshot, ModelEvaluator())
     assert callback._deliver(evaluation, snapshot, 32)
 
     assert [result.timesteps for result in sn.load_history(tmp_path)] == [32]

@@ -7,25 +7,20 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import BOX, IMAGE, Chain, Toss, as_image, as_vector, drift, evaluate
+from helpers import BOX, Chain, Toss, as_vector, evaluate
 from models import tiny
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common import callbacks, logger
-from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv, VecNormalize, VecTransposeImage
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecEnv
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from trainings import watch
 
 import sntd_gym as sn
 
 pytestmark = pytest.mark.filterwarnings("ignore::sntd_gym.EvaluationWarning")
-
-
-def watch(env, **options):
-    budget = {} if "n_eval_episodes" in options else {"n_eval_steps": 400}
-    return sn.SNInferenceCallback(env, **{"eval_freq": 32, "verbose": 0, **budget, **options})
 
 
 def train(env, callback, steps=32, **options):
@@ -97,33 +92,6 @@ def test_a_wrapper_that_changes_what_the_agent_sees_or_does_is_named(wrapper, ve
 def test_a_difference_that_may_be_meant_gets_a_warning(training, held_out, message):
     with pytest.warns(sn.EvaluationWarning, match=message):
         assert train(training, watch(held_out)).num_timesteps == 32
-
-
-def test_statistics_come_out_of_worker_processes():
-    def make():
-        return gym.wrappers.NormalizeObservation(gym.make("Pendulum-v1"))
-
-    training, held_out = forked(make), make()
-    train(training, watch(held_out))
-    assert held_out.obs_rms.mean == pytest.approx(training.get_attr("obs_rms")[0].mean) and held_out.obs_rms.count > 32
-    training.close()
-
-
-def test_statistics_that_do_not_go_with_the_model(tmp_path):
-    model = train(VecNormalize(make_vec_env("Pendulum-v1")), None)
-    model.save(tmp_path / "model")
-    for each in (model, PPO.load(tmp_path / "model")):
-        with pytest.raises(ValueError, match="norm_obs=False"):
-            evaluate(VecNormalize(make_vec_env("Pendulum-v1"), norm_obs=False), each)
-    assert evaluate(VecNormalize(make_vec_env("Pendulum-v1")), model) == evaluate(model.get_env(), model)
-
-
-def test_normalized_transposed_images_by_id():
-    gym.register("Images-v0", lambda: drift(IMAGE, as_image))
-    env = VecNormalize(VecTransposeImage(make_vec_env("Images-v0")))
-    callback = watch("Images-v0")
-    train(env, callback)
-    assert callback.history[0]["start"].estimate == pytest.approx(9)
 
 
 def test_a_discounted_value_never_passes_for_the_mean_reward():

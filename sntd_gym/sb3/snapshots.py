@@ -1,0 +1,51 @@
+"""A model on its way to another process, which gets a description of the training env in the place of that env."""
+
+import copy
+from typing import Any, NamedTuple
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecEnvWrapper
+
+from sntd_gym.sb3.direct import takes_masks
+from sntd_gym.sb3.envs import has_masks, outer_normalizer
+from sntd_gym.sb3.stacks import Stack
+
+_DESCRIPTION = "_sntd_gym_training"
+
+
+class TrainingEnv(NamedTuple):
+    """What an evaluation needs to know of the env on which a model trains."""
+
+    stack: Stack
+    has_masks: bool
+
+
+def is_snapshot(model: Any) -> bool:
+    return _DESCRIPTION in vars(model)
+
+
+def training_env_of(model: Any) -> TrainingEnv | None:
+    """None for a model that was loaded without an env, and for a bare policy."""
+    if is_snapshot(model):
+        return vars(model)[_DESCRIPTION]
+    env = model.get_env() if isinstance(model, BaseAlgorithm) else None
+    return None if env is None else TrainingEnv(Stack.of(env), takes_masks(model) and has_masks(env))
+
+
+def state_to_ship(value: VecEnvWrapper | Logger | BaseAlgorithm) -> dict[str, Any]:
+    """The attributes that a worker needs. The own pickling of these classes fails, or loses some."""
+    if isinstance(value, VecEnvWrapper):
+        return vars(value) | {"class_attributes": dict.fromkeys(vars(value).get("class_attributes", ()))}
+    if isinstance(value, Logger):
+        return vars(Logger(None, []))
+
+    state = vars(value) | {"env": None, "_vec_normalize_env": None, _DESCRIPTION: training_env_of(value)}
+    for unused in {"replay_buffer", "rollout_buffer"} & state.keys():
+        state[unused] = None
+    normalizer = value.get_vec_normalize_env()
+    if normalizer is not None:
+        state["_vec_normalize_env"] = copy.copy(normalizer)  # The copy is without its env.
+        if outer_normalizer(value.get_env()) is normalizer:
+            state["env"] = state["_vec_normalize_env"]
+    return state
