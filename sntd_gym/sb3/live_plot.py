@@ -51,7 +51,7 @@ class LivePlot:
     def _show(self, picture: bytes) -> None:
         from IPython.display import Image, display
 
-        if self._display is None:
+        if self._display is None or "spyder_kernels" in sys.modules:  # Spyder cannot replace a picture.
             self._display = display(Image(picture), display_id=True)
         else:
             self._display.update(Image(picture))
