@@ -3,6 +3,8 @@
 import contextlib
 import warnings
 
+import gymnasium as gym
+import numpy as np
 from models import tiny
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
@@ -52,3 +54,33 @@ def heard():
 
 def timesteps(history):
     return [result.timesteps for result in history]
+
+
+class Glitch(gym.Wrapper):
+    """CartPole, with one step changed by a function of what it returned."""
+
+    def __init__(self, at, change):
+        super().__init__(gym.make(CART))
+        self._left = at
+        self._change = change
+
+    def step(self, action):
+        step = self.env.step(action)
+        self._left -= 1
+        return step if self._left else self._change(*step)
+
+
+class Backtest(gym.Env):
+    """One fixed series of prices, which the action buys or leaves."""
+
+    observation_space = gym.spaces.Box(-1, 1, (1,), np.float32)
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.day = 0
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.day += 1
+        move = np.sin(self.day / 7)
+        return np.float32([move]), move * int(action), self.day == 100, False, {}

@@ -125,6 +125,9 @@ def _is_average_reward(contrast: object) -> bool:
 class Ranking:
     """Scores results by a lower bound, or by the estimate where every episode gave the same.
 
+    A single episode has no bound, and may be lucky. So it is held against other estimates alone, and never replaces a
+    model that has a bound.
+
     Attributes:
         name: The row by which they are ranked at present.
     """
@@ -138,6 +141,7 @@ class Ranking:
         self._preferred = default if best_by is None else [checks.choice("best_by", best_by, list(contrasts))]
         self.name: str | None = None
         self.best = self.last = -math.inf
+        self._is_best_of_one_episode = False
 
     @property
     def stands_in(self) -> bool:
@@ -157,7 +161,13 @@ class Ranking:
         evidence = found._evidence
         is_solved = isinstance(evidence, Sample) and has_spread(evidence) and evidence.variance == 0
         score = found.estimate if is_solved or found.status == interval.NO_VARIATION else found.low
-        if not interval.is_unbiased(found) or not score > self.best:  # Ranking claims no confidence.
+        is_of_one_episode = math.isnan(score) and isinstance(evidence, Sample)
+        if self._is_best_of_one_episode or self.best == -math.inf:
+            is_better = found.estimate > self.best and (is_of_one_episode or score > -math.inf)
+        else:
+            is_better = score > self.best
+        if not (is_better and interval.is_unbiased(found)):  # Ranking claims no confidence.
             return False
-        self.best = score
+        self.best = found.estimate if is_of_one_episode else score
+        self._is_best_of_one_episode = is_of_one_episode
         return True

@@ -6,10 +6,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import Chain, Toss, betting_bound
-from models import tiny
+from models import have_same_weights, tiny
 from scipy import stats
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.monitor import Monitor
+from trainings import Backtest, heard, train, watch
 
 import sntd_gym as sn
 
@@ -95,10 +97,6 @@ class Noise(Chain):
         return 3, self.np_random.normal(), True, False, {}
 
 
-def train(callback, steps):
-    tiny(PPO, Chain(), n_steps=32, batch_size=32, n_epochs=1).learn(steps, callback=callback)
-
-
 def seeded_noise():
     env = Monitor(Noise())
     env.reset(seed=0)
@@ -114,7 +112,7 @@ def test_the_best_models_interval_allows_for_its_selection(kind, capsys):
     else:
         callback, score = kind(Noise, eval_freq=4, n_eval_episodes=30, **options), "low"
     assert callback.best_result is None
-    train(callback, 64)
+    train(Chain(), callback, 64)
 
     scores = [getattr(result["return"], score) for result in callback.history]
     k = int(np.argmax(scores)) + 1
@@ -133,7 +131,34 @@ def test_a_resumed_callback_knows_which_evaluation_was_best(tmp_path):
     options = {"eval_freq": 8, "n_eval_episodes": 30, "contrasts": RETURN, "verbose": 0}
     options |= {"log_path": tmp_path, "best_model_save_path": tmp_path}
     first, second = sn.SNInferenceCallback(Noise, **options), sn.SNInferenceCallback(Noise, **options)
-    train(first, 64)
+    train(Chain(), first, 64)
     second.eval_freq = 1000
-    train(second, 32)
+    train(Chain(), second, 32)
     assert second.best_result["return"].low == pytest.approx(first.best_result["return"].low)
+
+
+@pytest.mark.parametrize("budget", [{"n_eval_episodes": 1}, {"n_eval_episodes": 3}, {"n_eval_steps": 400}])
+def test_a_replayed_backtest_has_the_best_model_of_sb3s_callback(budget, tmp_path):
+    ours = watch(Backtest, best_model_save_path=tmp_path / "ours", **budget)
+    theirs = EvalCallback(
+        Monitor(Backtest()), n_eval_episodes=1, eval_freq=32, best_model_save_path=tmp_path / "theirs", verbose=0
+    )
+    with heard():
+        train(Backtest(), [ours, theirs], 192, learning_rate=0.01)
+    assert ours.best_mean_reward == pytest.approx(theirs.best_mean_reward)
+    assert len({result["episode_return"].estimate for result in ours.history}) > 1
+    assert have_same_weights(*(PPO.load(tmp_path / name / "best_model") for name in ("ours", "theirs")))
+
+
+@pytest.mark.parametrize(
+    ("returns", "are_best"),
+    [
+        ([[5], [4], [6]], [True, False, True]),
+        ([[1, 2, 3], [50]], [True, False]),
+        ([[50], [1, 2, 3], [40, 60, 80], [70]], [True, False, True, False]),
+    ],
+)
+def test_a_single_episode_is_held_only_against_estimates(returns, are_best):
+    ranking = watch()._ranking
+    with heard():
+        assert [ranking.add(sn.evaluate_episodes(each)) for each in returns] == are_best
