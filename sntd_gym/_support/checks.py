@@ -78,6 +78,11 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
+def cause(error: BaseException) -> str:
+    """The error as a sentence in a warning."""
+    return f"{type(error).__name__}: {str(error).rstrip('.')}."
+
+
 def takes_one_argument(name: str, function: Any, meaning: str) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)

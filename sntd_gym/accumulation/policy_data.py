@@ -101,10 +101,12 @@ class PolicyData:
         pilot_terms: What they made of the pilot's steps, until that is counted.
         needs_features: Whether a contrast that the user asked for does, so that their failure is an error.
         wants_features: Whether one that was not asked for does.
+        features_failure: The error that the features raised, if they did.
         may_control: Whether a control variate may want the rows of `control_featurizer`.
     """
 
     estimation: Estimation
+    features_failure = ""
 
     def __init__(
         self,
@@ -265,15 +267,17 @@ class PolicyData:
 
     def rows(self, seen: Any) -> Matrix | None:
         """The rows of these observations. None if no contrast needs them, or if they fail for an unasked one."""
-        if self.needs_features:
-            return self.featurizer.rows(seen)
         is_for_control = self.may_control and self.control_featurizer is self.featurizer
-        if self.wants_features or is_for_control:
-            try:
-                return self.featurizer.rows(seen)
-            except Exception:  # Whatever the user's features raise.
-                self.wants_features = False
-                self.may_control &= not is_for_control
+        if not (self.needs_features or self.wants_features or is_for_control):
+            return None
+        try:
+            return self.featurizer.rows(seen)
+        except Exception as error:  # Whatever the user's features raise.
+            self.features_failure = checks.cause(error)
+            if self.needs_features:
+                raise
+        self.wants_features = False
+        self.may_control &= not is_for_control
         return None
 
     def control_rows(self, seen: Any) -> Matrix | None:

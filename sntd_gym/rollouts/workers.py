@@ -9,7 +9,6 @@ import os
 import pickle
 import signal
 import time
-import traceback
 from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection
 from typing import Any
@@ -20,6 +19,7 @@ import numpy as np
 
 from sntd_gym.rollouts import contents
 from sntd_gym.rollouts.envs import EnvGroup, Orders
+from sntd_gym.rollouts.errors import RemoteError, WorkerDiedError
 from sntd_gym.rollouts.known import is_a
 from sntd_gym.rollouts.making import EnvFactory
 from sntd_gym.rollouts.randomness import PrivateGlobals, Purpose, derive
@@ -148,11 +148,7 @@ def _serve(connection: Connection, parents: Connection, sub_envs: range, shipped
     except (EOFError, ConnectionError):
         pass
     except Exception as error:
-        try:
-            sent = pickle.loads(pickle.dumps(error))
-        except Exception:
-            sent = RuntimeError(repr(error))
-        connection.send_bytes(pickle.dumps((sent, traceback.format_exc())))
+        connection.send_bytes(pickle.dumps((None, RemoteError.of(error))))
     finally:
         if not factory.copies_first:
             for env in envs.values():
@@ -190,12 +186,12 @@ class Pool:
             answers, failure = _read(connection)
         except (EOFError, ConnectionError):
             process.join(_SECONDS_TO_CLOSE)
-            raise RuntimeError(
+            raise WorkerDiedError(
                 f"A worker process of n_jobs={self._jobs} died, with exit code {process.exitcode}. Run with n_jobs=1 "
                 'to see whether the env crashes. A script that spawns workers needs if __name__ == "__main__".'
             ) from None
         if failure is not None:
-            raise answers from RuntimeError(f"In a worker process:\n{failure}")
+            failure.reraise()
         return answers
 
     def _send(self, method: str, which: Sequence[int], arguments: Any) -> tuple[list[int], dict[int, list[int]]]:

@@ -1,13 +1,13 @@
 """`SNInferenceCallback`."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
@@ -35,6 +35,7 @@ from sntd_gym.sb3.statistics import Statistics
 from sntd_gym.sb3.training_episodes import TrainingEpisodes
 
 _DEFAULT_STEPS = Unset(20_000)
+_NOT_LOGGED = "An evaluation could not be logged"
 
 
 class SNInferenceCallback(Reporting):
@@ -235,6 +236,7 @@ class SNInferenceCallback(Reporting):
             self._best_file = None
         elif self._best_file is None or self._best_file.path.parent != Path(self.best_model_save_path):
             check_writable("best_model_save_path", Path(self.best_model_save_path))
+            SavedModel.of(self.model)  # A model that cannot be saved fails now.
             self._best_file = BestModelFile(Path(self.best_model_save_path, BEST_MODEL), self._warn_once)
         self._claim_history(None if self.log_path is None else Path(self.log_path))
         if self._history_file is not None:
@@ -319,11 +321,13 @@ class SNInferenceCallback(Reporting):
             self._check_budget(self._training_episodes.mean_length)
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
             return True
-        self._check_for_edits()
-        question = self._next_question()
-        with self._progress(question) as progress:
-            evaluation = self._evaluator.evaluate(self._job(question), progress)
-        return self._deliver(evaluation, self.model, self.num_timesteps)
+        evaluation = Evaluation(None, {})
+        with self._surviving("An evaluation was skipped"):
+            self._check_for_edits()
+            question = self._next_question()
+            with self._progress(question) as progress:
+                evaluation = self._evaluator.evaluate(self._job(question), progress)
+        return self._deliver(evaluation, functools.partial(SavedModel.of, self.model), self.num_timesteps)
 
     def _check_budget(self, episode_length: float) -> None:
         """Say at once if episodes as long as training's will be too few for an interval."""
@@ -370,8 +374,8 @@ class SNInferenceCallback(Reporting):
         finally:
             bars[0].set_description_str("")
 
-    def _deliver(self, evaluation: Evaluation, evaluated: BaseAlgorithm, timesteps: int) -> bool:
-        """Keep, rank and log an evaluation of this model at this age. Returns whether training goes on.
+    def _deliver(self, evaluation: Evaluation, save: Callable[[], SavedModel], timesteps: int) -> bool:
+        """Keep, rank and log an evaluation of a model of this age. Returns whether training goes on.
 
         The model in training may have moved on since. It is asked only for its logger and its settings.
         """
@@ -388,8 +392,6 @@ class SNInferenceCallback(Reporting):
         if evaluation.result is None:
             self._report_gap(timesteps)
             return True
-        if evaluation.critic_start is not None:
-            self._record_critic(evaluation.critic_start, evaluation.result.design)
         result = self._keep(evaluation.result, timesteps)
         if result.interrupted:
             raise KeyboardInterrupt
@@ -398,9 +400,11 @@ class SNInferenceCallback(Reporting):
         if is_best:
             self._select_latest()
         if is_best and self._best_file is not None:
-            self._best_file.replace(SavedModel.of(evaluated))
+            with self._surviving("The best model could not be saved"):
+                self._best_file.replace(save())
         self._flush_files()
-        self._report(result, timesteps, is_best)
+        self._warn_of_statuses(result)
+        self._show(result, evaluation.critic_start, timesteps, is_best)
         if is_best and self.callback_on_new_best is not None and not self.callback_on_new_best.on_step():
             return False
         return self._on_event()
@@ -414,8 +418,8 @@ class SNInferenceCallback(Reporting):
         )
         rows = question.possible_rows if question.continuing else self.contrasts
         names = [name for name in rows if name != "success_rate" or not question.default_contrasts]
-        logs.record(self.model, dict.fromkeys(names, missing), self._logged_name, timesteps)
-        logs.dump(self.model, timesteps)
+        with self._surviving(_NOT_LOGGED), logs.own_row(self.model, timesteps):
+            logs.record(self.model, dict.fromkeys(names, missing), self._logged_name, timesteps)
 
     def _record_critic(self, start_value: float, design: RunDesign) -> None:
         boundary = Boundary(design.gamma, design.terminal, design.truncation)
@@ -424,13 +428,26 @@ class SNInferenceCallback(Reporting):
         self.logger.record(f"{section}start", start_value)
         self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
 
-    def _report(self, result: Result, timesteps: int, is_best: bool) -> None:
+    def _show(self, result: Result, critic_start: float | None, timesteps: int, is_best: bool) -> None:
         if self.verbose >= 1:
-            name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
-            level = 100 * next(iter(result.values())).confidence_level
-            ending = f"; {level:g}% intervals.{' New best!' if is_best else ''}"
-            # One line only. In a notebook, SB3's progress bar cannot take more at once.
-            print(f"Eval num_timesteps={timesteps}{name}: {self._summary(result)}{ending}")
+            with self._surviving("An evaluation could not be printed"):
+                self._print(result, timesteps, is_best)
+        with self._surviving(_NOT_LOGGED), logs.own_row(self.model, timesteps):
+            logs.record(self.model, result, self._logged_name, timesteps)
+            if critic_start is not None:
+                self._record_critic(critic_start, result.design)
+        if self._plot is not None:
+            with self._surviving("live_plot could not be drawn"):
+                self._plot.draw(self.history)
+
+    def _print(self, result: Result, timesteps: int, is_best: bool) -> None:
+        name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
+        level = 100 * next(iter(result.values())).confidence_level
+        ending = f"; {level:g}% intervals.{' New best!' if is_best else ''}"
+        # One line only. In a notebook, SB3's progress bar cannot take more at once.
+        print(f"Eval num_timesteps={timesteps}{name}: {self._summary(result)}{ending}")
+
+    def _warn_of_statuses(self, result: Result) -> None:
         budget = "n_eval_steps" if self.n_eval_episodes is None else "n_eval_episodes"
         for name, found in result.items():
             if found.status != interval.OK and name not in self._question_as_checked.unasked:
@@ -444,10 +461,3 @@ class SNInferenceCallback(Reporting):
                 "No episode ended, so there is no mean reward for other callbacks to read. If the task never ends, "
                 "continuing=True gives them the average reward. Otherwise use n_eval_episodes.",
             )
-        logs.record(self.model, result, self._logged_name, timesteps)
-        logs.dump(self.model, timesteps)
-        if self._plot is not None:
-            try:
-                self._plot.draw(self.history)
-            except Exception as error:  # A full disk, say. Training matters more than its picture.
-                self._warn_once("plot", f"live_plot could not be drawn: {error}")

@@ -2,17 +2,21 @@
 
 import contextlib
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
+from sntd_gym._support import checks
 from sntd_gym._support.warning import quiet
 from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.run import Progress, Run
+from sntd_gym.intervals import interval
 from sntd_gym.rollouts.collector import Collector, EndingError
+from sntd_gym.rollouts.errors import WorkerDiedError, is_from_env
 from sntd_gym.rollouts.loops import Loop
 from sntd_gym.rollouts.making import is_id
 from sntd_gym.rollouts.randomness import PrivateGlobals
@@ -56,6 +60,20 @@ class Evaluation(NamedTuple):
     troubles: dict[str, str]
     critic_start: float | None = None
     uncopied: tuple[str, ...] = ()
+
+
+def skipped(error: Exception, troubles: Mapping[str, str] = {}) -> Evaluation:
+    """The evaluation that this error has cost. Where the features are the cause, one warning says all."""
+    kind = "features" if "features" in troubles else type(error).__name__
+    cause = str(error) if isinstance(error, EndingError | WorkerDiedError) else checks.cause(error)
+    return Evaluation(None, {**troubles, kind: f"An evaluation was skipped. {cause}"})
+
+
+def _without_values(result: Result, names: tuple[str, ...], reason: str) -> Result:
+    problem = interval.Problem(interval.NO_VALUE, reason)
+    emptied = {name: interval.flagged(result[name], problem) for name in names if name in result}
+    path = [_without_values(look, names, reason) for look in result.path]
+    return replace(result, intervals=result.intervals | emptied, path=path)
 
 
 class Loops:
@@ -124,19 +142,46 @@ class ModelEvaluator:
             yield loop
 
     def evaluate(self, job: Job, progress: Progress = lambda steps, result: None) -> Evaluation:
+        """It raises only what the user's env raises. Any other error makes an evaluation without a result."""
+        troubles: dict[str, str] = {}
+        try:
+            with quiet():  # The warnings about the set-up have been given.
+                return self._with_second_try(job, progress, troubles)
+        except Exception as error:
+            if is_from_env(error):
+                raise
+            return skipped(error, troubles)
+
+    def _with_second_try(self, job: Job, progress: Progress, troubles: dict[str, str]) -> Evaluation:
+        """New workers may do what dead ones did not, and the default rows can do without the user's features."""
+        question = job.question
+        try:
+            return self._play(job, progress, troubles)
+        except WorkerDiedError as error:
+            troubles["worker"] = f"An evaluation was begun again with new workers. {error}"
+            return self._play(job, progress, troubles)
+        except Exception as error:
+            if "features" not in troubles or question.features is None or not question.unasked or is_from_env(error):
+                raise
+        evaluation = self._play(job._replace(question=replace(question, features=None)), progress, {})
+        assert evaluation.result is not None
+        result = _without_values(evaluation.result, question.unasked, troubles["features"])
+        return evaluation._replace(result=result, troubles=troubles)
+
+    def _play(self, job: Job, progress: Progress, troubles: dict[str, str]) -> Evaluation:
         question = job.question
         transfer = Transfer(job.statistics)
-        # The warnings about the set-up have been given.
-        with quiet(), self._opened(job, transfer) as loop:
+        with self._opened(job, transfer) as loop:
             collector = Collector(loop, question, wants_critic=question.asks_start)
             try:
                 result = Run([collector], progress).result()
-            except EndingError as error:
-                return Evaluation(None, {"endless": f"An evaluation was skipped. {error}"})
+            finally:
+                if failure := collector.data.features_failure:
+                    troubles["features"] = f"The features failed, so what rests on them has no value. {failure}"
         critic_start = None
         if question.asks_start and collector.critic_summary.count:
             critic_start = float(collector.critic_summary.mean[0])
-        return Evaluation(result, {}, critic_start, tuple(transfer.uncopied))
+        return Evaluation(result, troubles, critic_start, tuple(transfer.uncopied))
 
     def release(self) -> None:
         """Close the envs that were kept."""

@@ -1,9 +1,10 @@
 """Results go to SB3's logger: the console, CSV and JSON, and TensorBoard's shaded charts."""
 
+import contextlib
 import itertools
 import re
 import weakref
-from collections.abc import Iterable, Mapping, MutableMapping
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -115,3 +116,20 @@ def record(model: BaseAlgorithm, intervals: Mapping[str, ConfidenceSet], callbac
 def dump(model: BaseAlgorithm, timesteps: int) -> None:
     model.logger.record("time/total_timesteps", timesteps, exclude="tensorboard")
     model.logger.dump(timesteps)
+
+
+@contextlib.contextmanager
+def own_row(model: BaseAlgorithm, timesteps: int) -> Iterator[None]:
+    """Write what is recorded meanwhile at this timestep. What training has recorded waits for its own."""
+    logger = model.logger
+    records: list[Any] = [logger.name_to_value, logger.name_to_count, logger.name_to_excluded]
+    waiting = [dict(each) for each in records]
+    for each in records:
+        each.clear()
+    try:
+        yield
+        dump(model, timesteps)
+    finally:
+        for each, entries in zip(records, waiting, strict=True):
+            each.clear()
+            each.update(entries)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.evidence import Sample, has_spread
 from sntd_gym.intervals.interval import Interval
+from sntd_gym.rollouts.errors import is_from_env
 from sntd_gym.sb3 import logs
 from sntd_gym.sb3.saving import HistoryFile
 
@@ -75,6 +77,16 @@ class Reporting(EventCallback):
         self.best_result: Result | None = None
         self._latest: Result | None = None
         self._warn_once = WarnOnce()
+
+    @contextlib.contextmanager
+    def _surviving(self, lost: str) -> Iterator[None]:
+        """An error that is not the env's gives a warning, which begins with what is `lost` by it."""
+        try:
+            yield
+        except Exception as error:
+            if is_from_env(error):
+                raise
+            self._warn_once(lost, f"{lost}, and training goes on. {checks.cause(error)}")
 
     def _keep(self, result: Result, timesteps: int) -> Result:
         self._latest = result = replace(result, timesteps=timesteps)

@@ -11,6 +11,7 @@ from stable_baselines3.common.logger import configure
 import sntd_gym as sn
 from sntd_gym.evaluation.evaluate import make_question
 from sntd_gym.sb3.evaluation import Job, ModelEvaluator
+from sntd_gym.sb3.saving import SavedModel
 from sntd_gym.sb3.statistics import Statistics
 
 CART = "CartPole-v1"
@@ -42,7 +43,7 @@ def test_a_late_evaluation_is_stamped_logged_and_saved_as_its_own_models(tmp_pat
     snapshot = PPO.load(tmp_path / "snapshot")
 
     evaluation = evaluated(snapshot, ModelEvaluator())
-    assert callback._deliver(evaluation, snapshot, 32)
+    assert callback._deliver(evaluation, lambda: SavedModel.of(snapshot), 32)
 
     assert [result.timesteps for result in sn.load_history(tmp_path)] == [32]
     assert callback.best_result.timesteps == 32
