@@ -3,42 +3,37 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList, ProgressBarCallback
-from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
-from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EventCallback, ProgressBarCallback
 
 from sntd_gym._support import checks
-from sntd_gym._support.warning import warn
-from sntd_gym.accumulation.result import Result, RunDesign, guess_at_the_task
-from sntd_gym.data.transitions import Boundary
+from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.base import MARGIN, about
 from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
 from sntd_gym.evaluation.run import Progress, headline, progress_bar
-from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.tally import fewest_episodes
 from sntd_gym.rollouts.randomness import derive
-from sntd_gym.sb3 import critic, eval_envs, logs, reporting
+from sntd_gym.sb3 import eval_envs, logs, reporting
+from sntd_gym.sb3.delivery import Delivering
 from sntd_gym.sb3.envs import SB3Envs
 from sntd_gym.sb3.eval_envs import WAY_OUT
 from sntd_gym.sb3.evaluation import Evaluation, Job, ModelEvaluator
 from sntd_gym.sb3.live_plot import LivePlot
-from sntd_gym.sb3.reporting import Reporting, after_selection
-from sntd_gym.sb3.saving import BEST_MODEL, BestModelFile, SavedModel, check_writable
+from sntd_gym.sb3.pace import TimeSpent, calls_in_training
+from sntd_gym.sb3.saving import SavedModel
 from sntd_gym.sb3.stacks import Stack
 from sntd_gym.sb3.statistics import Statistics
 from sntd_gym.sb3.training_episodes import TrainingEpisodes
 
 _DEFAULT_STEPS = Unset(20_000)
-_NOT_LOGGED = "An evaluation could not be logged"
 
 
-class SNInferenceCallback(Reporting):
+class SNInferenceCallback(Delivering):
     """Evaluate the policy during training, with confidence intervals, on envs and a budget of its own.
 
     By default each evaluation has "start" and "episode_return", which are means of episodes, and "td_start". That is
@@ -60,6 +55,7 @@ class SNInferenceCallback(Reporting):
         check_wrappers: Compare `eval_env` with the training env. False takes it as it is.
         deterministic: Evaluate the greedy policy.
         live_plot: Draw `plot_history` after each evaluation: in place in a notebook, and as `value.png` in `log_path`.
+        final_eval: Also evaluate the model that `learn` returns. Otherwise the last result precedes the last update.
         verbose: 1 prints a line for each evaluation.
         **options: The keyword arguments below, which mean what they do in `evaluate_value`.
 
@@ -119,6 +115,7 @@ class SNInferenceCallback(Reporting):
         check_wrappers: bool = True,
         deterministic: bool = True,
         live_plot: bool = False,
+        final_eval: bool = False,
         verbose: int = 1,
         **options: Any,
     ) -> None:
@@ -168,27 +165,12 @@ class SNInferenceCallback(Reporting):
         logs.check_names(self.contrasts)
         self._ranking = reporting.Ranking(self._question_as_checked, best_by)
         self._start_reporting()
-        self._best_file: BestModelFile | None = None
+        self._final_eval = checks.flag("final_eval", final_eval)
+        self._time_spent = TimeSpent()
+        self._calls_of_learn = 0
+        self._set_up_for: Any = None
         self._evaluator = ModelEvaluator()
         self._training_episodes: TrainingEpisodes | None = None
-
-    @property
-    def best_mean_reward(self) -> float:
-        """The best model's score, under the name that SB3's stop callbacks read."""
-        return -math.inf if self._ranking.stands_in else self._ranking.best
-
-    @best_mean_reward.setter
-    def best_mean_reward(self, score: float) -> None:
-        self._ranking.best = score
-
-    @property
-    def last_mean_reward(self) -> float:
-        """The latest estimate of the contrast that ranks models."""
-        return -math.inf if self._ranking.stands_in else self._ranking.last
-
-    @property
-    def _possible_rows(self) -> list[str]:
-        return list(self._question_as_checked.possible_rows)
 
     def _question(self, **changes: Any) -> Question:
         fixed: dict[str, Any] = {"deterministic": self.deterministic}
@@ -198,135 +180,108 @@ class SNInferenceCallback(Reporting):
             fixed["n_episodes"] = self.n_eval_episodes
         return make_question(getattr(self, "model", None), is_callback=True, **{**self._options, **fixed, **changes})
 
-    def _next_question(self) -> Question:
+    def _next_job(self) -> Job:
+        self._check_for_edits()
         question = self._question(seed=derive(self._seed, self.n_evaluations, self.num_timesteps))
-        return replace(question, has_seen_end=self._training_episodes is not None and self._training_episodes.count > 0)
+        has_seen_end = self._training_episodes is not None and self._training_episodes.count > 0
+        return self._job(replace(question, has_seen_end=has_seen_end))
 
     def _job(self, question: Question) -> Job:
         return Job(self.model, self.eval_env, question, Statistics.of(self.training_env))
 
     def _init_callback(self) -> None:
+        self._check_parent()
         question = self._question()
-        # Without a seed of the user's or of the model's, the question has a fresh one.
-        self._seed = question.seed if question.seeded or self.model.seed is None else self.model.seed
-        self._check_env(replace(question, seed=self._seed))
-        if self._training_episodes is None or self._training_episodes.n_envs != self.model.n_envs:
-            training_limit = SB3Envs(self.training_env, is_borrowed=False).time_limit()
-            counts_truncations = training_limit in (None, self._set_up.time_limit)
-            self._training_episodes = TrainingEpisodes(self.model.n_envs, counts_truncations)
         if question.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
+        self._evaluator.release()
+        trained = Stack.of(self.training_env)
+        objects = [self.model, self.training_env, self.eval_env]
+        purpose = list(map(id, objects)), trained, self.n_eval_steps, self.n_eval_episodes, self.deterministic
+        if self._set_up_for is None or purpose != self._set_up_for[0]:  # A loop of `learn` calls is set up once.
+            self._set_up_for = None
+            self._check_set_up(question, trained)
+            self._set_up_for = purpose, objects  # Holding them keeps their ids their own.
         self._open_files(question)
-        if self.callback_on_new_best is not None:
-            self.callback_on_new_best.init_callback(self.model)
+        super()._init_callback()
 
-    def _check_env(self, question: Question) -> None:
-        self._edits = eval_envs.EditWatch(self.training_env)
-        arguments = eval_envs.arguments_of(Stack.of(self.training_env)) if isinstance(self.eval_env, str) else None
-        self._set_up = self._evaluator.set_up(self._job(question), arguments, self._check_wrappers)
+    def _check_parent(self) -> None:
+        if self._final_eval and isinstance(self.parent, EventCallback):
+            raise ValueError(
+                f"final_eval=True must hear when training ends, which {type(self.parent).__name__} does not pass on. "
+                "Give this callback to learn itself, with an eval_freq."
+            )
+
+    def _check_set_up(self, question: Question, trained: Stack) -> None:
+        # Without a seed of the user's or of the model's, the question has a fresh one.
+        self._seed = question.seed if question.seeded or self.model.seed is None else self.model.seed
+        job = self._job(replace(question, seed=self._seed))
+        arguments = eval_envs.arguments_of(trained) if isinstance(self.eval_env, str) else None
+        self._set_up = self._evaluator.set_up(job, arguments, self._check_wrappers)
         self._is_same_env = not any(self._set_up.differences)
         if self._check_wrappers and (others := self._set_up.differences.others):
             listed = "; ".join(others)
             self._warn_once("alike", f"eval_env differs from the training env: {listed}. To silence this, {WAY_OUT}.")
 
-    def _open_files(self, question: Question) -> None:
-        """Fail if they cannot be written, and go on with an earlier run that they hold."""
-        is_new = not self.n_evaluations
-        if self.best_model_save_path is None:
-            self._best_file = None
-        elif self._best_file is None or self._best_file.path.parent != Path(self.best_model_save_path):
-            check_writable("best_model_save_path", Path(self.best_model_save_path))
-            SavedModel.of(self.model)  # A model that cannot be saved fails now.
-            self._best_file = BestModelFile(Path(self.best_model_save_path, BEST_MODEL), self._warn_once)
-        self._claim_history(None if self.log_path is None else Path(self.log_path))
-        if self._history_file is not None:
-            check_writable("log_path", self._history_file.path.parent)
-            if is_new:
-                self._resume(self._history_file.begin(), question)
-        if is_new and self.best_result is None and self._best_file is not None and self._best_file.path.exists():
-            self._warn_once(
-                "earlier best",
-                f"best_model_save_path={str(self.best_model_save_path)!r} holds the best model of an earlier run, "
-                "which this one will replace. Use another folder, or go on with that run by passing its log_path.",
-            )
-
-    def _resume(self, earlier: list[Result], question: Question) -> None:
-        self.n_evaluations = len(earlier)
-        if self._plot is not None:
-            self._plot.earlier = earlier
-        task = vars(question.boundary).items()
-        numbered = [(k, result) for k, result in enumerate(earlier, 1) if task <= vars(result.design).items()]
-        if self._best_file is not None:  # A kill may have come between logging a best model and saving it.
-            saved = self._best_file.saved_timesteps()
-            numbered = [(k, result) for k, result in numbered if result.timesteps == saved]
-        for k, result in numbered:
-            if self._ranking.add(result):
-                self.best_result = after_selection(result, k)
-        if earlier and not (self.model.num_timesteps or self.model._n_updates):
-            to_beat = ""
-            if self.best_result is not None:
-                to_beat = f", whose score of {self._ranking.best:.6g} this new model must beat to be saved"
-            warn(
-                f"log_path={str(self.log_path)!r} holds an earlier run{to_beat}. For a separate experiment, use "
-                "another folder."
-            )
+        self._edits = eval_envs.EditWatch(self.training_env)
+        if self._training_episodes is None or self._training_episodes.n_envs != self.model.n_envs:
+            training_limit = SB3Envs(self.training_env, is_borrowed=False).time_limit()
+            counts_truncations = training_limit in (None, self._set_up.time_limit)
+            self._training_episodes = TrainingEpisodes(self.model.n_envs, counts_truncations)
 
     def _on_training_start(self) -> None:
+        self._check_parent()  # A `CallbackList` passes its own on only after `init_callback`.
         super()._on_training_start()
-        if self.callback_on_new_best is not None:
-            self.callback_on_new_best.on_training_start(self.locals, self.globals)
-        logs.board_of(self.model).claim(self._name, self)  # So that names go by the order of the callbacks.
-        history_path = None if self._history_file is None else self._history_file.path
-        if self._plot is not None and not self._plot.begin(history_path):
-            self._warn_once("plot", "live_plot=True has nowhere to draw outside a notebook. Pass log_path too.")
-        calls = self._calls_in_training()
-        if self.eval_freq > 0 and calls < self.eval_freq - self.n_calls % self.eval_freq and not self.history:
+        self._calls_of_learn += 1
+        self._time_spent.begin_training()
+        calls = calls_in_training(self.model, self.locals.get("total_timesteps"))
+        will_evaluate = self._final_eval or calls >= self.eval_freq - self.n_calls
+        if not (will_evaluate or self._is_in_loop_of_learns):
             self._warn_once(
                 "never",
-                f"eval_freq={self.eval_freq:,} will not be reached, so this training has no evaluation. It calls the "
-                f"callback {calls:,} times, once for every {self.model.n_envs} timesteps. Lower eval_freq.",
+                f"eval_freq={self.eval_freq:,} will not be reached in this call of learn, which calls the callback "
+                f"{calls:,} times, once for every {self.model.n_envs} timesteps. Lower eval_freq, or pass "
+                "final_eval=True.",
             )
 
-    def _calls_in_training(self) -> float:
-        """SB3 finishes the rollout in which it reaches `total_timesteps`."""
-        model: Any = self.model
-        frequency = getattr(model, "train_freq", None)
-        if isinstance(model, OnPolicyAlgorithm):
-            rollout = model.n_steps
-        elif isinstance(frequency, TrainFreq) and frequency.unit == TrainFrequencyUnit.STEP:
-            rollout = frequency.frequency
-        else:
-            return math.inf  # Its rollouts have no fixed length.
-        timesteps = self.locals.get("total_timesteps")
-        if timesteps is None or math.isinf(timesteps):
-            return math.inf
-        return rollout * math.ceil((timesteps - model.num_timesteps) / (rollout * model.n_envs))
-
-    def _on_training_end(self) -> None:
-        self._evaluator.release()
-        self._flush_files()
-
-    def _flush_files(self) -> None:
-        for file in (self._history_file, self._best_file):
-            if file is not None:
-                file.flush()
-
-    def update_child_locals(self, locals_: dict[str, Any]) -> None:
-        super().update_child_locals(locals_)
-        if self.callback_on_new_best is not None:
-            self.callback_on_new_best.update_locals(locals_)
+    @property
+    def _is_in_loop_of_learns(self) -> bool:
+        """Whether this call of `learn` is a part of a training, so that others may follow."""
+        return self._calls_of_learn > 1 or not self.locals.get("reset_num_timesteps", True)
 
     def _on_step(self) -> bool:
         if self._training_episodes is not None and self._training_episodes.note_step(self.locals):
             self._check_budget(self._training_episodes.mean_length)
         if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
             return True
-        evaluation = Evaluation(None, {})
+        with self._time_spent.evaluating():
+            evaluation = self._evaluate_now()
+        if self._time_spent.is_evaluating_slow:
+            self._warn_once(
+                "slow",
+                f"Evaluating has taken {self._time_spent.share_of_evaluating:.0%} of the time so far. With "
+                f"background=True training goes on meanwhile. Or raise eval_freq, or lower {self._budget_name}.",
+            )
+        return self._deliver_now(evaluation)
+
+    def _on_training_end(self) -> None:
+        self._time_spent.end_training()
+        self.num_timesteps = self.model.num_timesteps
+        try:
+            if self._final_eval:
+                self._deliver_now(self._evaluate_now())
+        finally:
+            self._evaluator.release()
+        self._flush_files()
+
+    def _evaluate_now(self) -> Evaluation:
         with self._surviving("An evaluation was skipped"):
-            self._check_for_edits()
-            question = self._next_question()
-            with self._progress(question) as progress:
-                evaluation = self._evaluator.evaluate(self._job(question), progress)
+            job = self._next_job()
+            with self._progress(job.question) as progress:
+                return self._evaluator.evaluate(job, progress)
+        return Evaluation(None, {})
+
+    def _deliver_now(self, evaluation: Evaluation) -> bool:
         return self._deliver(evaluation, functools.partial(SavedModel.of, self.model), self.num_timesteps)
 
     def _check_budget(self, episode_length: float) -> None:
@@ -373,91 +328,3 @@ class SNInferenceCallback(Reporting):
             yield show
         finally:
             bars[0].set_description_str("")
-
-    def _deliver(self, evaluation: Evaluation, save: Callable[[], SavedModel], timesteps: int) -> bool:
-        """Keep, rank and log an evaluation of a model of this age. Returns whether training goes on.
-
-        The model in training may have moved on since. It is asked only for its logger and its settings.
-        """
-        for kind, message in evaluation.troubles.items():
-            self._warn_once(kind, message)
-        if evaluation.uncopied and self._check_wrappers:
-            self._is_same_env = False
-            self._warn_once(
-                "uncopied",
-                f"eval_env differs from the training env in {', '.join(evaluation.uncopied)}. If those are statistics, "
-                "the policy does not see what it saw in training. Keep them in a RunningMeanStd, which is copied, or "
-                f"{WAY_OUT}.",
-            )
-        if evaluation.result is None:
-            self._report_gap(timesteps)
-            return True
-        result = self._keep(evaluation.result, timesteps)
-        if result.interrupted:
-            raise KeyboardInterrupt
-
-        is_best = self._ranking.add(result)
-        if is_best:
-            self._select_latest()
-        if is_best and self._best_file is not None:
-            with self._surviving("The best model could not be saved"):
-                self._best_file.replace(save())
-        self._flush_files()
-        self._warn_of_statuses(result)
-        self._show(result, evaluation.critic_start, timesteps, is_best)
-        if is_best and self.callback_on_new_best is not None and not self.callback_on_new_best.on_step():
-            return False
-        return self._on_event()
-
-    def _report_gap(self, timesteps: int) -> None:
-        """Log NaN for an evaluation that failed, so that no chart draws a line through it."""
-        question = self._question_as_checked
-        level = question.confidence_level
-        missing = interval.Interval(
-            math.nan, math.nan, math.nan, level, "value", interval.FEW_EPISODES, method=interval.NO_METHOD
-        )
-        rows = question.possible_rows if question.continuing else self.contrasts
-        names = [name for name in rows if name != "success_rate" or not question.default_contrasts]
-        with self._surviving(_NOT_LOGGED), logs.own_row(self.model, timesteps):
-            logs.record(self.model, dict.fromkeys(names, missing), self._logged_name, timesteps)
-
-    def _record_critic(self, start_value: float, design: RunDesign) -> None:
-        boundary = Boundary(design.gamma, design.terminal, design.truncation)
-        reasons = critic.incomparable(self.model, boundary, self.deterministic, self._is_same_env)
-        section = logs.section(self._logged_name, "critic")
-        self.logger.record(f"{section}start", start_value)
-        self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
-
-    def _show(self, result: Result, critic_start: float | None, timesteps: int, is_best: bool) -> None:
-        if self.verbose >= 1:
-            with self._surviving("An evaluation could not be printed"):
-                self._print(result, timesteps, is_best)
-        with self._surviving(_NOT_LOGGED), logs.own_row(self.model, timesteps):
-            logs.record(self.model, result, self._logged_name, timesteps)
-            if critic_start is not None:
-                self._record_critic(critic_start, result.design)
-        if self._plot is not None:
-            with self._surviving("live_plot could not be drawn"):
-                self._plot.draw(self.history)
-
-    def _print(self, result: Result, timesteps: int, is_best: bool) -> None:
-        name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
-        level = 100 * next(iter(result.values())).confidence_level
-        ending = f"; {level:g}% intervals.{' New best!' if is_best else ''}"
-        # One line only. In a notebook, SB3's progress bar cannot take more at once.
-        print(f"Eval num_timesteps={timesteps}{name}: {self._summary(result)}{ending}")
-
-    def _warn_of_statuses(self, result: Result) -> None:
-        budget = "n_eval_steps" if self.n_eval_episodes is None else "n_eval_episodes"
-        for name, found in result.items():
-            if found.status != interval.OK and name not in self._question_as_checked.unasked:
-                message = f"{table.reasons({name: found})[0]} The budget is {budget}. (Said once.)"
-                self._warn_once(interval.cause_of(found), message)
-        for line in guess_at_the_task(result.design):
-            self._warn_once("guess", f"{line} Until one ends, models are ranked by {self._ranking.name}. (Said once.)")
-        if self._ranking.stands_in and (self.callback or self.callback_on_new_best):
-            self._warn_once(
-                "stands in",
-                "No episode ended, so there is no mean reward for other callbacks to read. If the task never ends, "
-                "continuing=True gives them the average reward. Otherwise use n_eval_episodes.",
-            )

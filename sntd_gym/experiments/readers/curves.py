@@ -390,12 +390,16 @@ def _curve_in_table(run: _Run, own: str, steps: np.ndarray, values: np.ndarray) 
 
 
 def standing(label: str, steps: np.ndarray, may_repeat: bool = False) -> Any:
-    """Marks the records that stand. Where training went back, the later ones replace those that it had passed."""
+    """Marks the records that stand. Where training went back, the later ones replace those that it had passed.
+
+    A second record of one timestep replaces the first in silence, as `final_eval=True` writes one.
+    """
     if np.isnan(steps).any():
         return np.ones(len(steps), bool)
     least_later = np.append(np.minimum.accumulate(steps[::-1])[-2::-1], np.inf)
     kept = steps <= least_later if may_repeat else steps < least_later
-    if not kept.all():
+    is_retaken = ~kept & np.append(kept[1:] & (steps[1:] == steps[:-1]), False)  # As after the last update.
+    if not (kept | is_retaken).all():
         warn(
             f"{label} reached timestep {steps.max():,.0f} and went back. It goes back to timestep "
             f"{least_later[kept.argmin()]:,.0f}. The later records replace the {(~kept).sum():,} that it had passed."
