@@ -33,8 +33,8 @@ def _set_state(value: Any, state: dict[str, Any]) -> None:
     vars(value).update(state)
 
 
-class _Pickler(cloudpickle.Pickler):
-    """`ids` collects the registered ones that it meets."""
+class Pickler(cloudpickle.Pickler):
+    """Pickles envs and models as they are now. `ids` collects the registered ones that it meets."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
@@ -56,7 +56,8 @@ class _Pickler(cloudpickle.Pickler):
         return object.__new__, (type(value),), state, None, None, _set_state
 
 
-def _portable(spec: Any) -> gym.envs.registration.EnvSpec:
+def portable(spec: Any) -> gym.envs.registration.EnvSpec:
+    """A spec that does not count on another process having the same main module."""
     if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
         spec = copy.copy(spec)
         spec.entry_point = gym.envs.registration.load_env_creator(str(spec.entry_point))
@@ -71,9 +72,9 @@ class Shipped:
 
     @functools.cached_property
     def data(self) -> tuple[bytes, bytes]:
-        pickler = _Pickler(file := io.BytesIO())
+        pickler = Pickler(file := io.BytesIO())
         pickler.dump(self.contents)
-        return cloudpickle.dumps({name: _portable(gym.registry[name]) for name in pickler.ids}), file.getvalue()
+        return cloudpickle.dumps({name: portable(gym.registry[name]) for name in pickler.ids}), file.getvalue()
 
     def __reduce__(self) -> Any:
         return _unship, self.data

@@ -6,8 +6,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EventCallback, ProgressBarCallback
 
 from sntd_gym._support import checks
@@ -17,9 +18,11 @@ from sntd_gym.estimators.question import Question
 from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
 from sntd_gym.evaluation.run import Progress, headline, progress_bar
 from sntd_gym.intervals.tally import fewest_episodes
+from sntd_gym.rollouts.contents import is_env
 from sntd_gym.rollouts.randomness import derive
 from sntd_gym.sb3 import eval_envs, logs, reporting
-from sntd_gym.sb3.delivery import Delivering
+from sntd_gym.sb3.background import Background
+from sntd_gym.sb3.delivery import NOT_SAVED, Delivering
 from sntd_gym.sb3.envs import SB3Envs
 from sntd_gym.sb3.eval_envs import WAY_OUT
 from sntd_gym.sb3.evaluation import Evaluation, Job, ModelEvaluator
@@ -31,6 +34,14 @@ from sntd_gym.sb3.statistics import Statistics
 from sntd_gym.sb3.training_episodes import TrainingEpisodes
 
 _DEFAULT_STEPS = Unset(20_000)
+_SKIPPED = "An evaluation was skipped"
+
+
+class _Snapshot(NamedTuple):
+    """The age of the model that is being evaluated in the background, and its files in case it proves the best."""
+
+    timesteps: int
+    saved: SavedModel | None
 
 
 class SNInferenceCallback(Delivering):
@@ -55,6 +66,8 @@ class SNInferenceCallback(Delivering):
         check_wrappers: Compare `eval_env` with the training env. False takes it as it is.
         deterministic: Evaluate the greedy policy.
         live_plot: Draw `plot_history` after each evaluation: in place in a notebook, and as `value.png` in `log_path`.
+        background: Evaluate a snapshot of the model in another process, on the CPU, while training goes on. An
+            evaluation that falls due while the last still runs is left out.
         final_eval: Also evaluate the model that `learn` returns. Otherwise the last result precedes the last update.
         verbose: 1 prints a line for each evaluation.
         **options: The keyword arguments below, which mean what they do in `evaluate_value`.
@@ -115,6 +128,7 @@ class SNInferenceCallback(Delivering):
         check_wrappers: bool = True,
         deterministic: bool = True,
         live_plot: bool = False,
+        background: bool = False,
         final_eval: bool = False,
         verbose: int = 1,
         **options: Any,
@@ -170,6 +184,8 @@ class SNInferenceCallback(Delivering):
         self._calls_of_learn = 0
         self._set_up_for: Any = None
         self._evaluator = ModelEvaluator()
+        self._background = Background() if checks.flag("background", background) else None
+        self._under_way: _Snapshot | None = None
         self._training_episodes: TrainingEpisodes | None = None
 
     def _question(self, **changes: Any) -> Question:
@@ -189,12 +205,31 @@ class SNInferenceCallback(Delivering):
     def _job(self, question: Question) -> Job:
         return Job(self.model, self.eval_env, question, Statistics.of(self.training_env))
 
+    def init_callback(self, model: BaseAlgorithm) -> None:
+        with self._stopping_on_error():
+            super().init_callback(model)
+
+    @contextlib.contextmanager
+    def _stopping_on_error(self) -> Iterator[None]:
+        """The background process would notice by itself that `learn` has ended, but only a moment later."""
+        try:
+            yield
+        except BaseException:
+            if self._background is not None:
+                self._background.stop()
+            raise
+
     def _init_callback(self) -> None:
         self._check_parent()
         question = self._question()
         if question.progress_bar:
             checks.require("tqdm", "progress", "progress_bar=True")
-        self._evaluator.release()
+        self._evaluator.close()
+        if self._background is not None:
+            self._under_way = None
+            self._background.begin_learn()
+            if question.progress_bar:
+                self._warn_once("bar", "progress_bar=True has no effect with background=True.")
         trained = Stack.of(self.training_env)
         objects = [self.model, self.training_env, self.eval_env]
         purpose = list(map(id, objects)), trained, self.n_eval_steps, self.n_eval_episodes, self.deterministic
@@ -206,9 +241,10 @@ class SNInferenceCallback(Delivering):
         super()._init_callback()
 
     def _check_parent(self) -> None:
-        if self._final_eval and isinstance(self.parent, EventCallback):
+        if (self._final_eval or self._background) and isinstance(self.parent, EventCallback):
+            option = "final_eval" if self._final_eval else "background"
             raise ValueError(
-                f"final_eval=True must hear when training ends, which {type(self.parent).__name__} does not pass on. "
+                f"{option}=True must hear when training ends, which {type(self.parent).__name__} does not pass on. "
                 "Give this callback to learn itself, with an eval_freq."
             )
 
@@ -217,7 +253,9 @@ class SNInferenceCallback(Delivering):
         self._seed = question.seed if question.seeded or self.model.seed is None else self.model.seed
         job = self._job(replace(question, seed=self._seed))
         arguments = eval_envs.arguments_of(trained) if isinstance(self.eval_env, str) else None
-        self._set_up = self._evaluator.set_up(job, arguments, self._check_wrappers)
+        if is_env(self.eval_env):  # The background process would see only a copy.
+            eval_envs.check_separate(self.eval_env, self.training_env)
+        self._set_up = (self._background or self._evaluator).set_up(job, arguments, self._check_wrappers)
         self._is_same_env = not any(self._set_up.differences)
         if self._check_wrappers and (others := self._set_up.differences.others):
             listed = "; ".join(others)
@@ -252,8 +290,12 @@ class SNInferenceCallback(Delivering):
     def _on_step(self) -> bool:
         if self._training_episodes is not None and self._training_episodes.note_step(self.locals):
             self._check_budget(self._training_episodes.mean_length)
-        if self.eval_freq <= 0 or self.n_calls % self.eval_freq:
-            return True
+        is_due = self.eval_freq > 0 and self.n_calls % self.eval_freq == 0
+        if self._background is not None:
+            return self._step_with_background(self._background, is_due)
+        return self._evaluate_between_steps() if is_due else True
+
+    def _evaluate_between_steps(self) -> bool:
         with self._time_spent.evaluating():
             evaluation = self._evaluate_now()
         if self._time_spent.is_evaluating_slow:
@@ -267,15 +309,16 @@ class SNInferenceCallback(Delivering):
     def _on_training_end(self) -> None:
         self._time_spent.end_training()
         self.num_timesteps = self.model.num_timesteps
-        try:
-            if self._final_eval:
-                self._deliver_now(self._evaluate_now())
-        finally:
-            self._evaluator.release()
+        if self._background is not None:
+            self._finish_background(self._background)
+        else:
+            with contextlib.closing(self._evaluator):
+                if self._final_eval:
+                    self._deliver_now(self._evaluate_now())
         self._flush_files()
 
     def _evaluate_now(self) -> Evaluation:
-        with self._surviving("An evaluation was skipped"):
+        with self._surviving(_SKIPPED):
             job = self._next_job()
             with self._progress(job.question) as progress:
                 return self._evaluator.evaluate(job, progress)
@@ -283,6 +326,55 @@ class SNInferenceCallback(Delivering):
 
     def _deliver_now(self, evaluation: Evaluation) -> bool:
         return self._deliver(evaluation, functools.partial(SavedModel.of, self.model), self.num_timesteps)
+
+    def _step_with_background(self, background: Background, is_due: bool) -> bool:
+        if not (is_due or background.has_finished):
+            return True
+        with self._stopping_on_error():
+            if background.has_finished and not self._deliver_late(background):
+                return False
+            if is_due and self._under_way is not None:
+                self._warn_once(
+                    "left out",
+                    f"The evaluation at timestep {self.num_timesteps:,} is left out, as that of timestep "
+                    f"{self._under_way.timesteps:,} still runs. Raise eval_freq, or lower {self._budget_name}. (Said "
+                    "once.)",
+                )
+            elif is_due:
+                self._begin_in(background)
+        return True
+
+    def _finish_background(self, background: Background) -> None:
+        with self._stopping_on_error():
+            self._deliver_late(background)
+            if self._final_eval:
+                self._begin_in(background)
+                self._deliver_late(background)
+        background.end_learn(may_go_on=self._is_in_loop_of_learns)
+
+    def _begin_in(self, background: Background) -> None:
+        if background.has_died:
+            code = background.stop()
+            self._warn_once("died", f"The process of background=True died, with exit code {code}. A new one goes on.")
+        saved = None
+        if self._best_file is not None:
+            with self._surviving(NOT_SAVED):
+                saved = SavedModel.of(self.model)
+        with self._surviving(_SKIPPED):
+            background.begin(self._next_job())
+            self._under_way = _Snapshot(self.num_timesteps, saved)
+        if self._under_way is None:
+            self._report_gap(self.num_timesteps)
+
+    def _deliver_late(self, background: Background) -> bool:
+        """Wait for the evaluation that is under way, if there is one. Returns whether training goes on."""
+        snapshot, self._under_way = self._under_way, None
+        if snapshot is None:
+            return True
+        evaluation = Evaluation(None, {})
+        with self._surviving(_SKIPPED):
+            evaluation = background.evaluation()
+        return self._deliver(evaluation, lambda: snapshot.saved, snapshot.timesteps)
 
     def _check_budget(self, episode_length: float) -> None:
         """Say at once if episodes as long as training's will be too few for an interval."""

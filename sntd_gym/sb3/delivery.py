@@ -19,6 +19,7 @@ from sntd_gym.sb3.live_plot import LivePlot
 from sntd_gym.sb3.reporting import Reporting, after_selection
 from sntd_gym.sb3.saving import BEST_MODEL, BestModelFile, SavedModel, check_writable
 
+NOT_SAVED = "The best model could not be saved"
 _NOT_LOGGED = "An evaluation could not be logged"
 
 
@@ -130,7 +131,7 @@ class Delivering(Reporting):
             if file is not None:
                 file.flush()
 
-    def _deliver(self, evaluation: Evaluation, save: Callable[[], SavedModel], timesteps: int) -> bool:
+    def _deliver(self, evaluation: Evaluation, save: Callable[[], SavedModel | None], timesteps: int) -> bool:
         """Keep, rank and log an evaluation of a model of this age. Returns whether training goes on.
 
         The model in training may have moved on since. It is asked only for its logger and its settings.
@@ -156,8 +157,9 @@ class Delivering(Reporting):
         if is_best:
             self._select_latest()
         if is_best and self._best_file is not None:
-            with self._surviving("The best model could not be saved"):
-                self._best_file.replace(save())
+            with self._surviving(NOT_SAVED):
+                if (saved := save()) is not None:
+                    self._best_file.replace(saved)
         self._flush_files()
         self._warn_of_statuses(result)
         self._show(result, evaluation.critic_start, timesteps, is_best)

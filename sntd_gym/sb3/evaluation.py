@@ -111,19 +111,23 @@ class Loops:
 
 
 class ModelEvaluator:
-    """Does the jobs of one callback, and leaves their models as they were."""
+    """Does the jobs of one callback, and leaves their models as they were.
+
+    Attributes:
+        adopted: The training env's spec, under the user's id, if that stands for it and has other arguments itself.
+    """
 
     def __init__(self) -> None:
         self._loops = Loops()
-        self._adopted: dict[str, Any] = {}  # The training env's spec, under the user's id that stands for it.
+        self.adopted: dict[str, Any] = {}
 
     def set_up(self, job: Job, arguments: dict[str, Any] | None, check_wrappers: bool) -> SetUp:
         """Check the env and take one step, so that errors and warnings come before training."""
-        self.release()
+        self.close()
         question = job.question
         with PrivateGlobals(question.seed).active():
             differences, adopted = eval_envs.check(job.env, job.model, arguments, check_wrappers)
-        self._adopted = {} if adopted is None else {job.env: adopted}
+        self.adopted = {} if adopted is None else {job.env: adopted}
         with self._opened(job, Transfer(job.statistics)) as loop:
             collector = Collector(loop, question)
             # A budget in episodes allows no other step, and a file or a video would show it.
@@ -137,7 +141,7 @@ class ModelEvaluator:
 
     @contextlib.contextmanager
     def _opened(self, job: Job, transfer: Transfer) -> Iterator[Loop]:
-        env = self._adopted.get(job.env, job.env) if isinstance(job.env, str) else job.env
+        env = self.adopted.get(job.env, job.env) if isinstance(job.env, str) else job.env
         with transfer.to(env) as env, self._loops.open(job.model, env, job.question) as loop:
             yield loop
 
@@ -183,6 +187,6 @@ class ModelEvaluator:
             critic_start = float(collector.critic_summary.mean[0])
         return Evaluation(result, troubles, critic_start, tuple(transfer.uncopied))
 
-    def release(self) -> None:
-        """Close the envs that were kept."""
+    def close(self) -> None:
+        """Close the envs that were kept. The next job makes new ones."""
         self._loops.release()

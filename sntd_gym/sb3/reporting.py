@@ -86,7 +86,7 @@ class Reporting(EventCallback):
         except Exception as error:
             if is_from_env(error):
                 raise
-            self._warn_once(lost, f"{lost}, and training goes on. {checks.cause(error)}")
+            self._warn_once(lost, f"{lost}. {checks.cause(error)}")
 
     def _keep(self, result: Result, timesteps: int) -> Result:
         self._latest = result = replace(result, timesteps=timesteps)

@@ -159,7 +159,7 @@ def test_a_model_that_cannot_be_saved(tmp_path):
 
     with heard() as said:
         model.learn(64, [At(40, spoil), callback])
-    assert said[0].startswith("The best model could not be saved, and training goes on. TypeError")
+    assert said[0].startswith("The best model could not be saved. TypeError")
     assert PPO.load(tmp_path / "best_model").num_timesteps == 32
     with pytest.raises(TypeError, match="lock"):
         model.learn(64, watch(best_model_save_path=tmp_path))
@@ -183,7 +183,7 @@ def test_a_logger_and_a_console_that_fail(monkeypatch):
         patch.setattr(sys, "stdout", Closed())
         model.learn(64, callback)
     assert timesteps(callback.history) == [32, 64]
-    assert [message.split(",")[0] for message in said] == [
+    assert [message.split(".")[0] for message in said] == [
         "An evaluation could not be printed",
         "An evaluation could not be logged",
     ]
