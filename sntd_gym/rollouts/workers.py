@@ -170,7 +170,8 @@ class Pool:
             for job in range(1, jobs):
                 ours, theirs = multiprocessing.Pipe()
                 arguments = theirs, ours, range(job, count, jobs), shipped
-                process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
+                # In a worker of joblib's, only the context's own class of processes can start.
+                process = multiprocessing.get_context().Process(target=_serve, args=arguments, daemon=True)
                 process.start()
                 theirs.close()
                 self._workers.append((process, ours))
@@ -237,5 +238,6 @@ class Pool:
         while self._workers:
             process = self._workers.pop()[0]
             process.join(_SECONDS_TO_CLOSE)
-            process.kill()
+            if process.is_alive():  # Loky's processes have no kill().
+                os.kill(process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
             process.join()

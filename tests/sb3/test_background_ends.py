@@ -10,6 +10,8 @@ import nbformat
 import notebooks
 import psutil
 import pytest
+from joblib.externals.loky import ProcessPoolExecutor
+from trainings import CART, train, watch
 
 # It has no guard for __main__. Its evaluations start a simulator, and never finish.
 SCRIPT = """
@@ -105,3 +107,15 @@ assert (episodes.returns == 2 * episodes.lengths).all()
     (outputs,) = notebooks.execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(source)]), tmp_path)
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 1
     assert "Eval num_timesteps=64" in str(outputs)
+
+
+def test_trainings_in_joblibs_workers_may_have_processes_of_their_own():
+    def histories():
+        both = [watch(n_envs=4), watch(n_envs=4, n_jobs=2, background=True)]
+        train(CART, both, 32)
+        return [callback.history for callback in both]
+
+    with ProcessPoolExecutor(1) as executor:
+        here, there = executor.submit(histories).result()
+    assert len(here) == 1
+    assert there == here
