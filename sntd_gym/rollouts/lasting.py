@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import gc
 import multiprocessing
 import os
 import pickle
@@ -50,7 +51,11 @@ def _serve(connection: Connection, parent: int, start_method: str | None) -> Non
     requests: queue.SimpleQueue = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(connection, parent, requests), daemon=True).start()
 
-    with contextlib.closing(pickle.loads(requests.get())()) as server:
+    gc.disable()  # It would find nothing among the imports, for which the parent is waiting.
+    server = pickle.loads(requests.get())()
+    gc.freeze()
+    gc.enable()
+    with contextlib.closing(server):
         connection.send_bytes(b"")
         while (request := requests.get()) != _CLOSE:
             connection.send_bytes(server.answer(request))

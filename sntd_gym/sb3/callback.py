@@ -298,7 +298,7 @@ class SNInferenceCallback(Delivering):
     def _evaluate_between_steps(self) -> bool:
         with self._time_spent.evaluating():
             evaluation = self._evaluate_now()
-        if self._time_spent.is_evaluating_slow:
+        if self._calls_of_learn and self._time_spent.is_evaluating_slow:
             self._warn_once(
                 "slow",
                 f"Evaluating has taken {self._time_spent.share_of_evaluating:.0%} of the time so far. With "
