@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import importlib.util
 import subprocess
 import sys
 import tempfile
@@ -14,9 +15,11 @@ import gymnasium as gym
 import numba
 import numpy as np
 import pandas
+import psutil
 import torch
 from scipy import sparse, stats
-from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.logger import Logger
@@ -226,6 +229,75 @@ def callbacks():
     yield "`SNInferenceCallback`, 20,000 steps", "the same", f"{own / theirs:.1f} of its time"
 
 
+class Slow(gym.Wrapper):
+    """CartPole, with a step that keeps its core busy for 1 ms."""
+
+    def __init__(self):
+        super().__init__(gym.make("CartPole-v1"))
+
+    def step(self, action):
+        until = time.thread_time() + 0.001
+        while time.thread_time() < until:
+            pass
+        return self.env.step(action)
+
+
+class StepTimes(BaseCallback):
+    first = None
+
+    def _on_step(self):
+        self.last = time.perf_counter()
+        self.first = self.first or self.last
+        return True
+
+
+def training(name, make_env, eval_env, steps):
+    """The time from the call of `learn` to its last step. The wait for the last result comes after that."""
+    steps, rounds = (128, 1) if args.quick else (steps, 3)
+    options = {"eval_freq": 64, "n_eval_steps": 200} if args.quick else {}
+    watching = functools.partial(sn.SNInferenceCallback, eval_env, verbose=0, **options)
+
+    def run(*callbacks):
+        model, times = PPO("MlpPolicy", make_env(), n_steps=min(steps, 2048), seed=0), StepTimes()
+        began = time.perf_counter()
+        model.learn(steps, [*callbacks, times])
+        return times.last - began, times.first - began
+
+    rows = [[run(), run(watching()), run(watching(background=True))] for _ in range(rounds)]
+    times, waits = np.moveaxis(rows, -1, 0)
+    _, waiting, background = np.median(times / times[:, :1], axis=0)
+    yield f"{steps:,} steps of PPO on {name}, with the callback", "without it", f"{waiting:.2f} of its time"
+    start = f"with {np.median(waits[:, 2]):.1f} s of {np.median(times[:, 2]):.0f} to start its process"
+    yield "the same, `background=True`", "the same", f"{background:.2f} of its time, {start}"
+
+
+def slow_env():
+    yield from training("an env of 1 ms a step", Slow, Slow, 40_960)
+
+
+def lunar_lander():
+    if importlib.util.find_spec("Box2D") and not args.quick:
+        yield from training("LunarLander", lambda: gym.make("LunarLander-v3"), "LunarLander-v3", 102_400)
+
+
+def long_watch():
+    """Each call of `learn` waits for its evaluation, so none is left out."""
+    evaluations = 3 if args.quick else 300
+    process = psutil.Process()
+    for background in (False, True):
+        with tempfile.TemporaryDirectory() as folder:
+            paths = {"log_path": folder, "best_model_save_path": folder}
+            options = {"eval_freq": 64, "n_eval_steps": 2000, "verbose": 0, "background": background}
+            callback = sn.SNInferenceCallback("CartPole-v1", **options, **paths)
+            model, used = PPO("MlpPolicy", "CartPole-v1", n_steps=64, n_epochs=1, seed=0), []
+            for _ in range(evaluations):
+                model.learn(64, callback, reset_num_timesteps=False)
+                used.append((process.memory_info().rss, process.num_fds()))
+        memory, files = np.divide(used[-1], used[evaluations // 10])
+        measured = f"{memory:.2f} of the memory, {files:.2f} of the open files"
+        yield f"The trainer after 300 evaluations, `background={background}`", "the same after 30", measured
+
+
 @numba.njit(fastmath=True)
 def specialized(features, rewards, next_features, discounts, contrast, stepsize):
     """Algorithm 1 for two levels and one contrast, with the paper's uncentred sums."""
@@ -364,7 +436,7 @@ def first_interval():
 names = agents.names(args.agents)[: 1 if args.quick else None] if args.only in "rollouts" else []
 speeds, rows = [against_sb3(name) for name in names], []
 measures = functions, watched, many_lanes, spreadsheets, steps_saved, processes, callbacks, kernels, wrapper, scaling
-for measure in (*measures, first_interval):
+for measure in (*measures, slow_env, lunar_lander, long_watch, first_interval):
     rows += measure() if args.only in measure.__name__ else ()
 header = ["Agent", "`n_envs=1`", "`n_envs=20`", "and beside 20 envs", "`n_envs=20` beside the baseline"]
 report = markdown(header, speeds) + "\n" + markdown(["Work", "Beside", "Measured"], rows)
