@@ -10,17 +10,15 @@ import numpy as np
 from scipy import sparse
 
 from sntd_gym._support.state import stored
-from sntd_gym.data.columns import DISCOUNTED, STEPS
 from sntd_gym.data.episodes import EpisodeSums
 from sntd_gym.data.transitions import Transitions
-from sntd_gym.estimators.base import Allowance, Block, Estimator, Precision, RunState, age_weights
-from sntd_gym.estimators.corrected import shifts_of_mean_value
+from sntd_gym.estimators.base import Allowance, Block, Estimator, RunState, age_weights
 from sntd_gym.estimators.learners import PilotedLearner
-from sntd_gym.estimators.long_run import RunningRatio
+from sntd_gym.estimators.on_returns import OnReturns, OverVisits
 from sntd_gym.estimators.pilot import Pilot
 from sntd_gym.features.featurizer import SmoothBasis
 from sntd_gym.intervals import interval
-from sntd_gym.intervals.interval import Problem, Target
+from sntd_gym.intervals.interval import Problem
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.intervals.tally import Terms
 from sntd_gym.td.lstd import fit_dense, fit_sparse
@@ -29,8 +27,6 @@ from sntd_gym.td.recursion import Matrix
 _LEAST_WEIGHT = 1e-9  # Older steps change nothing, so the recursion is spared them.
 # Of the usual stepsize. The terms err only by the iterates' moves within an episode, which fall with its square.
 _STEPSIZE_SHARE = 0.2
-# In usual episodes. An agent may fail by idling until the limit, but one far above any episode says nothing of that.
-_LONGEST_FAILURE = 3
 
 
 def _scaled(rows: Matrix, factors: np.ndarray) -> Matrix:
@@ -94,16 +90,14 @@ KEYS = "target sums returns learner basis gaps failure"
 
 @stored("weighted-start", KEYS)
 @dataclass
-class WeightedStart(Estimator):
+class WeightedStart(OnReturns):
     """The value of the start. An episode's term is TD's value of its start plus its discounted TD errors.
 
     Attributes:
-        returns: The mean of the same episodes' returns, which supplies the part past a time limit and its checks.
         gaps: Of each term minus its episode's return. They come only from the recursion's moves within the episode.
         failure: Why the recursion has stopped, if it has.
     """
 
-    returns: Estimator
     learner: PilotedLearner
     basis: SmoothBasis | None
     gaps: Moments = field(default_factory=lambda: Moments.empty(1))
@@ -125,16 +119,8 @@ class WeightedStart(Estimator):
         return "TD with the agent's critic" if self.basis is not None and self.basis.has_critic else "TD"
 
     @property
-    def restart_every(self) -> int:  # type: ignore[override]
-        return self.returns.restart_every
-
-    @property
     def own_learner(self) -> PilotedLearner:
         return self.learner
-
-    @property
-    def tail_estimator(self) -> Estimator:
-        return self.returns
 
     def terms(self, block: Block) -> Terms:
         returns = self.returns.terms(block)
@@ -161,17 +147,11 @@ class WeightedStart(Estimator):
         shares[stream.used] = plug_in + correction - stream.roots * stream.steps.rewards
         return shares
 
-    def beyond(self, block: Block) -> np.ndarray:
-        return self.returns.beyond(block)
-
     def overdue(self, run: RunState) -> np.ndarray | None:
         return self.returns.overdue(run)
 
     def label(self, run: RunState) -> str:
         return interval.RR_TD
-
-    def current_target(self, run: RunState) -> Target:
-        return self.returns.current_target(run)
 
     def allowance(self, run: RunState) -> Allowance:
         error, variance = self.returns.allowance(run)
@@ -180,87 +160,14 @@ class WeightedStart(Estimator):
     def resolution(self, run: RunState) -> float:
         return 10 * self.returns.resolution(run._replace(learner=self.learner))
 
-    def is_deterministic(self, run: RunState) -> bool:
-        return run.log.is_constant(DISCOUNTED)
-
-    @property
-    def late_value(self) -> float:
-        return self.returns.late_value
-
-    def rests_on_tail(self, run: RunState, estimate: float, precision: Precision) -> bool:
-        return self.returns.rests_on_tail(run, estimate, precision)
-
     def no_value(self, run: RunState) -> Problem | None:
         return Problem(interval.NO_VALUE, self.failure) if self.failure else None
 
     def obstacle(self, run: RunState) -> Problem | None:
         return self.learner.recursion.divergence
 
-    def bias(self, run: RunState, precision: Precision) -> Problem | None:
-        return self.returns.bias(run, precision)
-
 
 @stored("weighted-mean", f"{KEYS} ratio lengths first rewards")
 @dataclass
-class WeightedMean(WeightedStart):
-    """The mean value of the states that are visited: the sum of all their values in an episode, per step of it.
-
-    Attributes:
-        lengths: Of the episodes from number `first` on, whose sums may still wait for a tail.
-        rewards: Of all steps, for the allowance.
-    """
-
-    ratio: RunningRatio = field(default_factory=RunningRatio)
-    lengths: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    first: int = 0
-    rewards: Moments = field(default_factory=lambda: Moments.empty(1))
-    counts_every_state = True
-
-    def terms(self, block: Block) -> Terms:
-        self.rewards.add(block.steps.rewards[:, None])
-        complete = block.positions.complete
-        if complete.start != self.first + len(self.lengths):  # Episodes were given up.
-            self.first = complete.start
-            self.lengths = np.zeros(0)
-        self.lengths = np.append(self.lengths, block.lengths)
-        return super().terms(block)
-
-    def finished(self, sums: Terms) -> Terms:
-        if not len(sums.values):
-            return sums
-        lengths, self.lengths = np.split(self.lengths[sums.first - self.first :], [len(sums.values)])
-        self.first = sums.first + len(lengths)
-        return sums._replace(values=self.ratio.terms(sums.values[:, 0], lengths)[:, None])
-
-    def overdue(self, run: RunState) -> np.ndarray | None:
-        return None
-
-    def _mean_length(self, run: RunState) -> float:
-        return run.log.mean(STEPS) if run.log.count else 1.0
-
-    def allowance(self, run: RunState) -> Allowance:
-        error, variance = super().allowance(run)
-        return Allowance(error / self._mean_length(run), variance / self._mean_length(run) ** 2)
-
-    def unseen_shifts(self, run: RunState, terms: Moments | None, is_solved: bool) -> tuple[float, float] | None:
-        if terms is None or not terms.count:
-            return 0.0, 0.0
-        longest = run.source.time_limit or run.log.highest(STEPS)
-        failure_weight = float(np.clip(longest / self._mean_length(run), 1, _LONGEST_FAILURE))
-        return shifts_of_mean_value(run, self.rewards, float(terms.mean[0]), failure_weight)
-
-    def is_deterministic(self, run: RunState) -> bool:
-        return run.log.is_constant(DISCOUNTED) and run.log.is_constant(STEPS)
-
-    def rests_on_tail(self, run: RunState, estimate: float, precision: Precision) -> bool:
-        """At a cut, the states of the last 1 / (1 - gamma) steps all look past it."""
-        gamma = run.boundary.gamma
-        longest = np.array([int(run.log.highest(STEPS)) - 1])
-        weight = run.log.truncated * gamma * age_weights(gamma, longest, every_state=True)[0] / run.log.steps
-        return run.boundary.truncation == "bootstrap" and self.is_material(weight, estimate, precision)
-
-    def bias(self, run: RunState, precision: Precision) -> Problem | None:
-        """The checks of the tail are in sums over episodes."""
-        length = self._mean_length(run)
-        in_sums = precision._replace(half_width=precision.half_width * length, material=precision.material * length)
-        return super().bias(run, in_sums)
+class WeightedMean(OverVisits, WeightedStart):
+    """The mean value of the states that are visited."""
