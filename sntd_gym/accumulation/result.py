@@ -148,14 +148,13 @@ class Result(table.IntervalTable):
         return isinstance(other, Result) and self.to_dict() == other.to_dict()
 
     def _remarks(self) -> list[str]:
-        def remedy(name: str) -> str:
-            if self.design.methods.get(name, "").startswith("undiscounted return"):
-                return "More episodes narrow it. So may EpisodeReturn(failure=), the return of a failed episode."
-            return "More episodes narrow it."
-
         notes = {name: note for name, note in (self.design._notes or {}).items() if name in self}
-        allowances = table.allowances(self.intervals, "a rare episode", remedy)
-        return [*guess_at_the_task(self.design), *table.notes_by_row(notes), *allowances]
+        remarks = [*guess_at_the_task(self.design), *table.notes_by_row(notes)]
+        if widened := table.widened_rows(self.intervals):
+            remarks.append(table.allowance_note(widened, "a rare episode", "episodes"))
+            if any(self.design.methods.get(name, "").startswith("undiscounted return") for name in widened):
+                remarks[-1] += " So may EpisodeReturn(failure=), the return of a failed episode."
+        return remarks
 
     def _caption(self) -> str:
         count = self.episodes.count if self.episodes else 0

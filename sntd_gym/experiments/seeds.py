@@ -63,7 +63,8 @@ class SeedSummary(table.IntervalTable):
         )
 
     def _remarks(self) -> list[str]:
-        return table.allowances(self.intervals, "a failed or a lucky seed", lambda name: "More seeds narrow it.")
+        widened = table.widened_rows(self.intervals)
+        return [table.allowance_note(widened, "a failed or a lucky seed", "seeds")] if widened else []
 
     def to_dict(self) -> dict[str, Any]:
         """As data that JSON can hold. NaN becomes None."""

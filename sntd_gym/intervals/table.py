@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from sntd_gym._support.warning import warn
@@ -13,6 +13,8 @@ from sntd_gym.intervals.interval import NO_END, OK, PLAIN_TD, RR_TD, ConfidenceS
 
 _MOST_ROWS = 30  # A longer table folds, to fit a screen.
 _MOST_NAMES = 8  # In one note.
+_FEWER_DIGITS = 10 / 3  # At a glance, a half-width has two digits up to 3, and one from there on.
+_LOPSIDED = 1.5  # Up to this ratio of its two sides, an interval is shown as reaching equally far on both.
 
 
 def printable(text: str) -> str:
@@ -52,13 +54,53 @@ def _bounds(found: Interval, half_width: float) -> str:
     return f"[{found.low:{_style(half_width)}}, {found.high:{_style(half_width)}}]"
 
 
+def _labels(found: ConfidenceSet) -> list[str]:
+    """Its method and its target, unless they go without saying."""
+    labels = [found.method] if found.method in (RR_TD, PLAIN_TD) else []
+    if found.target != "value":
+        labels.append(found.target)
+    return labels
+
+
 def summary(name: str, found: ConfidenceSet) -> str:
     estimate, bounds = numbers(found)
-    notes = [found.method] if found.method in (RR_TD, PLAIN_TD) else []
-    if found.target != "value":
-        notes.append(found.target)
     text = f"{printable(name)} {estimate} {bounds if found.status == OK else f'({found.status})'}"
-    return f"{text} ({', '.join(notes)})" if notes else text
+    return f"{text} ({', '.join(_labels(found))})" if _labels(found) else text
+
+
+def glance(name: str, found: ConfidenceSet) -> str:
+    """A row in few characters, for a line that comes again and again. A `Legend` says the rest."""
+    estimate, bounds = numbers(found)
+    if isinstance(found, Interval) and 0 < found.half_width < math.inf:
+        nearer, further = sorted([found.estimate - found.low, found.high - found.estimate])
+        style = _style(found.half_width * _FEWER_DIGITS)
+        estimate = f"{found.estimate:{style}}"
+        if further <= _LOPSIDED * nearer:
+            bounds = f"±{further:{style}}"
+        else:
+            bounds = _bounds(found, found.half_width * _FEWER_DIGITS)
+    return f"{printable(name)} {estimate} {bounds if found.status == OK else f'({found.status})'}"
+
+
+class Legend:
+    """Says the level, the methods and the targets of the rows once, and again only where they change."""
+
+    def __init__(self) -> None:
+        self._said: dict[str, str] = {}
+
+    def news(self, intervals: Mapping[str, ConfidenceSet]) -> str:
+        sentences = []
+        if not self._said and intervals:
+            level = 100 * next(iter(intervals.values())).confidence_level
+            sentences.append(f"each estimate has its {level:g}% interval, or else the reason why it has none.")
+        changed: dict[str, list[str]] = {}
+        for name, found in intervals.items():
+            label = ", ".join(_labels(found))
+            if label != self._said.get(name, ""):
+                changed.setdefault(label or "value", []).append(name)
+            self._said[name] = label
+        sentences += [f"{_listed(names)}: {label}." for label, names in changed.items()]
+        return " ".join(sentences)
 
 
 def _is_long(intervals: Mapping[str, ConfidenceSet]) -> bool:
@@ -122,20 +164,27 @@ def warn_of_problems(intervals: Mapping[str, ConfidenceSet], unasked: Collection
         warn("\n".join(lines))
 
 
-def allowances(intervals: Mapping[str, ConfidenceSet], unseen: str, remedy: Callable[[str], str]) -> list[str]:
-    """One line for each interval that is wider than its data alone make it, in the digits that are shown."""
-    lines = {}
+def widened_rows(intervals: Mapping[str, ConfidenceSet]) -> dict[str, str]:
+    """The bounds from the data alone, of the intervals that are wider than that in the digits that are shown."""
+    widened = {}
     for name, found in intervals.items():
         if found.status == OK and isinstance(found, Interval) and isinstance(found._evidence, Sample | Normalized):
             if not 0 < found.half_width < math.inf:
                 continue
             plain: Any = revised(found, found._evidence.without_allowance())
             if _bounds(plain, found.half_width) != _bounds(found, found.half_width):
-                bounds = _bounds(plain, plain.half_width or found.half_width)
-                lines[name] = f"{printable(name)}: widened from {bounds} in case {unseen} was missed. {remedy(name)}"
-    if _is_long(intervals) and len(lines) > 1:
-        return [f"{_listed(list(lines))}: widened in case {unseen} was missed."]
-    return list(lines.values())
+                widened[name] = _bounds(plain, plain.half_width or found.half_width)
+    return widened
+
+
+def allowance_note(widened: Mapping[str, str], unseen: str, units: str) -> str:
+    """One note for all the `widened_rows`."""
+    *others, last = widened.values()
+    origin = f" from {', '.join(others)} and {last}" if others else f" from {last}"
+    if len(widened) > _MOST_NAMES:
+        origin = ""
+    remedy = f"More {units} narrow {'them' if others else 'it'}."
+    return f"{_listed(list(widened))}: widened{origin} in case {unseen} was missed. {remedy}"
 
 
 def _projections(intervals: Mapping[str, ConfidenceSet]) -> list[str]:
