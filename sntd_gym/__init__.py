@@ -8,6 +8,7 @@ from sntd_gym._support.warning import EvaluationWarning
 from sntd_gym.accumulation.result import Episodes, Result, RunDesign
 from sntd_gym.estimators.contrasts import (
     Contrast,
+    CriticBias,
     EpisodeLength,
     EpisodeMetric,
     EpisodeReturn,
@@ -66,6 +67,7 @@ __all__ = [
     "Case",
     "Contrast",
     "Coverage",
+    "CriticBias",
     "Design",
     "EpisodeLength",
     "EpisodeMetric",

@@ -231,7 +231,10 @@ class PolicyEvaluationWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.features = functools.partial(feature_rows, feature_map, env.observation_space)
         flags = np.array([True, False])
         self._on_termination, self._on_truncation = boundary.discounts(flags, ~flags).tolist()
-        self._watcher = EnvWatcher(env, question, is_quiet=True, ask_critic=self._actor.values)
+        target = self._actor.critic_target(envs, boundary) if question.has_critic_bias else None
+        self._watcher = EnvWatcher(
+            env, question, is_quiet=True, read_critic=self._actor.read_critic, critic_target=target
+        )
         self._design = design
         self._reset_options = checks.reset_options(reset_options)
         self._observation: Any = None

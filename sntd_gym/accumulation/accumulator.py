@@ -92,7 +92,7 @@ def _tally(name: str, policies: Sequence[PolicyData], share: float) -> Tally:
         return Tally.for_steps(estimator.q, n_series, refined=question.design is None)
     rounds = policies[0].rounds
     shares = None if rounds is None else rounds.shares
-    if estimator.is_td:
+    if estimator.is_self_normalized:
         episodes = min(data.estimation.log.count for data in policies)
         return Tally.for_td_episodes(estimator.q, episodes, episodes / (1 if question.band else share), shares)
     known = question.contrasts[name].known_range

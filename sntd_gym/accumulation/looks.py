@@ -12,6 +12,7 @@ from sntd_gym.accumulation.statuses import Reading, judge
 from sntd_gym.data.columns import CARRY, DISCOUNTED, LENGTH, RETURN, SUCCESS
 from sntd_gym.estimators.base import Estimator, RunState
 from sntd_gym.estimators.contrasts import (
+    CriticBias,
     EpisodeContrast,
     MeanValue,
     StartValue,
@@ -44,13 +45,13 @@ def intervals(
 
 
 def with_shared_tail(intervals: dict[str, ConfidenceSet], question: Question) -> dict[str, ConfidenceSet]:
-    """What is in doubt about the start's value past a time limit is in doubt for TD's means over the same episodes."""
+    """What is in doubt about the start's value past a time limit is in doubt for other means of the same returns."""
     contrasts = {name: question.contrasts[name] for name in intervals}
     start = next((intervals[name] for name, contrast in contrasts.items() if is_mean_of_returns(contrast)), None)
     shared = dict(intervals)
     for name, contrast in contrasts.items():
         found = intervals[name]
-        if start is None or not (is_rr_td(contrast) or isinstance(contrast, MeanValue)):
+        if start is None or not (is_rr_td(contrast) or isinstance(contrast, MeanValue | CriticBias)):
             continue
         if start.target == "extrapolated":
             found = replace(found, target=interval.weakest([found.target, start.target]))

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,10 +11,11 @@ from gymnasium import spaces
 
 from sntd_gym._support import checks
 from sntd_gym._support.state import stored
+from sntd_gym.data.critic import NO_CRITIC, CriticTarget, ReadCritic
 from sntd_gym.data.episode_log import scored_ends
 from sntd_gym.data.episodes import Rounds
 from sntd_gym.data.source import Source
-from sntd_gym.data.transitions import Transitions, block_rows, join
+from sntd_gym.data.transitions import Tail, Transitions, block_rows, join
 from sntd_gym.data.variety import Variety
 from sntd_gym.estimators.assembly import paper_estimation, piloted_estimation
 from sntd_gym.estimators.base import RunState
@@ -23,7 +24,7 @@ from sntd_gym.estimators.control import ENOUGH_EPISODES, ENOUGH_STEPS
 from sntd_gym.estimators.dependence import Judge
 from sntd_gym.estimators.estimation import Estimation, TermsByName
 from sntd_gym.estimators.pilot import Pilot
-from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.question import NO_LIMIT, Question
 from sntd_gym.features import encoding, observations
 from sntd_gym.features.featurizer import Featurizer
 from sntd_gym.features.maps import Polynomial
@@ -87,12 +88,13 @@ class PolicyData:
 
     Args:
         variety: Where the feeder notes the observations that it sees at resets.
-        ask_critic: Gives the agent's own values of a batch of observations, or None.
+        read_critic: Gives what the agent's own critic says of a batch of observations.
+        critic_target: It must be given if that critic's bias is asked for.
         sample_starts: `Loop.sample_starts`, if there may be extra resets.
 
     Attributes:
         starts: A sample of first observations.
-        fixed_start, has_memory, measures_tails: As in `Pilot`. The feeder says so before the pilot ends.
+        fixed_start, has_memory, measures_tails, has_few_late_tails: As in `Pilot`. The feeder sets them.
         rounds: Where episodes count by those, as they stand before the first step.
         n_envs: Those of the run. One that was saved on several may go on in the first alone.
         pilot: The blocks of steps from which the estimators will be chosen.
@@ -107,6 +109,7 @@ class PolicyData:
 
     estimation: Estimation
     features_failure = ""
+    has_few_late_tails = False
 
     def __init__(
         self,
@@ -115,14 +118,18 @@ class PolicyData:
         rounds: Rounds | None = None,
         *,
         variety: Variety | None = None,
-        ask_critic: Callable[[Any], np.ndarray | None] | None = None,
+        read_critic: ReadCritic | None = None,
+        critic_target: CriticTarget | None = None,
         sample_starts: Any = None,
     ) -> None:
+        if question.has_critic_bias and critic_target is None:
+            raise TypeError(NO_CRITIC)
         self.question = question
         self.source = source
         self.rounds = rounds
         self.variety = variety or Variety()
-        self._ask_critic = ask_critic
+        self._read_critic = read_critic
+        self.critic_target = critic_target
         self._sample_starts = sample_starts
         self.starts: Any = None
         self.fixed_start: Any = None
@@ -254,7 +261,12 @@ class PolicyData:
 
     @property
     def reads_observations(self) -> bool:
-        return self.is_in_pilot or self.needs_features or self.wants_features or self.may_control
+        return self.is_in_pilot or self.needs_features or self.wants_features or self.may_control or self.reads_critic
+
+    @property
+    def reads_critic(self) -> bool:
+        """Whether the critic's bias is asked for, and can be had."""
+        return self.question.has_critic_bias and self.critic_target is not None and not self.critic_target.mismatch
 
     @property
     def _needs_places(self) -> bool:
@@ -299,6 +311,7 @@ class PolicyData:
         steps.discounts = self.question.boundary.discounts(steps.terminated, steps.truncated)
         if steps.size and self.reads_observations:
             self._add_features(steps)
+        self._add_bonuses(steps.tails)
         self.variety.note_steps(steps)
         self.spent.add(steps)
         self.spent.saw_variety |= self.variety.is_seen
@@ -343,13 +356,27 @@ class PolicyData:
 
         if self.may_control and self.control_featurizer is not self.featurizer:
             steps.control_rows = self.control_rows(seen)
-        has_critic_feature = self.question.has_rr_td_start and self.featurizer.adaptive
-        if has_critic_feature and self._ask_critic is not None and steps.rows is not None:
-            steps.critic_values = self._ask_critic(seen)
+        has_critic_feature = self.question.has_rr_td_start and self.featurizer.adaptive and steps.rows is not None
+        if self._read_critic is not None and steps.critic_values is None and (has_critic_feature or self.reads_critic):
+            readings = self._read_critic(seen, self.spent.steps)
+            steps.critic_values, steps.predictions, steps.bonuses = readings or (None, None, None)
         if self._needs_places:
             steps.places = self.featurizer.places(seen)
         if self.is_in_pilot:
             steps.checksums = encoding.checksums(self.featurizer.space, seen)[steps.origin]
+
+    def _add_bonuses(self, tails: Sequence[Tail]) -> None:
+        """The entropy bonus of runs past a time limit, whose observations are then let go."""
+        seen = [observation for tail in tails for observation in tail.observations]
+        if not seen or self._read_critic is None:
+            return
+        batch = observations.stack(self.source.observation_space, seen)
+        readings = self._read_critic(batch, NO_LIMIT + self.spent.steps)  # A seed that no block of steps has.
+        bonuses = np.full(len(seen), np.nan) if readings is None else readings.bonuses
+        for tail in tails:
+            own, bonuses = np.split(bonuses, [len(tail.observations)])
+            tail.bonus = float(own.sum())
+            tail.observations = []
 
     def hold(self, steps: Transitions) -> None:
         self.pilot.append(replace(steps, observations=None))
@@ -373,6 +400,8 @@ class PolicyData:
             owes_true_value=self.question.owes_true_value,
             has_memory=self.has_memory,
             measures_tails=self.measures_tails,
+            has_few_late_tails=self.has_few_late_tails,
+            critic_target=self.critic_target,
             fixed_start=self.fixed_start,
             sample_starts=self._sample_starts,
             featurizer=self.featurizer,

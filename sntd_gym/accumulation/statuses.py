@@ -13,7 +13,7 @@ from scipy import special
 from sntd_gym.accumulation.policy_data import PolicyData
 from sntd_gym.data.columns import ALL_COLUMNS, LENGTH, STEPS
 from sntd_gym.estimators.base import MARGIN, Estimator, Precision, about
-from sntd_gym.estimators.contrasts import Contrast
+from sntd_gym.estimators.contrasts import Contrast, CriticBias
 from sntd_gym.estimators.dependence import Dependence
 from sntd_gym.estimators.estimation import Estimation
 from sntd_gym.intervals import interval
@@ -303,6 +303,8 @@ def _no_end(reading: Reading) -> Problem:
     contrast = reading.contrast
     if reading.data.question.default_contrasts:
         instead = "read average_reward"
+    elif isinstance(contrast, CriticBias):
+        instead = 'ask for CriticBias(at="visited")'
     elif contrast.needs_values:
         instead = "pass continuing=True, or ask for the StateValue of its start"
     else:

@@ -41,21 +41,28 @@ class Boundary:
         return discounts
 
 
-@stored("tail", "paid steps terminated failed", lane="sub_env")
+@stored("tail", "paid steps terminated failed observations bonus", lane="sub_env")
 @dataclass
 class Tail:
-    """A run past a time limit. Unless the budget cuts it short, the mean of `paid` is the discounted value there."""
+    """A run past a time limit. Unless the budget cuts it short, the mean of `paid` is the discounted value there.
+
+    Attributes:
+        observations: Those that its steps left, if a critic counts an entropy bonus. They are kept until that is known.
+        bonus: The sum of that bonus over its steps.
+    """
 
     sub_env: int
     paid: float = 0.0
     steps: int = 0
     terminated: bool = False
     failed: bool = False
+    observations: list[Any] = field(default_factory=list)
+    bonus: float = 0.0
 
 
 _BY_STEP = ("rewards", "terminated", "truncated", "origin", "arrival", "discounts", "checksums")
 _ZERO_UNLESS_GIVEN = ("resets", "followed")
-_BY_OBSERVATION = ("rows", "places", "critic_values", "control_rows")
+_BY_OBSERVATION = ("rows", "places", "critic_values", "predictions", "bonuses", "control_rows")
 _OTHERS = (
     "observations starts info tails tail_steps lost_final_observation conflicts precedes_restart bad_observations "
     "first_bad_observation"
@@ -94,6 +101,7 @@ class Transitions:
         rows: For each observation, its features, or the coordinates of which a basis makes them.
         places: Coordinates in which nearby observations are near, if a probe needs them.
         critic_values: The agent's own value of each observation, if that is a feature.
+        predictions, bonuses: As in `CriticReadings`, for each observation, if the critic's bias is asked for.
         control_rows: The default features' rows, for a control variate beside the user's features.
         checksums: A number for each step's observation, in the pilot.
     """
@@ -122,6 +130,8 @@ class Transitions:
     rows: Matrix = None
     places: np.ndarray | None = None
     critic_values: np.ndarray | None = None
+    predictions: np.ndarray | None = None
+    bonuses: np.ndarray | None = None
     control_rows: Matrix = None
     checksums: np.ndarray | None = None
 

@@ -69,9 +69,10 @@ def _estimation(question: Question, pilot: Pilot, estimators: dict[str, Estimato
     controlled = []
     for name, estimator in estimators.items():
         contrast = question.contrasts[name]
-        if estimator.tail_estimator is not None and pilot.measures_tails:
+        of_tail = estimator.tail_estimator
+        if of_tail is not None and of_tail.takes_measured_tails and pilot.measures_tails:
             estimation.tails[name] = MeasuredTails(estimation.gamma)
-        is_mean_of_outcomes = isinstance(contrast, EpisodeContrast) or estimator.tail_estimator is not None
+        is_mean_of_outcomes = isinstance(contrast, EpisodeContrast) or of_tail is not None
         if is_mean_of_outcomes and contrast.from_start and contrast.known_range is None:
             controlled.append(name)
     # TD's terms are the returns to first order, so they take the returns' control variate, and leave it as it is.

@@ -3,6 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
@@ -13,7 +14,7 @@ from sntd_gym.data.columns import EpisodeTable
 from sntd_gym.data.episode_log import EpisodeLog
 from sntd_gym.data.episodes import EpisodeSums, Positions
 from sntd_gym.data.source import Source
-from sntd_gym.data.transitions import Boundary, Transitions
+from sntd_gym.data.transitions import Boundary, Tail, Transitions
 from sntd_gym.estimators.learners import Fitted, PaperLearner, PilotedLearner
 from sntd_gym.estimators.memory import Memory
 from sntd_gym.intervals import interval
@@ -163,8 +164,9 @@ class Estimator(ABC):
         method: This way of estimating in words, for `RunDesign.methods`.
         reads_values: Whether it needs the TD learner that the contrasts share.
         reads_audit: Whether that learner must also sum the least-squares equations of all steps.
-        is_td: Whether its terms are read off a TD recursion, and so go to the self-normalizer even by episode.
+        is_td: Whether its terms are read off a TD recursion.
         counts_every_state: Whether its blocks are to weigh the rewards as the sum of all states' returns does.
+        takes_measured_tails: Of a `tail_estimator`: whether runs past the limit can correct its guess.
         restart_every: If not 0, it needs a task that never ends to be reset after this many steps.
         extra_resets: The resets that were made for it alone.
     """
@@ -176,6 +178,7 @@ class Estimator(ABC):
     reads_audit: ClassVar[bool] = False
     is_td: ClassVar[bool] = False
     counts_every_state: ClassVar[bool] = False
+    takes_measured_tails: ClassVar[bool] = True
     restart_every = 0
     extra_resets = 0
 
@@ -183,6 +186,11 @@ class Estimator(ABC):
     def unit(self) -> Literal["step", "episode"]:
         """What each term is of."""
         return "step" if self.sums is None else "episode"
+
+    @property
+    def is_self_normalized(self) -> bool:
+        """Whether its terms go to the self-normalizer even by episode, as they depend on those before them."""
+        return self.is_td
 
     @property
     def q(self) -> int:
@@ -237,6 +245,10 @@ class Estimator(ABC):
     def beyond(self, block: Block) -> np.ndarray:
         """For each step, the value that a start value's terms put on what follows a cut there."""
         return block.fitted.next_values
+
+    def tails_of(self, steps: Transitions) -> Sequence[Tail]:
+        """The runs past a time limit that ended with these steps, with the rewards that it counts."""
+        return steps.tails
 
     def overdue(self, run: RunState) -> np.ndarray | None:
         """The term so far of a running episode that is already unusually long."""

@@ -10,6 +10,7 @@ from sntd_gym._support import checks
 from sntd_gym.data.columns import IS_SUCCESS, LENGTH, REDUCTIONS, RETURN, Column
 from sntd_gym.estimators import choice
 from sntd_gym.estimators.base import Estimator
+from sntd_gym.estimators.critic_bias import bias_estimator
 from sntd_gym.estimators.episode_mean import EpisodeMean
 from sntd_gym.estimators.long_run import LongRunMean, RunningRatio
 from sntd_gym.estimators.memory import Memory
@@ -181,6 +182,51 @@ class MeanValue(Contrast):
 
     def paper_estimator(self, setup: PaperSetup) -> Estimator:
         return PaperMean(setup.target, None, setup.start_row)
+
+
+@dataclass(frozen=True)
+class CriticBias(Contrast):
+    """An SB3 agent's prediction of its value minus what its critic is trained to predict, in the env's units of reward.
+
+    It is above 0 if the critic overestimates. The target is the return of the critic's own policy, with its gamma and
+    any entropy bonus. If the evaluation is of anything else, the status is "no value", and its reason says why. So pass
+    `deterministic=False` for PPO, A2C, TRPO, SAC, TQC and CrossQ.
+
+    Args:
+        at: "visited" is the mean over all steps, and "start" the mean over the starts of the episodes.
+
+    Raises:
+        ValueError: If `at` is another word.
+        TypeError: Before the first step, if the policy has no critic or a recurrent one.
+
+    Examples:
+        >>> from stable_baselines3 import TD3
+        >>> import sntd_gym as sn
+        >>> untrained = TD3("MlpPolicy", "Pendulum-v1", seed=0)
+        >>> contrasts = {"bias": sn.CriticBias()}
+        >>> sn.evaluate_value("Pendulum-v1", untrained, n_steps=5000, seed=0, contrasts=contrasts)["bias"].low > 300
+        True
+    """
+
+    at: str = "visited"
+    needs_values = True
+
+    def __post_init__(self) -> None:
+        checks.choice("at", self.at, ("visited", "start"))
+
+    @property
+    def from_start(self) -> bool:  # type: ignore[override]
+        return self.at == "start"
+
+    @property
+    def is_mean_of_outcomes(self) -> bool:
+        return False
+
+    def piloted_estimator(self, pilot: Pilot) -> Estimator:
+        return bias_estimator(pilot, self.from_start)
+
+    def paper_estimator(self, setup: PaperSetup) -> Estimator:
+        raise ValueError("CriticBias is no part of the paper's plain algorithm. Leave design out.")
 
 
 class FixedContrast(Contrast):

@@ -55,7 +55,7 @@ def _longest(run: RunState) -> float:
     return run.source.time_limit or run.log.highest(STEPS)
 
 
-def _unseen_values(run: RunState, rewards: Moments, mean: float) -> tuple[float, float]:
+def unseen_values(run: RunState, rewards: Moments, mean: float) -> tuple[float, float]:
     """The values of an episode that fails, and of one that lasts and earns the mean reward throughout.
 
     Either changes a value by its own size at most, and no failure is worse than the lowest reward at every step.
@@ -73,7 +73,7 @@ def shifts_of_mean_value(
 
     A failed one has the steps of `failure_weight` usual episodes.
     """
-    failed, lasting = _unseen_values(run, rewards, mean)
+    failed, lasting = unseen_values(run, rewards, mean)
     shift = (lasting - mean) * _longest(run) / (run.log.steps + _longest(run))
     return max((mean - failed) * failure_weight / (run.log.count + failure_weight), -shift, 0.0), max(shift, 0.0)
 
@@ -258,7 +258,7 @@ class CorrectedTD(TDEstimator):
         if terms is None:
             return shifts_of_mean_value(run, self.rewards, float(self.total[0] / run.log.steps))
         mean = float(terms.mean[0])
-        failed, lasting = _unseen_values(run, self.rewards, mean)
+        failed, lasting = unseen_values(run, self.rewards, mean)
         best = max(terms.high[0], lasting)
         if is_solved and mean < 0:  # An agent that always pays the same cost may never have reached its goal.
             best = 0.0

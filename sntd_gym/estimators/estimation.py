@@ -91,7 +91,8 @@ class Estimation:
     def consume(self, steps: Transitions) -> TermsByName:
         """Log some steps and learn from them. Returns the new terms of each contrast."""
         if not steps.size:
-            return self.noted({name: tails.release(steps.tails) for name, tails in self.tails.items()})
+            ended = {name: self.estimators[name].tails_of(steps) for name in self.tails}
+            return self.noted({name: tails.release(ended[name]) for name, tails in self.tails.items()})
         series = {}
         if self.unbroken is not None and not self.log.restarted:
             series = self.unbroken.consume(steps)
@@ -119,7 +120,7 @@ class Estimation:
             own = of_every_state if estimator.counts_every_state else block
             series[name] = estimator.terms(own)
             if name in self.tails:
-                series[name] = self.tails[name].add(own, estimator.beyond(own), series[name], steps.tails)
+                series[name] = self.tails[name].add(own, estimator.beyond(own), series[name], estimator.tails_of(steps))
             if estimator.successor is not None:
                 estimator.successor.terms(own)
         return self.noted(series)

@@ -71,6 +71,10 @@ class OverVisits(OnReturns):
     rewards: Moments = field(default_factory=lambda: Moments.empty(1))
     counts_every_state = True
 
+    @property
+    def is_self_normalized(self) -> bool:
+        return True
+
     def terms(self, block: Block) -> Terms:
         self.rewards.add(block.steps.rewards[:, None])
         complete = block.positions.complete

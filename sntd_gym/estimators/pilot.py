@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+from sntd_gym.data.critic import CriticTarget
 from sntd_gym.data.episodes import EpisodeClock, Positions, Rounds
 from sntd_gym.data.source import Source
 from sntd_gym.data.transitions import Boundary, Transitions
@@ -152,6 +153,8 @@ class Pilot:
         may_restart: Whether we may reset a task that never ends.
         has_memory: Whether the policy is known to act on more than the observation.
         measures_tails: Whether episodes go on past their time limit.
+        has_few_late_tails: Whether too few do so for the states late in an episode, as only the start's were planned.
+        critic_target: None unless the critic's bias is asked for.
         fixed_start: The first observation, as a batch of one, if resets are known always to return it.
         sample_starts: Gives first observations from extra resets, if there may be any.
         control_featurizer: Gives the rows of a control variate, if there can be extra resets for one.
@@ -169,6 +172,8 @@ class Pilot:
     may_restart: bool
     has_memory: bool
     measures_tails: bool
+    has_few_late_tails: bool
+    critic_target: CriticTarget | None
     fixed_start: Any
     sample_starts: Any
     featurizer: Featurizer

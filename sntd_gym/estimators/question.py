@@ -10,6 +10,7 @@ from sntd_gym.data.columns import IS_SUCCESS, Column
 from sntd_gym.data.transitions import Boundary
 from sntd_gym.estimators.contrasts import (
     Contrast,
+    CriticBias,
     EpisodeContrast,
     EpisodeReturn,
     LongRunAverage,
@@ -21,6 +22,7 @@ from sntd_gym.estimators.contrasts import (
 from sntd_gym.td.design import Design
 
 TD_START = "td_start"  # The row that the wrapper and the callback add unasked.
+CRITIC_BIAS = "critic_bias"  # The callback adds this one too.
 AVERAGE_REWARD = "average_reward"  # A default row for as long as no episode ends.
 NO_LIMIT = 2**62  # Steps. Checkpoints hold this number.
 DEFAULTS = {"start": StartValue(), "episode_return": EpisodeReturn(), "success_rate": SuccessRate()}
@@ -74,6 +76,10 @@ class Question:
         contrasts = {**self.contrasts, TD_START: StartValue(method="rr-td")}
         return replace(self, contrasts=contrasts, unasked=(TD_START,))
 
+    def with_critic_bias(self) -> "Question":
+        contrasts = {**self.contrasts, CRITIC_BIAS: CriticBias()}
+        return replace(self, contrasts=contrasts, unasked=(*self.unasked, CRITIC_BIAS))
+
     def with_continuing(self, continuing: bool | None) -> "Question":
         """Check that option against the others. A task that never ends has no default rows of episodes."""
         if continuing is None or not checks.flag("continuing", continuing):
@@ -99,6 +105,11 @@ class Question:
         asked = dict(self.contrasts)
         unasked = {name: asked.pop(name) for name in self.unasked}
         return replace(self, contrasts={**asked, AVERAGE_REWARD: LongRunAverage(), **unasked})
+
+    @property
+    def asked(self) -> list[Contrast]:
+        """The contrasts that decide which steps are taken. So those that we have added change no other number."""
+        return [contrast for name, contrast in self.contrasts.items() if name not in self.unasked]
 
     @property
     def possible_rows(self) -> dict[str, Contrast]:
@@ -132,7 +143,7 @@ class Question:
     @property
     def is_from_start(self) -> bool:
         """Whether every contrast is made of whole episodes, so that the envs' series need not be long or alike."""
-        return self.design is None and all(contrast.from_start for contrast in self.contrasts.values())
+        return self.design is None and all(contrast.from_start for contrast in self.asked)
 
     @property
     def may_restart(self) -> bool:
@@ -161,6 +172,10 @@ class Question:
         return any(isinstance(contrast, StartValue) for contrast in self.contrasts.values())
 
     @property
+    def has_critic_bias(self) -> bool:
+        return any(isinstance(contrast, CriticBias) for contrast in self.contrasts.values())
+
+    @property
     def has_rr_td_start(self) -> bool:
         return any(map(is_rr_td, self.contrasts.values()))
 
@@ -168,7 +183,7 @@ class Question:
     def needs_observations(self) -> bool:
         """A mean of returns can do without them. It then has a constant for a value function."""
         of_states = any(contrast.needs_values and not contrast.from_start for contrast in self.contrasts.values())
-        asks_td = any(is_rr_td(contrast) for name, contrast in self.contrasts.items() if name not in self.unasked)
+        asks_td = any(map(is_rr_td, self.asked))
         return of_states or asks_td or self.design is not None or (self.needs_values and self.features is not None)
 
     @property

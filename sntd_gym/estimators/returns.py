@@ -149,12 +149,15 @@ class ExtrapolatedReturn(Estimator):
         tail = Extrapolation.fit(pilot, restart_every, every_state)
         return cls("value", EpisodeSums.start(2), tail, Moments.empty(1), restart_every)
 
+    def _values(self, block: Block) -> np.ndarray:
+        """Of each step's state and next state."""
+        return np.column_stack([block.fitted.values, block.fitted.next_values])
+
     def terms(self, block: Block) -> Terms:
-        values = np.column_stack([block.fitted.values, block.fitted.next_values])
         extrapolation = self.tail
         if self.restart_every and not block.is_restarting:  # These episodes are not cut where the weights expect.
             extrapolation = replace(extrapolation, weights=np.zeros(2))
-        tail, check = extrapolation.terms(block.steps, block.age, block.carry, values)
+        tail, check = extrapolation.terms(block.steps, block.age, block.carry, self._values(block))
         terms = self._by_unit(block, np.column_stack([block.discounted + tail, check]))
         self.check.add(terms.values[:, 1:])
         return terms._replace(values=terms.values[:, :1])

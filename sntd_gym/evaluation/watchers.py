@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -65,6 +64,9 @@ def _is_pilot_long_enough(data: PolicyData) -> bool:
 class Watcher:
     """Feeds the accumulator from a loop that has no budget, with a block whenever the recorder has `rows_wanted`.
 
+    Args:
+        of_critic: The arguments of `PolicyData` about the agent's critic, if we know the agent.
+
     Attributes:
         accumulators: One for the contrasts that were asked for. A second has those that were not, whose recursion need
             not wait for the long pilot of the others.
@@ -81,7 +83,7 @@ class Watcher:
         source: Source,
         recorder: EnvRecorder | VectorRecorder,
         variety: Variety,
-        ask_critic: Callable[[Any], np.ndarray | None] | None = None,
+        **of_critic: Any,
     ) -> None:
         self.question = question = question.with_average_reward(source.time_limit)
         self.source = replace(source, groups=check_groups(question.groups, source.n_envs))
@@ -99,7 +101,7 @@ class Watcher:
 
         def data_for(contrasts: dict[str, Contrast]) -> PolicyData:
             own = replace(question, contrasts=contrasts)
-            return PolicyData(own, self.source, rounds, variety=variety, ask_critic=ask_critic)
+            return PolicyData(own, self.source, rounds, variety=variety, **of_critic)
 
         self.data = data_for(asked)
         self.accumulators = [Accumulator(self.data)]
@@ -253,14 +255,14 @@ class EnvWatcher(Watcher):
         env: gym.Env,
         question: Question,
         is_quiet: bool = False,
-        ask_critic: Callable[[Any], np.ndarray | None] | None = None,
+        **of_critic: Any,
     ) -> None:
         space = _space_to_read(question, env.observation_space)
         limit = None if question.continuing else time_limit_of(env)
         source = Source(1, space, limit, making.id_of(env), task_of(env), may_drift=True)
         self._reader = InfoReader(question.columns, known.report_key_of(env))
         recorder = EnvRecorder(space, self._reader, functools.partial(known.is_mid_episode, env))
-        super().__init__(question, source, recorder, Variety(), ask_critic)
+        super().__init__(question, source, recorder, Variety(), **of_critic)
         self._env = env
         self._last_info: Any = None
         self.is_full = False

@@ -4,7 +4,7 @@ import math
 
 from sntd_gym._support import checks
 from sntd_gym.estimators.choice import NEGLIGIBLE_WEIGHT
-from sntd_gym.estimators.contrasts import MeanValue, is_mean_of_returns
+from sntd_gym.estimators.contrasts import CriticBias, MeanValue, is_mean_of_returns
 from sntd_gym.estimators.pilot import PILOT_CAP
 from sntd_gym.estimators.question import Question
 
@@ -85,16 +85,18 @@ def pilot_episodes(question: Question) -> float:
     return (question.n_episodes or math.inf) / _pilot_share(question)
 
 
-def asks_true_mean_value(question: Question) -> bool:
-    return question.owes_true_value and any(isinstance(asked, MeanValue) for asked in question.contrasts.values())
+def asks_every_state(question: Question) -> bool:
+    """Whether the returns from all states of an episode are asked for, and not only from its start."""
+    has_true_mean = question.owes_true_value and any(isinstance(asked, MeanValue) for asked in question.asked)
+    return has_true_mean or CriticBias("visited") in question.asked
 
 
 def _wants_tails(question: Question) -> bool:
     """Whether returns are asked for that go on past time limits, and the budget can pay to measure that."""
     boundary = question.boundary
-    contrasts = question.contrasts.values()
-    has_td_by_age = question.owes_true_value and (question.has_rr_td_start or asks_true_mean_value(question))
-    if question.design is not None or not (has_td_by_age or any(map(is_mean_of_returns, contrasts))):
+    has_td_by_age = question.owes_true_value and question.has_rr_td_start
+    has_start = any(map(is_mean_of_returns, question.asked)) or CriticBias("start") in question.asked
+    if question.design is not None or not (has_td_by_age or has_start or asks_every_state(question)):
         return False
     if (boundary.terminal, boundary.truncation) != ("zero", "bootstrap") or boundary.gamma == 0:
         return False
@@ -105,7 +107,7 @@ def follows_past(question: Question, time_limit: int | None) -> bool:
     """Whether to measure tails, in an env that can go on past this limit."""
     if time_limit is None or not _wants_tails(question):
         return False
-    return asks_true_mean_value(question) or question.boundary.gamma**time_limit > NEGLIGIBLE_WEIGHT
+    return asks_every_state(question) or question.boundary.gamma**time_limit > NEGLIGIBLE_WEIGHT
 
 
 def own_cut(question: Question, time_limit: int | None) -> int | None:

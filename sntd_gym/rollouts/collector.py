@@ -19,7 +19,7 @@ from sntd_gym.estimators.question import Question
 from sntd_gym.features import encoding, observations
 from sntd_gym.intervals.moments import Moments
 from sntd_gym.rollouts.budget import (
-    asks_true_mean_value,
+    asks_every_state,
     check_budget,
     follows_past,
     own_cut,
@@ -31,6 +31,7 @@ from sntd_gym.rollouts.loops import Loop, Plan
 
 _WIDEST_CONTROL = 128  # A regression on more coordinates of the start has no hope of paying.
 _LARGEST_CONTROL_TABLE = 2**16  # States. The control variate keeps sums for each, ten times over.
+_FEWEST_LATE_TAILS = 10  # Fewer would weigh so much each that their own spread is unknown.
 _ROWS_TO_SEE_TAILS = 2  # An env that cannot go past its limit shows it at once.
 
 
@@ -61,17 +62,18 @@ class Collector:
         check_budget(question, loop.source.n_envs)
 
         self.source = loop.source
-        ask_critic = None
+        read_critic = None
         if loop.actor is not None:  # A callback uses its loop again, with other weights.
             self.source = replace(loop.source, policy=loop.actor.digest())
-            ask_critic = loop.actor.values
+            read_critic = loop.actor.read_critic
             question = replace(question, features=loop.actor.own_features(question.features))
         self.data = data = PolicyData(
             question.with_average_reward(self.source.time_limit),
             self.source,
             self._rounds(),
             variety=loop.variety,
-            ask_critic=ask_critic,
+            read_critic=read_critic,
+            critic_target=loop.critic_target(question.boundary) if question.has_critic_bias else None,
             sample_starts=loop.sample_starts,
         )
         data.spent.steps = self._trial_steps = loop.begin_run()
@@ -88,7 +90,8 @@ class Collector:
         may_follow = self.loop.tails.are_possible and follows_past(question, time_limit)
         if cut is None and not may_follow:
             return Plan(question.is_from_start)
-        return Plan(question.is_from_start, question.boundary.gamma, cut, asks_true_mean_value(question))
+        has_bonus = self.data.reads_critic and self.data.critic_target is not None and self.data.critic_target.has_bonus
+        return Plan(question.is_from_start, question.boundary.gamma, cut, asks_every_state(question), has_bonus)
 
     def _rounds(self) -> Rounds | None:
         n_envs = self.loop.source.n_envs
@@ -239,17 +242,22 @@ class Collector:
 
     def note_what_the_pilot_showed(self) -> None:
         self.data.measures_tails = self._plan.tail_gamma is not None and self.loop.tails.are_possible
+        limit = self.source.time_limit
+        if limit and not self._plan.every_state:
+            self.data.has_few_late_tails = self.loop.tails.share(limit) * self.data.horizon / limit < _FEWEST_LATE_TAILS
         self.data.has_memory = self.loop.actor is not None and not self.loop.actor.markov
 
     def serve_estimators(self, is_resumed: bool = False) -> None:
         """From now on, take only the steps that the chosen estimators need."""
         estimation = self.data.estimation
         self._is_restart_due = estimation.log.restarted and not is_resumed
-        by_episode = all(estimator.unit == "episode" for estimator in estimation.all_estimators.values())
+        unasked = self.question.unasked
+        asked = {name: estimator for name, estimator in estimation.all_estimators.items() if name not in unasked}
+        by_episode = all(estimator.unit == "episode" for estimator in asked.values())
         drains = self._plan.drains and by_episode and not estimation.restart_every
         if estimation.tails and self.loop.tails.are_possible:
-            every_state = any(estimation.estimators[name].counts_every_state for name in estimation.tails)
-            self._plan = Plan(drains, estimation.gamma, self._plan.cut, every_state)
+            every_state = any(asked[name].counts_every_state for name in estimation.tails if name in asked)
+            self._plan = self._plan._replace(drains=drains, tail_gamma=estimation.gamma, every_state=every_state)
         else:
             self._plan = Plan(drains)
             for tails in estimation.tails.values():

@@ -12,8 +12,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from sntd_gym.data.columns import ALL_COLUMNS, Column
+from sntd_gym.data.critic import NO_CRITIC, CriticTarget
 from sntd_gym.data.source import Source
-from sntd_gym.data.transitions import Transitions
+from sntd_gym.data.transitions import Boundary, Transitions
 from sntd_gym.data.variety import Variety
 from sntd_gym.features import observations
 from sntd_gym.rollouts import contents, memory
@@ -41,12 +42,14 @@ class Plan(NamedTuple):
         tail_gamma: If given, some episodes go on past their time limit, to measure the value at this discount.
         cut: The age at which we cut episodes off ourselves, and measure from there.
         every_state: Whether the tails serve the values of all of an episode's states, and not only of its start.
+        keep_observations: Whether the tails hold theirs, for a critic's entropy bonus.
     """
 
     drains: bool = False
     tail_gamma: float | None = None
     cut: int | None = None
     every_state: bool = False
+    keep_observations: bool = False
 
 
 class Loop(ABC):
@@ -98,6 +101,7 @@ class Loop(ABC):
         self.tails.gamma = plan.tail_gamma
         self.tails.cut = plan.cut
         self.tails.every_state = plan.every_state
+        self.tails.keep_observations = plan.keep_observations
 
     @abstractmethod
     def start(self, seed: int, *, paired: bool = False) -> Any:
@@ -125,6 +129,10 @@ class Loop(ABC):
     @abstractmethod
     def present_details(self, unread: Collection[str] = ()) -> Any:
         """`details` as they are now, without the attributes of these names."""
+
+    def critic_target(self, boundary: Boundary) -> CriticTarget:
+        """How the target of the agent's critic stands to a run with this boundary. It raises if there is none."""
+        raise TypeError(NO_CRITIC)
 
     @property
     def can_cut(self) -> bool:
@@ -219,6 +227,9 @@ class EnvLoop(Loop):
 
     def fingerprint(self) -> str:
         return self.actor.fingerprint()
+
+    def critic_target(self, boundary: Boundary) -> CriticTarget:
+        return self.actor.critic_target(self.envs, boundary)
 
     def present_details(self, unread: Collection[str] = ()) -> Any:
         return self.envs.details(unread)
@@ -352,6 +363,8 @@ class PlainLoop(EnvLoop):
     def _play_tail(self, most: int) -> None:
         actor = self._tail_actor
         for _ in range(most):
+            if self.tails.keep_observations:
+                self.tails.note_observation(0, self._tail_observation)
             try:
                 masks = self.envs.masks([0]) if actor.needs_masks else None
                 action = actor.choose(self._tail_observation, False, masks)
@@ -459,6 +472,8 @@ class ParallelLoop(EnvLoop):
                 tails.finish(sub_env, failed=True)
                 self._leave(sub_env)
             return
+        for sub_env in tails.under_way.keys() & playing if tails.keep_observations else ():
+            tails.note_observation(sub_env, observations.one_of(self.recorder.current, sub_env))
         reached, rewards, outcomes = self.envs.step(actions, playing)
         self.recorder.step(reached, rewards, paused=self._paused, valid=self._valid)
         self._ages += self._counted

@@ -45,6 +45,7 @@ def open_loop(
         has_rival: Whether another policy must have an env at the same time.
     """
     needs_real_envs = question.reset_options is not None or question.columns != [IS_SUCCESS]
+    needs_real_envs |= question.has_critic_bias
     if hasattr(type(env), "open_loop") and question.has_budget_in_steps and not needs_real_envs:
         has_limit_to_lift = question.continuing and time_limit_of(env)
         sampler = None

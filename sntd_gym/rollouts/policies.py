@@ -14,6 +14,8 @@ import numpy as np
 from gymnasium import spaces
 
 from sntd_gym._support import checks
+from sntd_gym.data.critic import NO_CRITIC, CriticReadings, CriticTarget
+from sntd_gym.data.transitions import Boundary
 from sntd_gym.features import encoding, observations
 from sntd_gym.rollouts import tensors
 from sntd_gym.rollouts.envs import Envs
@@ -97,6 +99,14 @@ class Actor(ABC):
         """The critic's values, for a caller that is outside `active`."""
         with self.active():
             return self.critic(batch)
+
+    def read_critic(self, batch: Any, key: int) -> CriticReadings | None:
+        """A `ReadCritic`, for a caller that is outside `active`. It changes no later action."""
+        return None
+
+    def critic_target(self, envs: Envs, boundary: Boundary) -> CriticTarget:
+        """As `Loop.critic_target`."""
+        raise TypeError(NO_CRITIC)
 
     def pair(self, sub_env: int, seed: int) -> None:  # noqa: B027
         """Tie the randomness of the env's new episode to `seed`, where this kind of policy can."""

@@ -33,6 +33,7 @@ class Purpose(enum.IntEnum):
     TAILS = 8
     STARTS = 9
     EXAMINATION = 10
+    CRITIC = 11
 
 
 class _Library(enum.IntEnum):

@@ -5,11 +5,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sntd_gym.data.transitions import Tail
+from sntd_gym.features import observations
 
 
 @dataclass
@@ -57,7 +58,7 @@ class Tails:
     Attributes:
         gamma: If given, a share of the episodes that are cut off go on, to measure what follows at this discount.
         cut: The age at which we cut episodes off ourselves.
-        every_state: As in `Plan`.
+        every_state, keep_observations: As in `Plan`.
         are_possible: False once the env or the policy has failed past a limit.
         under_way: For each env that is past its limit.
         steps: Those taken since the last `take`.
@@ -67,6 +68,7 @@ class Tails:
         self.gamma: float | None = None
         self.cut: int | None = None
         self.every_state = False
+        self.keep_observations = False
         self.are_possible = are_possible
         self.under_way: dict[int, UnderWay] = {}
         self.steps = 0
@@ -103,6 +105,10 @@ class Tails:
         length = int(self._rng.geometric(1 - (self.gamma or 0)))
         self.under_way[sub_env] = UnderWay(Tail(sub_env), length, chance)
         return 1 / chance
+
+    def note_observation(self, sub_env: int, observation: Any) -> None:
+        """The one that a tail's next step leaves. Call it only if `keep_observations`."""
+        self.under_way[sub_env].tail.observations.append(observations.snapshot(observation))
 
     def add_step(self, sub_env: int, reward: float, terminated: bool, truncated: bool) -> bool:
         """Returns whether it was the tail's last. A truncation means that the env could not go on."""

@@ -17,10 +17,13 @@ from stable_baselines3.common.preprocessing import is_image_space
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import warn
+from sntd_gym.data.critic import CriticReadings, CriticTarget
+from sntd_gym.data.transitions import Boundary
 from sntd_gym.rollouts import tensors
 from sntd_gym.rollouts.envs import Envs
 from sntd_gym.rollouts.policies import PredictActor
-from sntd_gym.sb3 import critic, direct
+from sntd_gym.rollouts.randomness import PrivateGlobals, Purpose, derive
+from sntd_gym.sb3 import critic, critic_target, direct
 from sntd_gym.sb3.normalizers import normalization_for
 from sntd_gym.sb3.snapshots import training_env_of
 
@@ -97,6 +100,7 @@ class ModelActor(PredictActor):
         self.preprocess = normalization_for(self.policy, envs) or self.preprocess
         _check_spaces(self, envs)
         _connect_masks(self, envs)
+        self._reward_scale = critic_target.RewardScale(self.policy, envs)
 
     def own_features(self, features: Any) -> Any:
         if isinstance(features, critic.CriticFeatures) and features._is_of(self.network):
@@ -114,6 +118,7 @@ class ModelActor(PredictActor):
 
     def seed(self, seed: int) -> None:
         super().seed(seed)
+        self._seed = seed
         self._matrices: Any = None
         self._ages: Any = 0
         self._by_layers = None  # The model's weights may have been replaced since.
@@ -168,7 +173,24 @@ class ModelActor(PredictActor):
         return actions
 
     def critic(self, batch: Any) -> np.ndarray | None:
-        return critic.values(self.network, self.preprocess(batch))
+        found = critic.read(self.network, self.preprocess(batch))
+        return None if found is None else found[0]
+
+    def read_critic(self, batch: Any, key: int) -> CriticReadings | None:
+        """With an entropy bonus, one fresh draw of the action serves for the prediction and for the bonus."""
+        model = self.policy
+        draws_actions = critic_target.has_bonus(model) and not (self.deterministic or model.use_sde)
+        with self.active(), PrivateGlobals(derive(self._seed, Purpose.CRITIC, key)).active():
+            found = critic.read(self.network, self.preprocess(batch), draws_actions)
+        if found is None:
+            return None
+        values, surprises = found
+        scale = self._reward_scale.factor
+        bonuses = scale * surprises * (critic_target.entropy_coefficient(model) if draws_actions else 0)
+        return CriticReadings(values, scale * values + bonuses, bonuses)
+
+    def critic_target(self, envs: Envs, boundary: Boundary) -> CriticTarget:
+        return critic_target.target_of(self.policy, envs, boundary, self.deterministic, self._reward_scale)
 
     def _resample_noise(self, starts: np.ndarray) -> None:
         """gSDE: each env draws new noise with each episode, and every `sde_sample_freq` steps within it."""

@@ -14,13 +14,14 @@ from stable_baselines3.common.callbacks import BaseCallback, CallbackList, Event
 from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.base import MARGIN, about
-from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.question import CRITIC_BIAS, Question
 from sntd_gym.evaluation.evaluate import FEWEST_STEPS, Unset, make_question
 from sntd_gym.evaluation.run import Progress, headline, progress_bar
+from sntd_gym.intervals import table
 from sntd_gym.intervals.tally import fewest_episodes
 from sntd_gym.rollouts.contents import is_env
 from sntd_gym.rollouts.randomness import derive
-from sntd_gym.sb3 import eval_envs, logs, reporting
+from sntd_gym.sb3 import critic_target, eval_envs, logs, reporting
 from sntd_gym.sb3.background import Background
 from sntd_gym.sb3.delivery import NOT_SAVED, Delivering
 from sntd_gym.sb3.envs import SB3Envs
@@ -49,6 +50,7 @@ class SNInferenceCallback(Delivering):
 
     By default each evaluation has "start" and "episode_return", which are means of episodes, and "td_start". That is
     the start's value again, by online RR-TD with the self-normalized interval. It never warns or ranks models.
+    Nor does "critic_bias", which says by how much the agent's critic overestimates.
     Where no episode ends, in training or in the evaluation, "average_reward" takes the place of "episode_return".
 
     Args:
@@ -65,7 +67,10 @@ class SNInferenceCallback(Delivering):
             or else the average reward, or else the first contrast.
         check_wrappers: Compare `eval_env` with the training env. False takes it as it is.
         deterministic: Evaluate the greedy policy.
-        live_plot: Draw `plot_history` after each evaluation: in place in a notebook, and as `value.png` in `log_path`.
+        critic: Whether there is the row "critic_bias", which is `CriticBias()`. By default it is among the default rows
+            wherever the evaluation plays the critic's own policy: for DQN, QR-DQN, TD3 and DDPG, and with
+            `deterministic=False` for the others. True spends the budget once more on that policy if need be.
+        live_plot: Draw the history after each evaluation: in place in a notebook, and as `value.png` in `log_path`.
         background: Evaluate a snapshot of the model in another process, on the CPU, while training goes on. An
             evaluation that falls due while the last still runs is left out.
         final_eval: Also evaluate the model that `learn` returns. Otherwise the last result precedes the last update.
@@ -127,6 +132,7 @@ class SNInferenceCallback(Delivering):
         best_by: str | None = None,
         check_wrappers: bool = True,
         deterministic: bool = True,
+        critic: bool | None = None,
         live_plot: bool = False,
         background: bool = False,
         final_eval: bool = False,
@@ -176,9 +182,17 @@ class SNInferenceCallback(Delivering):
             stand_ins["features"] = None
         self._question_as_checked = self._question(**stand_ins)
         self.contrasts = self._question_as_checked.contrasts
-        logs.check_names(self.contrasts)
+        self._critic = None if critic is None else checks.flag("critic", critic)
+        if self._critic and CRITIC_BIAS in self.contrasts:
+            raise ValueError(f"critic=True adds the row {CRITIC_BIAS!r}, which contrasts has already. Rename yours.")
+        logs.check_names([*self.contrasts, *[CRITIC_BIAS] * bool(self._critic)])
         self._ranking = reporting.Ranking(self._question_as_checked, best_by)
+        if best_model_save_path is not None and not self._ranking.has_a_row:
+            raise ValueError(
+                "best_model_save_path needs a contrast that ranks models. Add EpisodeReturn() to contrasts."
+            )
         self._start_reporting()
+        self._legend = table.Legend()
         self._final_eval = checks.flag("final_eval", final_eval)
         self._time_spent = TimeSpent()
         self._calls_of_learn = 0
@@ -203,7 +217,9 @@ class SNInferenceCallback(Delivering):
         return self._job(replace(question, has_seen_end=has_seen_end))
 
     def _job(self, question: Question) -> Job:
-        return Job(self.model, self.eval_env, question, Statistics.of(self.training_env))
+        question, critic_question = critic_target.with_bias(question, self.model, self._critic)
+        self._has_critic_row = critic_question is not None or CRITIC_BIAS in question.unasked
+        return Job(self.model, self.eval_env, question, Statistics.of(self.training_env), critic_question)
 
     def init_callback(self, model: BaseAlgorithm) -> None:
         with self._stopping_on_error():

@@ -4,74 +4,75 @@ import copy
 import pickle
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.policies import ActorCriticPolicy
 
 from sntd_gym._support import checks
-from sntd_gym.data.transitions import Boundary
 from sntd_gym.features import observations
 from sntd_gym.features.maps import FeatureMap
-from sntd_gym.rollouts.making import misleading_wrappers
 from sntd_gym.rollouts.tensors import weights_hash
-from sntd_gym.sb3.envs import outer_normalizer, visit
+from sntd_gym.sb3.envs import outer_normalizer
 
 
-def _critic(policy: Any, batch: Any) -> tuple[torch.Tensor, torch.nn.Module] | None:
-    """The critic's values at a batch of observations, and the network that ends in them."""
+class _Output(NamedTuple):
+    """A critic's values, the network that ends in them, and minus the log-probabilities of any drawn actions."""
+
+    values: torch.Tensor
+    network: torch.nn.Module
+    surprises: torch.Tensor | None = None
+
+
+def _action_values(policy: Any, x: Any, actions: torch.Tensor) -> torch.Tensor:
+    """The lowest of its Q-functions, or for TQC the mean of all quantiles."""
+    found = policy.critic(x, actions)
+    return found.mean(dim=(1, 2)) if isinstance(found, torch.Tensor) else torch.cat(found, dim=1).min(dim=1).values
+
+
+def has_critic(policy: Any) -> bool:
+    """Whether it looks like one of the kinds that `_critic` reads."""
+    has_q_functions = hasattr(getattr(policy, "critic", None), "q_networks")
+    return has_q_functions or any(hasattr(policy, name) for name in ("q_net", "quantile_net", "value_net"))
+
+
+def _critic(policy: Any, batch: Any, draws_actions: bool = False) -> _Output:
+    """The critic at a batch of observations. A Q-function is read at the greedy action, or at a drawn one."""
     x = policy.obs_to_tensor(batch)[0]
     if hasattr(policy, "q_net"):
-        return policy.q_net(x).max(dim=1).values, policy.q_net.q_net
+        return _Output(policy.q_net(x).max(dim=1).values, policy.q_net.q_net)
+    if hasattr(policy, "quantile_net"):
+        return _Output(policy.quantile_net(x).mean(dim=1).max(dim=1).values, policy.quantile_net.quantile_net)
     if hasattr(policy, "lstm_actor"):  # At the start of an episode.
         n = len(next(iter(x.values())) if isinstance(x, dict) else x)
         layers, _, width = policy.lstm_hidden_state_shape
         state = torch.zeros(layers, n, width, device=policy.device)
-        return policy.predict_values(x, (state, state), torch.ones(n, device=policy.device)), policy.value_net
-    if isinstance(policy, ActorCriticPolicy) or hasattr(policy, "value_net"):
-        return policy.predict_values(x), policy.value_net
-    if hasattr(getattr(policy, "critic", None), "q1_forward"):
-        values = policy.critic(x, policy._predict(x, deterministic=True))
-        return torch.cat(values, dim=1).min(dim=1).values, policy.critic.q_networks[0]
-    return None
+        return _Output(policy.predict_values(x, (state, state), torch.ones(n, device=policy.device)), policy.value_net)
+    if hasattr(policy, "value_net"):
+        return _Output(policy.predict_values(x), policy.value_net)
+    if draws_actions:
+        actions, log_probabilities = policy.actor.action_log_prob(x)
+        return _Output(_action_values(policy, x, actions), policy.critic.q_networks[0], -log_probabilities)
+    return _Output(_action_values(policy, x, policy._predict(x, deterministic=True)), policy.critic.q_networks[0])
 
 
-def values(policy: Any, batch: Any) -> np.ndarray | None:
-    """The critic's values as at the start of an episode, or None unless the agent has a critic that we know."""
+def read(policy: Any, batch: Any, draws_actions: bool = False) -> tuple[np.ndarray, np.ndarray] | None:
+    """The critic's values, and minus the log-probabilities of the drawn actions or else 0. None if there are none.
+
+    A recurrent critic is read as at the start of an episode.
+    """
+    if not has_critic(policy):
+        return None
     try:
-        found = _critic(policy, batch)
+        found = _critic(policy, batch, draws_actions)
     except (AttributeError, TypeError, ValueError, RuntimeError):  # A custom policy that only looks like one we know.
         return None
-    if found is None:
+    surprises = torch.zeros_like(found.values) if found.surprises is None else found.surprises
+    numbers, surprise = (each.cpu().numpy().astype(np.float64).ravel() for each in (found.values, surprises))
+    if len(numbers) != observations.count(batch) or not np.isfinite(numbers + surprise).all():
         return None
-    numbers = found[0].cpu().numpy().astype(np.float64).ravel()
-    if len(numbers) != observations.count(batch) or not np.isfinite(numbers).all():
-        return None
-    return numbers
-
-
-def incomparable(model: Any, boundary: Boundary, deterministic: bool, same_env: bool) -> list[str]:
-    """The reasons why the critic and the evaluation estimate different things."""
-    normalizer = model.get_vec_normalize_env()
-    # Off-policy critics without an entropy bonus learn the greedy policy's value. Others learn the sampled one's.
-    has_bonus = hasattr(model, "target_entropy")
-    learns_greedy = hasattr(model, "replay_buffer") and not has_bonus
-    explores = getattr(model, "exploration_rate", 0) > 0 and not deterministic
-    smoothed = min(getattr(model, "target_policy_noise", 0), getattr(model, "target_noise_clip", 0)) > 0
-    wrappers = visit(model.get_env(), misleading_wrappers, [0])[0] or []
-    bootstraps = getattr(getattr(model, "replay_buffer", None), "handle_timeout_termination", True)
-    reasons = {
-        "normalized rewards": (normalizer is not None and normalizer.norm_reward) or "NormalizeReward" in wrappers,
-        "another env": not same_env,
-        "time limits taken as ends": not bootstraps,
-        "entropy bonus": has_bonus,
-        "another policy": (explores or smoothed) if learns_greedy else deterministic,
-        "another gamma": boundary.gamma != getattr(model, "gamma", None),
-        "another task": (boundary.terminal, boundary.truncation) != ("zero", "bootstrap"),
-    }
-    return [reason for reason, holds in reasons.items() if holds]
+    return numbers, surprise
 
 
 class _FrozenNormalizer:
@@ -109,6 +110,8 @@ class CriticFeatures(FeatureMap):
         if not isinstance(model, BaseAlgorithm) or hasattr(model.policy, "lstm_actor"):
             raise TypeError(f"model must be an SB3 model without memory, got {checks.show(model)}. Use other features.")
         policy = model.policy
+        if not has_critic(policy):
+            raise TypeError(f"model is a {type(model).__name__}, whose critic is not supported. Use other features.")
         # Distributions keep tensors of the last forward pass, which cannot be deep-copied.
         distributions = [module.action_dist for module in policy.modules() if hasattr(module, "action_dist")]
         kept = [value for distribution in distributions for value in vars(distribution).values()]
@@ -123,10 +126,8 @@ class CriticFeatures(FeatureMap):
         self._normalizer: Any = None if normalizer is None else _FrozenNormalizer(pickle.dumps(normalizer))
         space = copy.deepcopy(policy.observation_space)
         with torch.no_grad():
-            found = _critic(self._policy, observations.stack(space, [space.sample()]))
-        if found is None:
-            raise TypeError(f"model is a {type(model).__name__}, whose critic is not supported. Use other features.")
-        self._last = [module for module in found[1].modules() if isinstance(module, torch.nn.Linear)][-1]
+            network = _critic(self._policy, observations.stack(space, [space.sample()])).network
+        self._last = [module for module in network.modules() if isinstance(module, torch.nn.Linear)][-1]
         self.n_features = self._last.in_features + 1
 
     def _is_of(self, policy: Any) -> bool:

@@ -10,9 +10,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from sntd_gym._support.warning import warn
 from sntd_gym.accumulation.result import Result, RunDesign, guess_at_the_task
 from sntd_gym.data.transitions import Boundary
-from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.question import CRITIC_BIAS, Question
 from sntd_gym.intervals import interval, table
-from sntd_gym.sb3 import critic, logs, reporting
+from sntd_gym.sb3 import critic_target, logs, reporting
 from sntd_gym.sb3.eval_envs import WAY_OUT
 from sntd_gym.sb3.evaluation import Evaluation
 from sntd_gym.sb3.live_plot import LivePlot
@@ -35,6 +35,9 @@ class Delivering(Reporting):
     _plot: LivePlot | None
     _check_wrappers: bool
     _is_same_env: bool
+    _critic: bool | None
+    _legend: table.Legend
+    _has_critic_row = False
     _best_file: BestModelFile | None = None
 
     @property
@@ -176,12 +179,14 @@ class Delivering(Reporting):
         )
         rows = question.possible_rows if question.continuing else self.contrasts
         names = [name for name in rows if name != "success_rate" or not question.default_contrasts]
+        if self._has_critic_row:
+            names.append(CRITIC_BIAS)
         with self._surviving(_NOT_LOGGED), logs.own_row(self.model, timesteps):
             logs.record(self.model, dict.fromkeys(names, missing), self._logged_name, timesteps)
 
     def _record_critic(self, start_value: float, design: RunDesign) -> None:
         boundary = Boundary(design.gamma, design.terminal, design.truncation)
-        reasons = critic.incomparable(self.model, boundary, self.deterministic, self._is_same_env)
+        reasons = critic_target.incomparable(self.model, boundary, self.deterministic, self._is_same_env)
         section = logs.section(self._logged_name, "critic")
         self.logger.record(f"{section}start", start_value)
         self.logger.record(f"{section}comparable", f"no: {', '.join(reasons)}" if reasons else "yes")
@@ -200,14 +205,17 @@ class Delivering(Reporting):
 
     def _print(self, result: Result, timesteps: int, is_best: bool) -> None:
         name = "" if self._logged_name is None else f" ({table.printable(self._logged_name)})"
-        level = 100 * next(iter(result.values())).confidence_level
-        ending = f"; {level:g}% intervals.{' New best!' if is_best else ''}"
-        # One line only. In a notebook, SB3's progress bar cannot take more at once.
-        print(f"Eval num_timesteps={timesteps}{name}: {self._summary(result)}{ending}")
+        # One line at a time. In a notebook, SB3's progress bar cannot take more at once.
+        if news := self._legend.news(self._shown_rows(result)):
+            print(f"Eval{name}: {news}")
+        print(f"Eval num_timesteps={timesteps}{name}: {self._summary(result, table.glance)}{'. New best!' * is_best}")
 
     def _warn_of_statuses(self, result: Result) -> None:
+        unasked = list(self._question_as_checked.unasked)
+        if self._has_critic_row and not self._critic:
+            unasked.append(CRITIC_BIAS)
         for name, found in result.items():
-            if found.status != interval.OK and name not in self._question_as_checked.unasked:
+            if found.status != interval.OK and name not in unasked:
                 message = f"{table.reasons({name: found})[0]} The budget is {self._budget_name}. (Said once.)"
                 self._warn_once(interval.cause_of(found), message)
         for line in guess_at_the_task(result.design):

@@ -100,6 +100,9 @@ class SB3Envs(VectorEnvs):
 
     An outermost VecNormalize is left to the policy, as `normalizer`. Features and contrasts then see raw
     observations, which keep their meaning while training moves the statistics.
+
+    Attributes:
+        modes_as_found: The settings that we have turned off, for each other `VecNormalize` by its id.
     """
 
     def __init__(self, env: VecEnv, is_borrowed: bool = True) -> None:
@@ -109,9 +112,11 @@ class SB3Envs(VectorEnvs):
         self.normalizer = normalizer if is_borrowed and _can_skip(env, normalizer) else None
         self._stepped = env if self.normalizer is None else self.normalizer.venv
         super().__init__(env.num_envs, self._stepped.observation_space, env.action_space)
+        self.modes_as_found: dict[int, dict[str, bool]] = {}
         for layer in vec_layers(self._stepped):
             if is_borrowed and isinstance(layer, VecNormalize):
-                self.cleanup.callback(vars(layer).update, training=layer.training, norm_reward=layer.norm_reward)
+                self.modes_as_found[id(layer)] = {"training": layer.training, "norm_reward": layer.norm_reward}
+                self.cleanup.callback(vars(layer).update, self.modes_as_found[id(layer)])
                 layer.training = layer.norm_reward = False
         self.report_key = key_among(list(vec_layers(self._stepped))) or self.visit(report_key_of, [0])[0]
 

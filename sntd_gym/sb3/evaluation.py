@@ -11,7 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from sntd_gym._support import checks
 from sntd_gym._support.warning import quiet
 from sntd_gym.accumulation.result import Result
-from sntd_gym.estimators.question import Question
+from sntd_gym.estimators.question import CRITIC_BIAS, TD_START, Question
 from sntd_gym.evaluation.evaluate import opened
 from sntd_gym.evaluation.run import Progress, Run
 from sntd_gym.intervals import interval
@@ -26,12 +26,17 @@ from sntd_gym.sb3.statistics import Statistics, Transfer
 
 
 class Job(NamedTuple):
-    """All that decides the result of one evaluation."""
+    """All that decides the result of one evaluation.
+
+    Attributes:
+        critic_question: That of a second run, under the critic's own policy, if its bias needs one.
+    """
 
     model: BaseAlgorithm
     env: Any
     question: Question
     statistics: Statistics
+    critic_question: Question | None = None
 
 
 class SetUp(NamedTuple):
@@ -76,6 +81,21 @@ def _without_values(result: Result, names: tuple[str, ...], reason: str) -> Resu
     return replace(result, intervals=result.intervals | emptied, path=path)
 
 
+def _with_row_of(second: Result, first: Result) -> Result:
+    note = f"from {second.n_steps:,} further steps, under the critic's own policy."
+    design = replace(
+        first.design,
+        methods=first.design.methods | second.design.methods,
+        units=first.design.units | second.design.units,
+        _notes=(first.design._notes or {}) | {CRITIC_BIAS: note},
+    )
+    return replace(first, intervals=first.intervals | second.intervals, design=design, interrupted=second.interrupted)
+
+
+def _no_progress(steps: int, result: Result | None) -> None:
+    pass
+
+
 class Loops:
     """Opens the loop of each evaluation. That of an id whose code we know is kept, as making its envs takes time."""
 
@@ -87,7 +107,7 @@ class Loops:
 
     @contextlib.contextmanager
     def open(self, model: BaseAlgorithm, env: Any, question: Question) -> Iterator[Loop]:
-        purpose = model, env, question.n_steps, question.n_episodes
+        purpose = model, env, question.n_steps, question.n_episodes, question.deterministic, list(question.contrasts)
         if self._kept is not None and purpose != self._kept_for:
             self.release()
         try:
@@ -145,16 +165,32 @@ class ModelEvaluator:
         with transfer.to(env) as env, self._loops.open(job.model, env, job.question) as loop:
             yield loop
 
-    def evaluate(self, job: Job, progress: Progress = lambda steps, result: None) -> Evaluation:
+    def evaluate(self, job: Job, progress: Progress = _no_progress) -> Evaluation:
         """It raises only what the user's env raises. Any other error makes an evaluation without a result."""
         troubles: dict[str, str] = {}
         try:
             with quiet():  # The warnings about the set-up have been given.
-                return self._with_second_try(job, progress, troubles)
+                evaluation = self._with_second_try(job, progress, troubles)
+                return evaluation if job.critic_question is None else self._with_critic_bias(evaluation, job)
         except Exception as error:
             if is_from_env(error):
                 raise
             return skipped(error, troubles)
+
+    def _with_critic_bias(self, evaluation: Evaluation, job: Job) -> Evaluation:
+        """Add the row of the second run. If that fails, the other rows stand."""
+        assert evaluation.result is not None and job.critic_question is not None
+        if evaluation.result.interrupted:
+            return evaluation
+        try:
+            second = self._play(job._replace(question=job.critic_question), _no_progress, {}).result
+        except Exception as error:
+            if is_from_env(error):
+                raise
+            evaluation.troubles[CRITIC_BIAS] = f"{CRITIC_BIAS} was left out of an evaluation. {checks.cause(error)}"
+            return evaluation
+        assert second is not None
+        return evaluation._replace(result=_with_row_of(second, evaluation.result))
 
     def _with_second_try(self, job: Job, progress: Progress, troubles: dict[str, str]) -> Evaluation:
         """New workers may do what dead ones did not, and the default rows can do without the user's features."""
@@ -169,7 +205,7 @@ class ModelEvaluator:
                 raise
         evaluation = self._play(job._replace(question=replace(question, features=None)), progress, {})
         assert evaluation.result is not None
-        result = _without_values(evaluation.result, question.unasked, troubles["features"])
+        result = _without_values(evaluation.result, (TD_START,), troubles["features"])
         return evaluation._replace(result=result, troubles=troubles)
 
     def _play(self, job: Job, progress: Progress, troubles: dict[str, str]) -> Evaluation:

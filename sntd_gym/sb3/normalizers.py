@@ -28,7 +28,7 @@ def _is_raw(space: spaces.Space, batch: Any) -> bool:
     return all(part.dtype == box.dtype and np.all((box.low <= part) & (part <= box.high)) for box, part in boxes)
 
 
-def _had_vec_normalize(model: Any) -> bool:
+def had_vec_normalize(model: Any) -> bool:
     """What a saved model shows of that. An off-policy one keeps a raw observation in any case, so it shows less."""
     if not isinstance(model, BaseAlgorithm) or model._last_original_obs is None:
         return False
@@ -39,7 +39,7 @@ def _had_vec_normalize(model: Any) -> bool:
     return seen is not None and _is_raw(space, model._last_original_obs) and not _is_raw(space, seen)
 
 
-def _has_statistics(normalizer: VecNormalize, name: str = "obs_rms") -> bool:
+def has_statistics(normalizer: VecNormalize, name: str = "obs_rms") -> bool:
     statistics = vars(normalizer).get(name)
     if isinstance(statistics, dict):
         statistics = next(iter(statistics.values()))
@@ -104,24 +104,24 @@ def _lend(model: BaseAlgorithm, envs: Envs) -> Callable[[Any], Any]:
 def normalization_for(model: Any, envs: Envs) -> Callable[[Any], Any] | None:
     """Training's normalization, where the model needs it and the envs lack it. It raises or warns of a mismatch."""
     trained = model.get_vec_normalize_env() if isinstance(model, BaseAlgorithm) else None
-    if not (_had_vec_normalize(model) if trained is None else trained.norm_obs):
+    if not (had_vec_normalize(model) if trained is None else trained.norm_obs):
         return None
     own = [layer for layer in vec_layers(getattr(envs, "env", None)) if isinstance(layer, VecNormalize)]
     if normalizing := [normalizer for normalizer in own if normalizer.norm_obs]:
-        if _has_statistics(normalizing[0]):
+        if has_statistics(normalizing[0]):
             return None
         if trained is not None and envs.normalizer is not None:
             return trained.normalize_obs
         warn("The env's VecNormalize has no statistics yet, so the policy will act wrongly. Load training's.")
         return None
-    if own and (trained is not None or _has_statistics(own[0])):
+    if own and (trained is not None or has_statistics(own[0])):
         raise ValueError(
             "The model was trained on normalized observations, but the env's VecNormalize has norm_obs=False. Use "
             "training's statistics: VecNormalize.load(path, env)."
         )
     if trained is not None:
         return _lend(model, envs)
-    if not (own and _has_statistics(own[0], "ret_rms")):  # One that has been trained under says what the model saw.
+    if not (own and has_statistics(own[0], "ret_rms")):  # One that has been trained under says what the model saw.
         warn(
             "The model was trained under VecNormalize, whose statistics the env lacks. Unless that had norm_obs=False, "
             f"the policy will act wrongly: {LOAD_WITH_STATISTICS}, or pass --vec-normalize to the command."

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,12 @@ from stable_baselines3.common.callbacks import EventCallback
 from sntd_gym._support import checks
 from sntd_gym._support.warning import EvaluationWarning, warn
 from sntd_gym.accumulation.result import Result, rows_of_states
-from sntd_gym.estimators.contrasts import EpisodeReturn, LongRunAverage
+from sntd_gym.estimators.contrasts import CriticBias, EpisodeReturn, LongRunAverage
 from sntd_gym.estimators.question import Question
 from sntd_gym.experiments import history
 from sntd_gym.intervals import interval, table
 from sntd_gym.intervals.evidence import Sample, has_spread
-from sntd_gym.intervals.interval import Interval
+from sntd_gym.intervals.interval import ConfidenceSet, Interval
 from sntd_gym.rollouts.errors import is_from_env
 from sntd_gym.sb3 import logs
 from sntd_gym.sb3.saving import HistoryFile
@@ -120,11 +120,14 @@ class Reporting(EventCallback):
     def _logged_name(self) -> str | None:
         return logs.board_of(self.model).claim(self._name, self)
 
-    def _summary(self, result: Result) -> str:
+    def _shown_rows(self, result: Result) -> dict[str, ConfidenceSet]:
         """A value function is too long for a line, so its rows are only counted."""
         of_states = rows_of_states(result.design)
-        parts = [table.summary(name, found) for name, found in result.items() if name not in of_states]
-        if of_states:
+        return {name: found for name, found in result.items() if name not in of_states}
+
+    def _summary(self, result: Result, as_text: Callable[[str, ConfidenceSet], str] = table.summary) -> str:
+        parts = [as_text(name, found) for name, found in self._shown_rows(result).items()]
+        if of_states := rows_of_states(result.design):
             ok = sum(result[name].status == interval.OK for name in of_states)
             parts.append(f"{ok:,} of {len(of_states):,} states ok")
         return ", ".join(parts)
@@ -149,16 +152,21 @@ class Ranking:
         self._was_chosen = best_by is not None or not question.default_contrasts or bool(question.continuing)
         returns = [name for name, contrast in contrasts.items() if isinstance(contrast, EpisodeReturn)]
         averages = [name for name, contrast in contrasts.items() if _is_average_reward(contrast)]
-        default = [*returns[:1], *averages[:1], next(iter(contrasts))]
+        scores = [name for name, contrast in contrasts.items() if not isinstance(contrast, CriticBias)]
+        default = [*returns[:1], *averages[:1], *scores[:1]]
         self._preferred = default if best_by is None else [checks.choice("best_by", best_by, list(contrasts))]
         self.name: str | None = None
         self.best = self.last = -math.inf
         self._is_best_of_one_episode = False
 
     @property
+    def has_a_row(self) -> bool:
+        return bool(self._preferred)
+
+    @property
     def stands_in(self) -> bool:
         """Whether, for want of episodes, models are ranked by something that the user would take for their return."""
-        return self.name not in (None, self._preferred[0]) and not self._was_chosen
+        return self.name not in (None, *self._preferred[:1]) and not self._was_chosen
 
     def add(self, result: Result) -> bool:
         """Whether this result is the best so far. Scores of different contrasts are never compared."""

@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -29,6 +30,10 @@ def is_snapshot(model: Any) -> bool:
     return _DESCRIPTION in vars(model)
 
 
+def has_training_env(model: BaseAlgorithm) -> bool:
+    return vars(model).get(_DESCRIPTION, model.get_env()) is not None
+
+
 def training_env_of(model: Any) -> TrainingEnv | None:
     """None for a model that was loaded without an env, and for a bare policy."""
     if is_snapshot(model):
@@ -53,8 +58,10 @@ def state_to_ship(value: VecEnvWrapper | Logger | BaseAlgorithm) -> dict[str, An
         return vars(Logger(None, []))
 
     state = vars(value) | {"env": None, "_vec_normalize_env": None, _DESCRIPTION: training_env_of(value)}
-    for unused in {"replay_buffer", "rollout_buffer"} & state.keys():
-        state[unused] = None
+    for name in {"replay_buffer", "rollout_buffer"} & state.keys():  # Of these, only a critic's target matters.
+        state[name] = SimpleNamespace(
+            handle_timeout_termination=getattr(state[name], "handle_timeout_termination", True)
+        )
     for unsaved in set(value._excluded_save_params()) & state.keys() - {"env", "_vec_normalize_env", "_logger"}:
         if not isinstance(state[unsaved], torch.nn.Module) and not _can_be_pickled(state[unsaved]):
             state[unsaved] = None  # Such as a subclass's connection to a dashboard.
