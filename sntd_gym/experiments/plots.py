@@ -1,25 +1,27 @@
 """Plots of intervals. Each takes Matplotlib axes to draw on, or makes them, and returns the figure."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sntd_gym._support import checks
 from sntd_gym.accumulation.result import Result, rows_of_states
-from sntd_gym.estimators.question import AVERAGE_REWARD, TD_START
+from sntd_gym.estimators.critic_bias import is_bias
+from sntd_gym.estimators.question import AVERAGE_REWARD, CRITIC_BIAS, TD_START
 from sntd_gym.experiments.history import as_history
 from sntd_gym.experiments.seeds import SeedSummary
 from sntd_gym.intervals.interval import NO_VARIATION, OK, Interval
-from sntd_gym.intervals.table import counted, printable
+from sntd_gym.intervals.table import IntervalTable, counted, printable
 
 COLOUR = "#1f66b3"
 _WARNING = "#c8501e"
-_SECOND = "#2a8a4a"
+_COLOURS = (COLOUR, "#2a8a4a", "#8e44ad", "#b8860b", "#0f8b8d", "#c2185b", "#5d4037", "#455a64")  # None is _WARNING.
 _HEIGHT = 2.4  # Inches, of a panel over time.
 _ROOM_FOR_BANDS = 0.2  # Of the curves' own range, on each side.
 _STATES_OVER_TIME = 6
+_EVALUATION_STEPS = "evaluation steps"
 _MEANINGS = {
     "start": "discounted return",
     TD_START: "discounted return, by RR-TD",
@@ -114,43 +116,115 @@ def _single_runs(panel: Any, name: str, points: Sequence[SeedSummary], colour: s
         panel.plot(*zip(*own, strict=True), color=colour, alpha=0.3, lw=0.7, zorder=1)
 
 
-def _over_time(
-    results: Sequence[Any], times: Sequence[int], label: str, names: Any, ax: Any, colour: str = COLOUR, line: str = ""
-) -> Any:
-    is_chosen = names is not None
-    names = names_to_plot(results, names) if is_chosen else names_over_time(results)
-    for unasked in (TD_START, AVERAGE_REWARD):  # The user's axes may have no room for these.
-        if not is_chosen and ax is not None and np.size(ax) < len(names):
+class _Curve(NamedTuple):
+    """Results over time. `label` is empty for a curve that stands alone."""
+
+    results: Sequence[Any]
+    times: Sequence[int]
+    label: str = ""
+
+
+def _free_colour(panel: Any) -> str:
+    """The first that no curve on these axes has, also from an earlier call."""
+    used = [line.get_color() for line in panel.lines]
+    return min(_COLOURS, key=used.count)
+
+
+def _draw(panel: Any, curve: _Curve, name: str, label: str, is_path: bool) -> None:
+    """One row of one curve, with its band."""
+    results = [result for result in curve.results if name in result]
+    x = np.array([time for time, result in zip(curve.times, curve.results, strict=True) if name in result], float)
+    found = [result[name] for result in results]
+    estimate, low, high = unpack(found)
+    colour = _free_colour(panel)
+    kind = "band" if is_path and results[-1].design.band_from is not None else "interval"
+    level = f"{100 * found[0].confidence_level:g}% {kind}"
+    legend = label or "estimate"
+    if isinstance(results[-1], SeedSummary):
+        _single_runs(panel, name, results, colour)
+        legend = f"{label or 'mean'} of {counted([len(point.scores[name]) for point in results], 'seed')}"
+    dashes = "--" if label.startswith(TD_START) else "-"  # It would hide the line of "start".
+    has_level = level in panel.get_legend_handles_labels()[1]
+    # A run that was started again from zero is not joined to the one before it.
+    for part in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) <= 0) + 1):
+        panel.fill_between(
+            x[part], low[part], high[part], color=colour, alpha=0.22, lw=0, label="" if has_level else level
+        )
+        panel.plot(x[part], estimate[part], color=colour, ls=dashes, label=printable(legend))
+    panel.vlines(x, low, high, color=colour, alpha=0.5, lw=1)
+    panel.plot(x, estimate, ".", color=colour, ms=4)
+    if isinstance(results[-1], SeedSummary) and len(x) > 1:
+        panel.autoscale(axis="y")
+        follow(panel, np.concatenate([drawn.get_ydata() for drawn in panel.lines]))
+    mark_statuses(panel, x, estimate, found)
+
+
+def _last_with(curves: Sequence[_Curve], name: str) -> Any:
+    return [result for curve in curves for result in curve.results if name in result][-1]
+
+
+def _with_target(curves: Sequence[_Curve], name: str) -> str:
+    target = _last_with(curves, name)[name].target
+    return name if target == "value" else f"{name} ({target})"
+
+
+def _panels(curves: Sequence[_Curve], names: Any, ax: Any, is_live: bool) -> list[list[str]]:
+    """The rows of each panel. The two estimates of the start share one, live or to make room for the bias."""
+    results = [result for curve in curves for result in curve.results]
+    if names is not None:
+        return [[name] for name in names_to_plot(results, names)]
+    names = names_over_time(results)
+    may_share = ax is None and len(curves) == 1 and (is_live or CRITIC_BIAS in names)
+    if may_share and {"start", TD_START} <= {*names}:
+        return [[name, TD_START] if name == "start" else [name] for name in names if name != TD_START]
+    for unasked in (CRITIC_BIAS, TD_START, AVERAGE_REWARD):  # The user's axes may have no room for these.
+        if ax is not None and np.size(ax) < len(names):
             names = [name for name in names if name != unasked]
-    panels = axes_for(ax, len(names), _HEIGHT)
-    is_curve = isinstance(results[-1], SeedSummary)
-    for name, panel in zip(names, panels, strict=True):
-        x = np.array([time for time, result in zip(times, results, strict=True) if name in result], float)
-        found = [result[name] for result in results if name in result]
-        estimate, low, high = unpack(found)
-        kind = "band" if label == "evaluation steps" and results[-1].design.band_from is not None else "interval"
-        legend = "estimate"
-        if is_curve:
-            _single_runs(panel, name, results, colour)
-            counts = [len(point.scores[name]) for point in results if name in point]
-            legend = f"{line or 'mean'} of {counted(counts, 'seed')}"
-        # A run that was started again from zero is not joined to the one before it.
-        for part in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) <= 0) + 1):
-            level = f"{100 * found[0].confidence_level:g}% {kind}"
-            panel.fill_between(x[part], low[part], high[part], color=colour, alpha=0.22, lw=0, label=level)
-            panel.plot(x[part], estimate[part], color=colour, label=legend)
-        panel.vlines(x, low, high, color=colour, alpha=0.5, lw=1)
-        panel.plot(x, estimate, ".", color=colour, ms=4)
-        target = "" if found[-1].target == "value" else f" ({found[-1].target})"
-        panel.set_title(printable(name + target), loc="left", parse_math=False)
+    return [[name] for name in names]
+
+
+def _over_time(curves: Sequence[_Curve], time_label: str, names: Any, ax: Any, figure: Any = None) -> Any:
+    """It draws on the user's axes, or else on an empty `figure`, or else on a new one."""
+    rows = _panels(curves, names, ax, is_live=figure is not None)
+    panels = axes_for(ax, len(rows), _HEIGHT) if figure is None else add_panels(figure, len(rows))
+    for own, panel in zip(rows, panels, strict=True):
+        for name in own:
+            for curve in curves:
+                if any(name in result for result in curve.results):
+                    _draw(
+                        panel,
+                        curve,
+                        name,
+                        _with_target(curves, name) if own[1:] else curve.label,
+                        time_label == _EVALUATION_STEPS,
+                    )
+        name = own[0]
+        last = _last_with(curves, name)
+        panel.set_title(printable(_with_target(curves, name)), loc="left", parse_math=False)
         panel.set_ylabel(_MEANINGS.get(name, "value"))
         panel.xaxis.set_major_formatter("{x:,.0f}")
-        if is_curve and len(x) > 1:
-            panel.autoscale(axis="y")
-            follow(panel, np.concatenate([drawn.get_ydata() for drawn in panel.lines]))
-        mark_statuses(panel, x, estimate, found)
-    panels[-1].set_xlabel(label)
+        if name == CRITIC_BIAS or (isinstance(last, Result) and is_bias(last.design.methods.get(name, ""))):
+            panel.axhline(0, color="0.2", lw=0.8, zorder=1)
+            panel.set_ylabel("prediction minus return")
+    panels[-1].set_xlabel(time_label)
     return panels[0].figure
+
+
+def _over_training(histories: Mapping[str, Any], names: Any, ax: Any, figure: Any = None) -> Any:
+    every = {}
+    for label, history in histories.items():
+        is_curve = isinstance(history, list) and history and all(isinstance(point, SeedSummary) for point in history)
+        every[str(label)] = history if is_curve else as_history(history)
+    if all(result.timesteps is not None for results in every.values() for result in results):
+        curves = [_Curve(results, [each.timesteps or 0 for each in results], label) for label, results in every.items()]
+        return _over_time(curves, "timesteps", names, ax, figure)
+    curves = [_Curve(results, range(len(results)), label) for label, results in every.items()]
+    return _over_time(curves, "evaluation", names, ax, figure)
+
+
+def draw_history(figure: Any, history: Sequence[Result]) -> None:
+    """The live picture of a callback, on an empty figure that pyplot need not know."""
+    _over_training({"": history}, None, None, figure)
 
 
 def plot_curves(curve: list[SeedSummary], baseline: list[SeedSummary] | None, names: Sequence[str] | None) -> Any:
@@ -158,11 +232,7 @@ def plot_curves(curve: list[SeedSummary], baseline: list[SeedSummary] | None, na
     shared = [
         name for name in names_to_plot(curve, names) if baseline is None or any(name in point for point in baseline)
     ]
-    figure = plot_history(curve, shared)
-    if baseline is not None:
-        times = [point.timesteps or 0 for point in baseline]
-        _over_time(baseline, times, "timesteps", shared, figure.axes, _SECOND, "baseline")
-    return figure
+    return plot_history(curve if baseline is None else {"": curve, "baseline": baseline}, shared)
 
 
 def check_result(result: Any) -> None:
@@ -192,17 +262,19 @@ def plot_path(result: Result, names: str | Sequence[str] | None = None, *, ax: A
     """
     check_result(result)
     path = result.path or [result]
-    return _over_time(path, [look.n_steps for look in path], "evaluation steps", names, ax)
+    return _over_time([_Curve(path, [look.n_steps for look in path])], _EVALUATION_STEPS, names, ax)
 
 
 def plot_history(
-    history: str | Path | Iterable[Any], names: str | Sequence[str] | None = None, *, ax: Any = None
+    history: str | Path | Iterable[Any] | Mapping[str, Any], names: str | Sequence[str] | None = None, *, ax: Any = None
 ) -> Any:
     """The intervals against training timesteps, with a panel for each name.
 
     Args:
-        history: A callback's `history` or `log_path`, or what `learning_curve` returned.
-        names: The contrasts to draw. The default is all of them.
+        history: A callback's `history` or `log_path`, or what `learning_curve` returned. For several curves in one
+            figure, a dict that maps their labels to such things.
+        names: The contrasts to draw. The default is all of them. Beside "critic_bias", "td_start" is then drawn in the
+            panel of "start".
         ax: Matplotlib axes to draw on, one for each name. By default a figure is made.
 
     Returns:
@@ -216,9 +288,5 @@ def plot_history(
         >>> history = [sn.evaluate_episodes([True] * wins + [False] * (20 - wins)) for wins in (2, 9, 17)]
         >>> figure = sn.plot_history(history)
     """
-    results: Any = history
-    if not (isinstance(history, list) and history and all(isinstance(result, SeedSummary) for result in history)):
-        results = as_history(history)
-    if all(result.timesteps is not None for result in results):
-        return _over_time(results, [result.timesteps or 0 for result in results], "timesteps", names, ax)
-    return _over_time(results, range(len(results)), "evaluation", names, ax)
+    is_labelled = isinstance(history, Mapping) and not isinstance(history, IntervalTable)
+    return _over_training(history if is_labelled else {"": history}, names, ax)  # type: ignore[arg-type]

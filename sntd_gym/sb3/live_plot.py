@@ -37,9 +37,8 @@ class LivePlot:
 
         if self._file is None and not _is_in_notebook():
             return
-        results = [*self.earlier, *history]
-        names = plots.names_over_time(results)
-        figure = plots.plot_history(results, names, ax=plots.add_panels(Figure(), len(names)))
+        figure = Figure()
+        plots.draw_history(figure, [*self.earlier, *history])
         picture = io.BytesIO()
         figure.savefig(picture, format="png")
         if self._file is not None:

@@ -6,13 +6,13 @@ import pytest
 from endless import LongEpisodes, Queue, exact
 from gymnasium.wrappers import TimeLimit
 from helpers import near
+from matplotlib.figure import Figure
 from models import tiny
 from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 
 import sntd_gym as sn
-from sntd_gym.sb3 import live_plot
 
 
 def trained(env, callback, steps=2, algorithm=PPO):
@@ -40,10 +40,7 @@ class SetsAction(BaseCallback):
 
 def test_unasked_it_ranks_by_the_average_reward_draws_it_and_says_so_once(tmp_path, monkeypatch):
     drawn = []
-    plot = live_plot.plots.plot_history
-    monkeypatch.setattr(
-        live_plot.plots, "plot_history", lambda *given, **ax: drawn.append(given[1]) or plot(*given, **ax)
-    )
+    monkeypatch.setattr(Figure, "savefig", lambda self, *_, **__: drawn.append(self))
     callback = sn.SNInferenceCallback(
         Queue, eval_freq=1, n_eval_steps=8000, n_envs=1, log_path=tmp_path, live_plot=True
     )
@@ -51,7 +48,7 @@ def test_unasked_it_ranks_by_the_average_reward_draws_it_and_says_so_once(tmp_pa
     assert callback.best_result.timesteps == 2
     assert near(callback.history[1]["average_reward"], exact(Queue()).average)
     assert near(callback.history[1]["start"], exact(Queue(), gamma=0.9).values[0])
-    assert drawn[-1] == ["start", "average_reward", "td_start"]
+    assert [panel.get_title("left") for panel in drawn[-1].axes] == ["start", "average_reward"]
     (message,) = said
     assert "continuing=True" in message
     assert "ranked by average_reward" in message

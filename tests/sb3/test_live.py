@@ -43,15 +43,16 @@ def test_the_default_callback_runs_the_method():
 
 def test_it_is_printed_in_one_line_and_logged_and_stored_and_drawn(tmp_path, capsys):
     callback = train(folder=tmp_path, log_path=tmp_path, verbose=1, live_plot=True)
-    first, second = [line for line in capsys.readouterr().out.splitlines() if not line.startswith("Logging")]
-    assert re.fullmatch(r"Eval num_timesteps=32: start .*, td_start .*\] \(rr-td\); 95% intervals. New best!", first)
+    legend, first, second = [line for line in capsys.readouterr().out.splitlines() if not line.startswith("Logging")]
+    assert re.fullmatch(r"Eval: .* 95% interval.* td_start: rr-td.", legend)
+    assert re.fullmatch(r"Eval num_timesteps=32: start .*, td_start .*\. New best!", first)
     assert second.startswith("Eval num_timesteps=64: ")
     row = next(row for row in csv.DictReader((tmp_path / "progress.csv").open()) if row["value/td_start"])
     assert (row["value/td_start_method"], row["value/start_method"]) == ("rr-td", "episodes")
     assert float(row["value/td_start_low"]) == callback.history[0]["td_start"].low
     assert sn.load_history(tmp_path) == callback.history
     height = plt.imread(tmp_path / "value.png").shape[0]
-    assert height == pytest.approx(780, abs=1) and not plt.get_fignums()  # Three panels. Matplotlib 3.8 rounds down.
+    assert height == pytest.approx(540, abs=1) and not plt.get_fignums()  # Two panels. Matplotlib 3.8 rounds down.
     assert sn.plot_history(callback.history).axes[2].get_title("left") == "td_start"
     assert len(sn.plot_history(callback.history, ax=plt.subplots(2)[1]).axes) == 2
     plt.close("all")
