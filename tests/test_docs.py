@@ -27,6 +27,8 @@ OUTPUTS = {
     "calibration": (rf"Over all cells, \d+ intervals were ok, and {NUMBER}", 0.85, 1),
     "cleanrl_agent": (rf"episode 20: return {NUMBER} \[\d+, \d+\] \(ok\)", 12, 120),
     "cleanrl_loop": (rf"episode_return +{NUMBER}", 36, 48),
+    "critic_coverage": (rf"\| PPO, CartPole \| \S+ \| 1.00, {NUMBER}", 1, 1),
+    "ddpg_and_td3": (rf"\(TD3\): .* critic_bias {NUMBER}", 450, 800),
     "endless_tasks": (rf"\| Battery \| 72 \| [^|]* \| {NUMBER}", 3, 500),
     "frozen_lake": (rf"td_start +{NUMBER}", 0.51, 0.57),
     "make_band_table": (rf"One series' band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
@@ -39,7 +41,7 @@ OUTPUTS = {
     "savings": (rf"\| FrozenLake 4x4 \| {NUMBER}", 1, 1),
     "td_start": (rf"\| ppo-Pendulum \| {NUMBER}", 1, 1),
     "time_limits": (rf"CartPole, 100 steps \| 20,000 \| {NUMBER}", 1, 1),
-    "train_cartpole": (rf"Eval num_timesteps=4096: .* td_start {NUMBER} \[", 15, 50),
+    "train_cartpole": (rf"Eval num_timesteps=4096: .* td_start {NUMBER} ", 15, 50),
     "trials": (rf"\| 5 \| no \| {NUMBER}", 0.95, 0.999),
     "ways_in": (rf"4,096 envs \| 60 to 300 steps an env \| `episode_return` \| {NUMBER}", 1, 1),
 }
