@@ -21,6 +21,7 @@ nav:
   - Guides:
       - wrapper.md
       - callback.md
+      - critic.md
       - never-ending.md
       - features.md
       - evaluate.md
