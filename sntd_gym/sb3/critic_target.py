@@ -78,7 +78,7 @@ class RewardScale:
         self.doubt = ""
         if not isinstance(model, BaseAlgorithm):
             return
-        normalizer = model.get_vec_normalize_env()
+        normalizer = next(vec_layers(model.get_vec_normalize_env()))  # It may be watched.
         may_have_had_one = isinstance(model, OffPolicyAlgorithm) and not has_training_env(model)
         if normalizer is None and (had_vec_normalize(model) or may_have_had_one):
             own = [layer for layer in vec_layers(getattr(envs, "env", None)) if isinstance(layer, VecNormalize)]
