@@ -1,4 +1,5 @@
 import os
+import sys
 import types
 
 # Tests run in parallel on tiny arrays, where threads only fight.
@@ -16,3 +17,10 @@ settings.load_profile("seeded")
 def stopped_clock(monkeypatch):
     """Whether the callback finds its evaluations slow must not depend on the machine's load."""
     monkeypatch.setattr("sntd_gym.sb3.pace.time", types.SimpleNamespace(perf_counter=lambda: 0.0))
+
+
+@pytest.fixture(autouse=True)
+def no_figure_is_left():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -2,7 +2,6 @@
 
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from endless import LoggedQueue, Queue, admit, evaluated, exact, wrapped
@@ -16,12 +15,6 @@ import sntd_gym as sn
 from sntd_gym.features import encoding, observations
 
 TRUTH = exact(Queue(0.95)).values
-
-
-@pytest.fixture(autouse=True)
-def closed_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.mark.parametrize(

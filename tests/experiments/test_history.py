@@ -5,7 +5,6 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import LAKE_POLICY, evaluate, lake
@@ -115,4 +114,3 @@ def test_plots_draw_the_intervals_and_keep_names_as_text(results):
     }
     assert [label.get_text() for label in figures[2].axes[0].get_yticklabels()][:3] == NAMES[:3]
     assert len(figures[1].axes[0].lines[0].get_xdata()) == len(results[0].path)
-    plt.close("all")

@@ -2,7 +2,6 @@
 
 import json
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -198,4 +197,3 @@ def test_the_plots_draw_the_numbers_and_keep_names_as_text():
     for each in (figure, panel.figure, sn.plot_aggregates(sn.across_tasks(A, baseline=B))):
         each.canvas.draw()
     assert not sn.plot_profile(quietly(sn.across_tasks, A[:2])).axes[0].collections
-    plt.close("all")

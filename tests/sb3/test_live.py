@@ -55,7 +55,6 @@ def test_it_is_printed_in_one_line_and_logged_and_stored_and_drawn(tmp_path, cap
     assert height == pytest.approx(540, abs=1) and not plt.get_fignums()  # Two panels. Matplotlib 3.8 rounds down.
     assert sn.plot_history(callback.history).axes[2].get_title("left") == "td_start"
     assert len(sn.plot_history(callback.history, ax=plt.subplots(2)[1]).axes) == 2
-    plt.close("all")
 
 
 def test_td_start_changes_no_other_number_and_ranks_no_model():
