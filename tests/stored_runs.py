@@ -13,7 +13,9 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import torch
 from helpers import LAKE_POLICY, Autoregression, quietly
+from stable_baselines3 import DQN
 
 import sntd_gym as sn
 
@@ -51,12 +53,33 @@ def cut():
     return gym.wrappers.TimeLimit(Autoregression(), 10)
 
 
+class CutsItself(Autoregression):
+    """Nobody can step past its time limit."""
+
+    def reset(self, **options):
+        self.age = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        self.age += 1
+        observation, reward, *_ = super().step(action)
+        return observation, reward, False, self.age == 50, {}
+
+
 def on_lake(state):
     return LAKE_POLICY[state]
 
 
 def idle(observation):
     return 0
+
+
+def agent(env):
+    """Its weights are the same on every machine."""
+    model = DQN("MlpPolicy", env(), gamma=0.9, buffer_size=1, policy_kwargs={"net_arch": [4]})
+    for weight in model.policy.parameters():
+        weight.data = torch.linspace(-0.5, 1, weight.numel()).reshape(weight.shape)
+    return model
 
 
 LAKE = "FrozenLake-v1"
@@ -111,7 +134,11 @@ FORMAT_4 = list(EVERY)
 EVERY["unbroken"] = (Autoregression, [idle], {"contrasts": {"start": sn.StartValue(), "mean": sn.MeanValue()}})
 EVERY["continuing"] = (cut, [idle], {"continuing": True})
 EVERY["by-age"] = (cut, [idle], {"contrasts": {"td": sn.StartValue("rr-td"), "mean": sn.MeanValue()}})
-FORMAT_5 = ["endless", "unbroken", "continuing", "by-age"]
+# It also has the bias of a critic.
+BIASES = {"visited": sn.CriticBias(), "start": sn.CriticBias("start")}
+EVERY["bias"] = (CutsItself, [agent], {"contrasts": BIASES})
+EVERY["long-run-bias"] = (Autoregression, [agent], {"contrasts": {"visited": sn.CriticBias()}})
+FORMAT_5 = ["endless", "unbroken", "continuing", "by-age", "bias", "long-run-bias"]
 FORMAT_3 = ["lanes", "sync", "pilot", "table", "keep", "endless", "paper", "comparison", "control"]
 
 
@@ -119,6 +146,13 @@ def run(name, path, interrupt=False):
     env, acts, options = EVERY[name]
     kind = CountedElsewhere if name in ON_LANES | PILOT else Counted
     policies = [kind(act, INTERRUPTED_AT // len(acts) if interrupt else None) for act in acts]
+    if acts == [agent]:  # A model cannot press Ctrl-C.
+        policies = [agent(env)]
+        options = {
+            **options,
+            "band": True,
+            "until": (lambda result: result.n_steps >= INTERRUPTED_AT) if interrupt else None,
+        }
     function = sn.evaluate_value if len(acts) == 1 else sn.compare_policies
     options = {"gamma": 0.9, "n_steps": N_STEPS, "seed": 0, "checkpoint": path, **options}
     return quietly(function, env, *policies, **options)
