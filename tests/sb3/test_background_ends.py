@@ -15,11 +15,12 @@ from trainings import CART, train, watch
 
 # It has no guard for __main__. Its evaluations start a simulator, and never finish.
 SCRIPT = """
-import multiprocessing, os, subprocess, sys, time
+import multiprocessing, os, signal, subprocess, sys, time
 import gymnasium as gym
 from stable_baselines3 import PPO
 import sntd_gym as sn
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in a shell's background is born deaf to it.
 multiprocessing.set_start_method("spawn")
 print("script", flush=True)
 TRAINER = os.getpid()
