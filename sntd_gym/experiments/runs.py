@@ -18,7 +18,7 @@ from sntd_gym._support import checks
 from sntd_gym._support.warning import gathered, warn, with_count
 from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments.readers import curves, folders, formats, logs
-from sntd_gym.experiments.readers.columns import as_table, listed
+from sntd_gym.experiments.readers.columns import NoScoreError, as_table, listed
 from sntd_gym.experiments.readers.curves import EVALUATION_TAGS, ROLES, SCORE, Series
 from sntd_gym.intervals.interval import status_of
 
@@ -26,10 +26,9 @@ from sntd_gym.intervals.interval import status_of
 _COLUMNS: dict[str, Any] = {
     **{"timestep": math.nan, "value": math.nan, "least": -math.inf, "most": math.inf, "target": "value"},
     **dict.fromkeys(("run", "name", "algorithm", "task", "seed", "cause", "reason", "origin", "is_training"), ""),
-    **dict.fromkeys(("env", "gamma", "terminal", "truncation", "config", "zoo_seed"), ""),
+    **dict.fromkeys(("env", "gamma", "terminal", "truncation", "config", "zoo_seed", "path"), ""),
 }
 _PUBLIC = list(ROLES[:5])
-_TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json", ".jsonl")
 
 Skipped = dict[Path, Exception | str]
 
@@ -81,15 +80,45 @@ def of_list(label: str, runs: Any, metric: str | None, columns: Mapping[str, str
         if found := curves.series_in(table, metric, columns, is_one_run=False):
             return found
         raise logs.unknown_metric(label, metric, table.columns)
-    if isinstance(runs, str | os.PathLike) and os.path.isfile(runs):
+    if isinstance(runs, str | os.PathLike) and os.path.exists(runs):
         runs = [runs]
     if isinstance(runs, str | Mapping) or not hasattr(runs, "__iter__") or not (runs := list(runs)):
         raise TypeError(f"{label} must be a list with one run for each training seed, got {checks.show(runs)}.")
-    found = []
+    try:
+        return _of_runs(label, runs, metric, columns)
+    except (logs.NoLogError, logs.SeveralRunsError):
+        if len(runs) > 1 or not (seeds := _seeds_in(Path(runs[0]))):
+            raise
+    return _of_runs(label, seeds, metric, columns)
+
+
+def _seeds_in(folder: Path) -> list[Path]:
+    """The runs of a folder that is given as a whole. The folders beside them count too, as they may be empty runs."""
+    paths = folders.runs_under(folder)
+    if not folders.are_seeds(paths):
+        raise ValueError(
+            f"The names of the runs in {folder} differ in more than a number. If they are seeds of one algorithm, pass "
+            f"each by itself. {folders.advice(folder, paths)}"
+        )
+    if not paths or paths[0].is_file():
+        return paths
+    return list(filter(Path.is_dir, formats.visible(Path(os.path.commonpath(paths)), "*")))
+
+
+def _of_runs(label: str, runs: list[Any], metric: str | None, columns: Mapping[str, str]) -> list[Series]:
+    found: list[Series] = []
+    empty: list[Exception] = []
     for index, run in enumerate(runs):
-        found += [
-            series | {"place": index} for series in _of_run(f"{label}[{index}]", run, metric, columns, len(runs) > 1)
-        ]
+        try:
+            every = _of_run(f"{label}[{index}]", run, metric, columns, is_one_run=len(runs) > 1)
+        except (NoScoreError, logs.NoLogError) as error:
+            empty.append(error)
+        else:
+            found += [series | {"place": index} for series in every]
+    if not found:
+        raise empty[0]
+    for reason in empty:
+        warn(f"A run is left out. If it failed, the rest look too good. {reason}")
     places: dict[str, Series] = {}
     for series in filter(lambda series: "origin" in series, found):
         earlier = places.setdefault(series["origin"], series)
@@ -104,7 +133,7 @@ def _of_run(label: str, run: Any, metric: str | None, columns: Mapping[str, str]
         names = folders.names_of_run(path.name) or folders.names_of_run(path.parent.name)
         if "task" not in names:
             names.pop("seed", None)  # SB3's number counts the runs in one folder.
-        return [names | series for series in logs.read_path(path, metric, columns, is_one_run)]
+        return [names | series | {"path": path} for series in logs.read_path(path, metric, columns, is_one_run)]
     if isinstance(run, numbers.Real) and not isinstance(run, bool):
         score = float(run) if math.isfinite(run) else checks.real(label, run)
         return [{"run": label, "name": metric or SCORE, "timestep": [math.nan], "value": [score]}]
@@ -137,9 +166,10 @@ def of_folder(
     if is_unnamed:
         try:
             return _named(_of_one_name(logs.read_path(root, metric, columns, False), {}), name), {}
-        except logs.NoLogError:
-            paths = {path: {} for path in formats.visible(root, "*") if path.suffix.lower() in _TABLE_SUFFIXES}
-            skipped = {path: "It is no table." for path in formats.visible(root, "*") if path not in paths}
+        except (logs.NoLogError, logs.SeveralRunsError):
+            files = formats.visible(root, "*")
+            paths = {path: {} for path in files if path.suffix.lower() in folders.TABLE_SUFFIXES}
+            skipped = {path: "It is no table." for path in files if path not in paths}
 
     found = []
     origins: dict[str, Path] = {}
@@ -155,17 +185,33 @@ def of_folder(
         else:
             found += [_with_names(series, paths[path], every) | {"path": path} for series in every]
     failures = [reason for reason in skipped.values() if not isinstance(reason, str)]
-    if failures and not found:
+    are_runs_deeper = all(isinstance(each, logs.SeveralRunsError) for each in failures)
+    if not found and not are_runs_deeper and not (is_unnamed and folders.logs_under(root)):
         raise ValueError(f"None of the {len(paths):,} runs can be used. {failures[0]}")
     if not found or (is_unnamed and len(paths) > 1 and not all("task" in series for series in found)):
         seen = listed([str(path.relative_to(root)) for path in [*paths, *skipped]], 3)
         raise FileNotFoundError(
-            f"No path under {root} fits {pattern or 'a layout that we know'}, such as {seen}. Describe a run's "
-            "path with --pattern, like '{algorithm}/{task}/seed_{seed}', where * stands for any text."
+            f"No path under {root} fits {pattern or 'a layout that we know'}, such as {seen}. "
+            + folders.advice(root, folders.runs_under(root))
         )
     if is_unnamed and len({(series["path"], series["task"]) for series in found if "task" in series}) > len(paths):
         found = [{"algorithm": series["path"].stem} | series for series in found]  # Each file holds several tasks.
+    _check_guessed_tasks(root, [series for series in found if "is_task_guessed" in series])
     return _one_for_each_seed(_named(_of_one_name(found, skipped), name)), skipped
+
+
+def _check_guessed_tasks(root: Path, every: list[Series]) -> None:
+    """A folder's name that is no env's id may be a task's or an algorithm's. The env in our history settles that."""
+    pairs = {(series["task"], series.get("env")) for series in every}
+    may_be_algorithms = len({env for _, env in pairs if env}) < len(pairs) > 1
+    if all(series.get("env") and "cause" in series for series in every):
+        for series in every:
+            if may_be_algorithms:
+                series["algorithm"] = f"{series.get('algorithm', '')} {series['task']}".strip()
+            series["task"] = series["env"]
+    elif may_be_algorithms:
+        remedy = folders.advice(root, list({series["path"] for series in every}))
+        warn(f"{listed(sorted({task for task, _ in pairs}), 5)} are taken for tasks, but may be algorithms. {remedy}")
 
 
 def _with_names(series: Series, names: Mapping[str, str], every: list[Series]) -> Series:
@@ -251,6 +297,11 @@ def check_seeds(groups: Sequence[pd.DataFrame]) -> None:
             settings = [set(re.split(r"\s*- - +", config)) for config in kinds["config"][:2]]
             shown = " ".join(" and ".join(sorted(settings[0] ^ settings[1])).split())
             warn(f"{' and '.join(kinds['run'][:2])} count as seeds, but their config.yml differ: {checks.show(shown)}.")
+        if not folders.are_seeds(paths := sorted(set(runs["path"]) - {""})):
+            warn(
+                f"{paths[0]} and {paths[-1]} count as seeds of one algorithm, but the runs' names differ in more than "
+                "a number. If they are not, pass the runs of one, or give sntd-gym report a pattern that parts them."
+            )
         _warn_of_copies(frame, runs)
     shared = lasts[0][lasts[0]["origin"].isin({origin for last in lasts[1:] for origin in last["origin"]} - {""})]
     if len(shared):

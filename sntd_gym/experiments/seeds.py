@@ -122,6 +122,8 @@ def summary_of_seeds(
     summary = _summary(groups, level, timesteps, score_range, paired)
     if not summary:
         names = [list(group) for group in groups]
+        if not all(names):
+            raise ValueError("The last score of every run is NaN or infinite. If they diverged, no mean can be given.")
         raise ValueError(f"The runs have no name in common with a finite score, among {names}. Pass runs of one kind.")
     table.warn_of_problems(summary.intervals, [TD_START])
     return summary

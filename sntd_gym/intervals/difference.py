@@ -15,7 +15,9 @@ from sntd_gym.intervals.outcomes import shifts_of_difference
 def welch(a: Sample, b: Sample) -> Sample:
     """Welch's, with the skewness and the allowances of both."""
     variance = a.variance + b.variance
-    freedom = 1 / sum((sample.variance / variance) ** 2 / sample.freedom for sample in (a, b)) if variance else 1.0
+    freedom = 1.0
+    if variance and a.freedom and b.freedom:  # A single value has no variance to weigh.
+        freedom = 1 / sum((sample.variance / variance) ** 2 / sample.freedom for sample in (a, b))
     skew = (a.skew * a.variance**1.5 - b.skew * b.variance**1.5) / (variance or 1) ** 1.5
     unseen_shifts = shifts_of_difference((a.shift_down, a.shift_up), (b.shift_down, b.shift_up))
     extra_down, extra_up = shifts_of_difference((a.extra_down, a.extra_up), (b.extra_down, b.extra_up))

@@ -7,14 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import quietly
-from logs import write_evaluations, write_events
+from logs import FINALS, command, means, write_evaluations, write_events
 from torch.utils.tensorboard import SummaryWriter
 
 import sntd_gym as sn
-from sntd_gym.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::sntd_gym.EvaluationWarning")
-FINALS = [90, 100, 116]
 STEPS = [1000, 2000, 3000, 4000]
 TRIAL = "PPO_Maze-v0_ab12c_0000{seed}_{seed}_seed={seed}_2025-01-02_03-04-05"
 
@@ -101,19 +99,6 @@ def test_a_file_under_any_name(name, tmp_path):
     for seed in range(3):
         FILES[name](seed, tmp_path / f"{seed}.dat")
     assert list(sn.across_seeds(sorted(tmp_path.iterdir())).values()) == [sn.across_seeds(FINALS)["score"]]
-
-
-def command(capsys, *arguments):
-    code = main(list(map(str, arguments)))
-    return code, "".join(capsys.readouterr())
-
-
-def means(capsys, root, *options):
-    """What a report gives for each algorithm and task, and what it says."""
-    code, said = command(capsys, "report", root, "-o", output := root.parent / "out.csv", *options)
-    assert code == 0 and said.count("sntd-gym: read:") == 1, said
-    rows = pd.read_csv(output).query("task == task and baseline != baseline")
-    return {(row.algorithm, row.task): pytest.approx(row.estimate) for row in rows.itertuples()}, said
 
 
 EXPECTED = {("alpha", "maze"): 102, ("alpha", "cave"): 204, ("beta", "maze"): 51, ("beta", "cave"): 102}

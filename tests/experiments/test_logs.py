@@ -98,7 +98,7 @@ def test_a_resumed_run_keeps_what_it_did_last(tmp_path):
     assert "reached timestep 30 and went back" in str(caught[0].message)
     write_events(tmp_path / "PPO_1", {"eval/mean_reward": [(1, 1)]})
     with pytest.raises(ValueError, match=r"several runs, in \['PPO_0', 'PPO_1'\]"):
-        sn.across_seeds([tmp_path])
+        sn.across_seeds([tmp_path, tmp_path / "PPO_1"])
 
 
 def test_seeds_at_different_steps_are_interpolated_and_never_extrapolated(tmp_path):

@@ -212,7 +212,7 @@ def test_bad_runs_are_named(folders, tmp_path):
     (tmp_path / "other" / "Acrobot-v1" / "config.yml").touch()
     with pytest.raises(ValueError, match=r"other.evaluations\.npz has env='Acrobot-v1'"):
         sn.across_seeds([folders[3], tmp_path / "other"])
-    for runs in (str(folders[0]), [[1.0, 2.0]], []):
+    for runs in ("no path", [[1.0, 2.0]], []):
         with pytest.raises(TypeError, match="run"):
             sn.across_seeds(runs)
 

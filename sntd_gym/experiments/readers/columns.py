@@ -38,6 +38,10 @@ _NAMES = {
 _ALL_NAMES = set(" ".join(_NAMES.values()).split())
 
 
+class NoScoreError(ValueError):
+    """A run's log is empty, or lacks what was asked for. Beside other runs, that one is left out."""
+
+
 @functools.lru_cache(4096)
 def plain(name: str) -> str:
     """A name without its case, its punctuation, a unit in brackets, or a plural."""

@@ -18,6 +18,7 @@ from sntd_gym.estimators.dependence import drifts
 from sntd_gym.experiments.readers import cells, formats
 from sntd_gym.experiments.readers.columns import (
     SB3_STEPS,
+    NoScoreError,
     all_of_kind,
     fitting,
     is_bare,
@@ -160,7 +161,7 @@ def series_in(table: pd.DataFrame, metric: str | None, columns: Mapping[str, str
     for name, own, run in _chosen(table, metric, columns):
         rows, column = _rows_of(table, own, columns)
         if not len(rows):
-            raise ValueError(f"{label_of(table)} holds no value of {own!r}. Leave that run out.")
+            raise NoScoreError(f"{label_of(table)} holds no value of {own!r}. Leave that run out.")
         for series in _series(rows, column, own, columns, is_one_run):
             values = series["value"]
             if name == "episode_length":

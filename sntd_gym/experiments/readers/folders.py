@@ -1,18 +1,34 @@
 """The runs under a folder, found by the pattern of their paths. A layout that we know needs none."""
 
+import fnmatch
+import itertools
+import os
 import re
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from sntd_gym._support.warning import tell, warn
+from sntd_gym._support.warning import tell
+from sntd_gym.experiments.readers import formats
+from sntd_gym.experiments.readers.events import EVENT_FILES
+from sntd_gym.experiments.readers.names import ALGORITHM, ENV_ID, SEED_WORD, are_ids, differ, pattern_of
 
+HISTORY_FILES = "evaluations*.jsonl"
+# The tables of SB3 and RLlib, Spinning Up, LeRobot, RLlib, Dreamer, DrQ and Weights & Biases, the best first.
+TABLES = (
+    *("progress.csv", "progress.txt", formats.LEROBOT_FILE, "result.json", "metrics.jsonl", "scores.jsonl"),
+    *("eval.csv", "progress.json", "wandb-history.jsonl"),
+)
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".jsonl", ".json")
+_LOGS = (formats.SB3_FILE, HISTORY_FILES, *TABLES, EVENT_FILES, formats.MONITOR_FILES)
 _FIELDS = ("algorithm", "task", "seed")
-_ALGORITHM = r"(?i:a2c|ars|crossq|ddpg|dqn|her|maskableppo|ppo|ppo_lstm|qrdqn|recurrentppo|sac|td3|tqc|trpo)"
 _ENV_ID = r".+-v\d+"
 _NUMBER = r"(?P<seed>\d+(?:_[0-9a-f-]{36})?)"  # The Zoo's --uuid adds the second part.
-_SEED = r"(?i:seed|s|run)[_=-]?(?P<seed>\d+)"
-_SEED_FOLDER = r"(?i:(?:seed|s|run)[_=-]?)?(?P<seed>\d+)"
-_TASK = rf"(?P<task>{_ENV_ID}|(?:atari|atari100k|bsuite|crafter|dmc|dmlab|minecraft|procgen)_.+)"  # Or Dreamer's names.
+_SEED_WORD = rf"(?:{SEED_WORD}|(?i:exp|experiment|version))[_=-]?"
+_SEED = rf"{_SEED_WORD}(?P<seed>\d+)"
+_SEED_FOLDER = rf"(?:{_SEED_WORD})?(?P<seed>\d+)"
+_DREAMERS_TASK = r"(?:atari|atari100k|bsuite|crafter|dmc|dmlab|minecraft|procgen)_.+"
+_TASK = rf"(?P<task>{_ENV_ID}(?:[-_].*)?|{_DREAMERS_TASK})"
 # Without Tune, and in its early versions, RLlib ends a run's name in the time and eight random letters.
 _TIME_AND_LETTERS = r"\d{4}-\d\d-\d\d_\d\d-\d\d-\d\d(?P<seed>\w{8})"
 
@@ -21,7 +37,7 @@ _RUN_NAMES = {
     "CleanRL's": r"(?P<task>.+?)__(?P<algorithm>.+)__(?P<seed>\d+)__\d{9,}",
     "RLlib's": r"(?P<algorithm>[^_]+)_(?P<task>.+)_(?P<seed>[0-9a-f]{5}_\d{5})_\d+(?P<settings>_.*)?_[\d-]+_[\d-]+",
     "RLlib's other": rf"(?P<algorithm>[^_]+)_(?P<task>[^=]+?)(?:_\d+(?P<settings>_.+=.*)?)?_{_TIME_AND_LETTERS}",
-    "SB3's": rf"(?P<algorithm>{_ALGORITHM})_{_NUMBER}",
+    "SB3's": rf"(?P<algorithm>{ALGORITHM})_{_NUMBER}",
 }
 # Each layout's levels of folders, in the order in which they are tried.
 _LAYOUTS = [
@@ -32,10 +48,12 @@ _LAYOUTS = [
     ("Spinning Up's", [r"(?:[\d-]{10}_)?(?P<algorithm>.+)", r"(?:[\d_-]{20})?(?P<algorithm>.+)_s(?P<seed>\d+)"]),
     ("seeds'", [_TASK, "(?P<algorithm>.+)", _SEED_FOLDER]),
     ("seeds'", ["(?P<algorithm>.+)", _TASK, _SEED_FOLDER]),
-    ("seeds'", [rf"(?P<algorithm>{_ALGORITHM})", _SEED_FOLDER]),
+    ("seeds'", [rf"(?P<algorithm>{ALGORITHM})", _SEED_FOLDER]),
     ("seeds'", [_SEED]),
     ("seeds'", [r"(?P<seed>\d+)"]),
     ("Spinning Up's", [r"(?P<algorithm>.+)_s(?P<seed>\d+)"]),
+    ("seeds'", [f"(?P<task>{_ENV_ID})", _SEED]),
+    ("seeds'", ["(?P<algorithm>.+)", _SEED]),
     ("the Zoo's", ["(?P<algorithm>.+)", f"(?P<task>.+)_{_NUMBER}"]),
     ("the Zoo's", [f"(?P<task>.+)_{_NUMBER}"]),
 ]
@@ -60,14 +78,66 @@ def _with_settings(names: Names) -> Names:
     return names
 
 
+def logs_under(folder: Path) -> dict[str, list[Path]]:
+    """For each kind of log, the best first, the folders at any depth that hold one, without those within them."""
+    found: dict[str, list[Path]] = {kind: [] for kind in _LOGS}
+    seen = set()
+    for parent, children, files in os.walk(folder, followlinks=True):
+        place = Path(parent)
+        children[:] = [] if place.resolve() in seen else sorted(children)  # A link may lead in a circle.
+        seen.add(place.resolve())
+        for kind, places in found.items():
+            is_inner = places and place.is_relative_to(places[-1])
+            if not is_inner and any(not name.startswith(".") for name in fnmatch.filter(files, kind)):
+                places.append(place)
+    return {kind: places for kind, places in found.items() if places}
+
+
+def runs_under(root: Path) -> list[Path]:
+    """Where no layout fits: the folders that hold logs of one kind, or else the files of one kind."""
+    suffixes = (*TABLE_SUFFIXES, ".npy", ".npz", ".txt")
+    files = (formats.visible(root, f"**/*{suffix}") for suffix in suffixes)
+    return next((paths for paths in itertools.chain(logs_under(root).values(), files) if len(paths) > 1), [])
+
+
+def advice(root: Path, paths: Sequence[Path]) -> str:
+    pattern = pattern_of([path.relative_to(root).parts for path in paths]) if paths else "{algorithm}/{task}/{seed}"
+    if all(path.is_dir() for path in paths):
+        pattern = re.sub(r"(?<=.)(?:/[^{}/]+)+$", "", pattern)  # A run's log is found at any depth.
+    return (
+        f"Describe a run's path to sntd-gym report, as with --pattern {shlex.quote(pattern)} where * stands for any "
+        "text. Write {task} for a part that names the task, and {seed} for one that only tells seeds apart."
+    )
+
+
+def are_seeds(paths: Sequence[Path]) -> bool:
+    """Whether the paths may be those of one algorithm's seeds. A name that says what run it is needs no look."""
+    parts = [path.parent.parts if path.match(EVENT_FILES) else path.parts for path in map(Path.absolute, paths)]
+    return not differ([["" if "task" in names_of_run(name) else name for name in each] for each in parts])
+
+
 def find_runs(root: Path, pattern: str | None) -> tuple[dict[Path, Names], dict[Path, str]]:
     """The names that each run's path gives, and the reason why each other path is no run."""
-    layouts = _LAYOUTS
-    if pattern is not None:
-        levels = [_expression(part) for part in pattern.split("/") if part not in ("", ".")]
-        if not levels:
-            raise ValueError(f"--pattern {pattern!r} names no path under {root}. Write one like {{task}}/{{seed}}.")
-        layouts = [(pattern, levels)]
+    if pattern is None:
+        return _by_best_layout(root, _LAYOUTS)
+    parts = [part for part in pattern.split("/") if part not in ("", ".")]
+    if not parts:
+        raise ValueError(f"--pattern {pattern!r} names no path under {root}. Write one like {{task}}/{{seed}}.")
+    runs, unfit = _by_best_layout(root, [(pattern, [_expression(part, itertools.repeat("")) for part in parts])])
+    if runs:
+        return runs, unfit
+    # A field that comes twice stands for the same text. If that fits no path, its texts are joined.
+    endings = (f"_{place}" for place in itertools.count())
+    runs, unfit = _by_best_layout(root, [(pattern, [_expression(part, endings) for part in parts])])
+    return {path: _joined(names) for path, names in runs.items()}, unfit
+
+
+def _joined(names: Names) -> Names:
+    texts = {field: [text for key, text in names.items() if key.startswith(field)] for field in _FIELDS}
+    return {field: " ".join(own) for field, own in texts.items() if own}
+
+
+def _by_best_layout(root: Path, layouts: list[tuple[str, list[str]]]) -> tuple[dict[Path, Names], dict[Path, str]]:
     best: tuple[dict[Path, Names], dict[Path, str]] = {}, {}
     chosen = ""
     most_explained = -1
@@ -78,9 +148,9 @@ def find_runs(root: Path, pattern: str | None) -> tuple[dict[Path, Names], dict[
         explained = len({path.relative_to(root).parts[0] for path in runs})
         if explained > most_explained:
             most_explained = explained
-            chosen = name if pattern else f"{name} layout"
+            chosen = f"{name} layout" if layouts is _LAYOUTS else name
             best = runs, {path: why.replace("{}", chosen) for path, why in found.items() if isinstance(why, str)}
-    if chosen == "the Zoo's layout" and pattern is None:
+    if chosen == "the Zoo's layout":
         return _as_logs_or_tensorboard(best[0]), best[1]
     if best[0]:
         tell(f"folders in {chosen}")
@@ -89,39 +159,44 @@ def find_runs(root: Path, pattern: str | None) -> tuple[dict[Path, Names], dict[
 
 def _as_logs_or_tensorboard(runs: dict[Path, Names]) -> dict[Path, Names]:
     """The Zoo's logs are {algorithm}/{task}_{n}, but SB3's TensorBoard folders are {task}/{algorithm}_{n}."""
-    has_several = len({names["task"] for names in runs.values()}) > 1
     found = {}
     for path, names in runs.items():
         outer, stem = names.get("algorithm", path.parent.resolve().name), names["task"]
-        is_in_algorithm = re.fullmatch(_ALGORITHM, outer) and not re.fullmatch(_ALGORITHM, stem)
-        is_algorithm = re.match(f"{_ALGORITHM}($|[_-])", stem) or re.fullmatch(_ENV_ID, outer)
+        is_in_algorithm = re.fullmatch(ALGORITHM, outer) and not re.fullmatch(ALGORITHM, stem)
+        is_algorithm = re.match(f"{ALGORITHM}($|[_-])", stem) or re.fullmatch(_ENV_ID, outer)
         if is_algorithm and not is_in_algorithm and not re.fullmatch(_ENV_ID, stem):
             tell("folders as {task}/{algorithm}_{n}")
             seed = re.search(f"[_-]{_SEED}$", stem)
             names = {"algorithm": stem[: seed.start()], "seed": seed["seed"]} if seed else {**names, "algorithm": stem}
-            found[path] = names | {"task": outer}
-            continue
-        tell("folders as {algorithm}/{task}_{n}")
+            names["task"] = outer
+        else:
+            tell("folders as {algorithm}/{task}_{n}")
         found[path] = names
-        is_sure = is_in_algorithm or re.fullmatch(_ENV_ID, stem) or any(path.glob("evaluations.*"))
-        if has_several and not is_sure:
-            warn(f"{stem!r} is taken for a task. If it is an algorithm, say so with --pattern.")
+    tasks = {names["task"] for names in found.values()}
+    if are_ids(list(tasks)):
+        return {}
+    env_ids = {env_id[0] for task in tasks if (env_id := re.search(ENV_ID, task))}
+    if len(env_ids) < len(tasks):
+        return {path: names | {"is_task_guessed": "yes"} for path, names in found.items()}
     return found
 
 
-def _expression(part: str) -> str:
-    """For one level of folders."""
+def _expression(part: str, endings: Iterator[str]) -> str:
+    """For one level of folders. Each field's group is named after it, with the next of the `endings`."""
     expression = ""
     for piece in re.split(r"(\{.*?\}|\*)", part):
-        name = piece[1:-1]
-        if piece != f"{{{name}}}":
+        if piece != f"{{{piece[1:-1]}}}":
             expression += ".*" if piece == "*" else re.escape(piece)
-        elif name not in _FIELDS:
+            continue
+        if piece[1:-1] not in _FIELDS:
             raise ValueError(f"--pattern has {piece}. Use only {{algorithm}}, {{task}}, {{seed}} and *.")
-        elif f"(?P<{name}>" in expression:
+        name = piece[1:-1] + next(endings)
+        if f"(?P<{name}>" in expression:
             expression += f"(?P={name})"
+        elif piece == "{task}":
+            expression += rf"(?P<{name}>.+-v\d+|.+)"
         else:
-            expression += f"(?P<{name}>.+)"
+            expression += rf"(?P<{name}>.+)(?!(?<=\d)\d)"  # It does not end within a number.
     return expression
 
 

@@ -16,6 +16,7 @@ from sntd_gym._support import checks, files
 from sntd_gym._support.warning import warn
 from sntd_gym.experiments.readers import columns, text
 from sntd_gym.experiments.readers.columns import as_table
+from sntd_gym.experiments.readers.names import differ
 
 SB3_FILE = "evaluations.npz"
 LEROBOT_FILE = "eval_info.json"
@@ -221,6 +222,8 @@ def read_monitors(folder: Path, paths: list[Path], is_wanted: IsWanted) -> pd.Da
     envs = {header["env_id"] for header in headers if header.get("env_id")}
     if len(envs) > 1:
         raise ValueError(f"The Monitor files in {folder} are of different envs, {sorted(envs)}. Pass one env's file.")
+    if differ([[path.name] for path in paths]):
+        warn(f"{paths[0]} and {paths[-1].name} count as envs of one run. If they are not, pass one of the files.")
     times = []
     for table, header in zip(tables, headers, strict=True):
         for name in {"r", "l"} & set(table.columns):  # Now, while an error can still name the file.

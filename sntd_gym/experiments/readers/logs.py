@@ -13,42 +13,43 @@ import pandas as pd
 from sntd_gym._support.warning import tell, warn
 from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments import history
-from sntd_gym.experiments.readers import curves, formats
-from sntd_gym.experiments.readers.columns import listed
+from sntd_gym.experiments.readers import curves, folders, formats
+from sntd_gym.experiments.readers.columns import NoScoreError, listed
 from sntd_gym.experiments.readers.curves import EPISODE_NAMES, Series
 from sntd_gym.experiments.readers.events import EVENT_FILES, read_events
 from sntd_gym.intervals.interval import Interval, cause_of, is_unbiased, possible_range
-
-# The tables of SB3 and RLlib, Spinning Up, LeRobot, RLlib, Dreamer, DrQ and Weights & Biases, the best first.
-_TABLES = (
-    *("progress.csv", "progress.txt", formats.LEROBOT_FILE, "result.json", "metrics.jsonl", "scores.jsonl"),
-    *("eval.csv", "progress.json", "wandb-history.jsonl"),
-)
 
 
 class NoLogError(FileNotFoundError):
     """A folder holds no log that we know."""
 
 
-def unknown_metric(label: str, metric: str | None, names: Iterable[str]) -> ValueError:
+class SeveralRunsError(ValueError):
+    """A folder holds the logs of more than one run."""
+
+
+def unknown_metric(label: str, metric: str | None, names: Iterable[str]) -> NoScoreError:
     wanted = "no evaluations" if metric is None else f"no metric {metric!r}"
-    return ValueError(
+    return NoScoreError(
         f"{label} has {wanted}. Pass one of these as the metric, where * stands for any text: "
         f"{listed(sorted(set(names)))}."
     )
 
 
 def read_path(path: Path, metric: str | None, columns: Mapping[str, str], is_one_run: bool) -> list[Series]:
-    """Of a folder, the first log that has the metric is read. What a callback saved has every digit, so it is first."""
+    """Of a folder, the first log that has the metric is read. What a callback saved has every digit, so it leads."""
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. Pass a run's log folder, or a file in it.")
-    ours = history.file_of(path, None)
+    places = _places_of_logs(path) if path.is_dir() else {}
+    ours = _history_in(_only(path, places[folders.HISTORY_FILES])) if folders.HISTORY_FILES in places else path
     saved = of_results(str(ours), history.results_in(ours)) if ours.is_file() and history.is_history(ours) else []
     saved = [series | {"origin": _origin(ours)} for series in saved]
     names = {series["name"] for series in saved}
-    found = [] if (path / formats.SB3_FILE).is_file() else narrowed(saved, metric)
+    found = [] if formats.SB3_FILE in places else narrowed(saved, metric)
     postponed = None
-    for rank, (file, table) in enumerate(() if found or (saved and path == ours) else _tables(path, metric, columns)):
+    for rank, (file, table) in enumerate(
+        () if found or (saved and path == ours) else _tables(path, places, metric, columns)
+    ):
         if metric is None and rank and formats.is_monitor(table):  # Beside other logs, they are training's.
             break
         try:
@@ -67,36 +68,57 @@ def read_path(path: Path, metric: str | None, columns: Mapping[str, str], is_one
 
     if postponed is not None:
         raise postponed
-    for _, table in () if saved and path == ours else _tables(path, "*" if path.is_dir() else "", columns):
+    for _, table in () if saved and path == ours else _tables(path, places, "*" if path.is_dir() else "", columns):
         names |= curves.names_in(table, columns).keys()
     if names or path.is_file():
         raise unknown_metric(str(path), metric, names)
     raise NoLogError(
-        f"{path} holds no {formats.SB3_FILE}, {ours.name}, {', '.join(_TABLES[:5])}, TensorBoard scalars or Monitor "
+        f"{path} holds no {formats.SB3_FILE}, history, {', '.join(folders.TABLES[:5])}, TensorBoard scalars or Monitor "
         f"files. Pass a run's log folder, or the file itself. {formats.FORMATS}"
     )
 
 
-def _tables(path: Path, metric: str | None, columns: Mapping[str, str]) -> Iterator[tuple[Path, pd.DataFrame]]:
+def _places_of_logs(folder: Path) -> dict[str, list[Path]]:
+    """The folder's own logs, and events at any depth. If it has none of its own, all that lie deeper."""
+    found = folders.logs_under(folder)
+    if [folder] in found.values():
+        return {kind: places for kind, places in found.items() if places == [folder] or kind == EVENT_FILES}
+    for kind in found.keys() - {formats.MONITOR_FILES}:  # One run may have those of training and of evaluation.
+        _only(folder, found[kind])
+    return found
+
+
+def _only(folder: Path, places: list[Path]) -> Path:
+    if len(places) > 1:
+        shown = listed([str(place.relative_to(folder)) for place in places], 5)
+        raise SeveralRunsError(f"{folder} holds several runs, in {shown}. {folders.advice(folder, places)}")
+    return places[0]
+
+
+def _history_in(folder: Path) -> Path:
+    """That of the callback without a name, or else the only one."""
+    files = formats.visible(folder, folders.HISTORY_FILES)
+    unnamed = history.file_of(folder, None)
+    return unnamed if unnamed in files else _only(folder, files)
+
+
+def _tables(
+    path: Path, places: Mapping[str, list[Path]], metric: str | None, columns: Mapping[str, str]
+) -> Iterator[tuple[Path, pd.DataFrame]]:
     """Each table at this path, with its first file. They may lack what does not fit the metric."""
     is_wanted = functools.partial(curves.is_wanted, metric if metric != "*" else None, columns)
     if path.is_file():
         is_events = path.match(EVENT_FILES)
         yield path, read_events(path, [path]) if is_events else formats.read_file(path, is_wanted)
-        return
-    for file in (path / name for name in (formats.SB3_FILE, *_TABLES)):
-        if file.is_file() and (file.stat().st_size or file.suffix == ".npz"):
-            yield file, formats.read_file(file, is_wanted)
-
-    own, inner = formats.visible(path, EVENT_FILES), formats.visible(path, f"*/{EVENT_FILES}")
-    folders = sorted({file.parent for file in inner})
-    if not own and len(folders) > 1:
-        shown = listed([folder.name for folder in folders], 5)
-        raise ValueError(f"{path} holds the events of several runs, in {shown}. Pass each folder as a run.")
-    if own or inner:
-        yield (own + inner)[0], read_events(path if own else folders[0], own + inner)
-    if monitors := formats.visible(path, formats.MONITOR_FILES):
-        yield monitors[0], formats.read_monitors(path, monitors, is_wanted)
+    for kind in places:
+        folder = _only(path, places[kind])
+        files = formats.visible(folder, kind)
+        if kind == EVENT_FILES:
+            yield files[0], read_events(folder, files + formats.visible(folder, f"*/{kind}"))
+        elif kind == formats.MONITOR_FILES:
+            yield files[0], formats.read_monitors(folder, files, is_wanted)
+        elif kind == formats.SB3_FILE or (kind in folders.TABLES and files[0].stat().st_size):
+            yield files[0], formats.read_file(files[0], is_wanted)
 
 
 def _origin(file: Path) -> str:
@@ -146,7 +168,7 @@ def of_results(label: str, results: Iterable[Result]) -> list[Series]:
                 row = found.estimate, *possible_range(found._evidence), found.target, *doubt
                 rows.setdefault(name, {})[index] = row
     if not timesteps:
-        raise ValueError(f"{label} holds no evaluation. Leave that run out.")
+        raise NoScoreError(f"{label} holds no evaluation. Leave that run out.")
     tell("the evaluations of our own history")
     kept = np.flatnonzero(curves.standing(label, np.array(timesteps, float)))
     design = result.design

@@ -74,7 +74,7 @@ def _find_header(path: Path, lines: list[str], is_wanted: Callable[[str], bool])
     """The first of the lines that look most like one. -1 stands for one column without a header."""
     filled = {index: line for index, line in enumerate(lines) if line.strip(f'{_DELIMITERS} \r"\xa0')}
     if not filled:
-        raise ValueError(f"{path} is empty. Pass a file with a header and some rows.")
+        raise columns.NoScoreError(f"{path} is empty. Pass a file with a header and some rows.")
     texts = [line.strip() for line in filled.values()]
     is_bare = all(cells.is_value(text) and "," not in text for text in texts[:-1] or texts)
     if is_bare and (not is_wanted(texts[0]) or texts[0] in texts[1:]):  # "Success" may be a name or an outcome.
