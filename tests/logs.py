@@ -41,7 +41,7 @@ def command(capsys, *arguments):
 
 def means(capsys, root, *options):
     """What a report gives for each algorithm and task, and what it says."""
-    code, said = command(capsys, "report", root, "-o", output := root.parent / "out.csv", *options)
+    code, said = command(capsys, "report", root, "-o", output := root.parent / ".out.csv", *options)
     assert code == 0 and said.count("sntd-gym: read:") == 1, said
     rows = pd.read_csv(output).query("task == task and baseline != baseline")
     return {(row.algorithm, row.task): pytest.approx(row.estimate) for row in rows.itertuples()}, said

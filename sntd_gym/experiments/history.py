@@ -17,7 +17,7 @@ from sntd_gym.intervals.table import as_cell
 
 _KIND = "sntd-gym-history"
 _FILE_NAME = "evaluations.jsonl"
-_CSV_COLUMNS = (
+CSV_COLUMNS = (
     "timesteps",
     "name",
     "estimate",
@@ -129,7 +129,7 @@ def export_csv(history: str | Path | Iterable[Result], path: str | Path) -> None
     if isinstance(history, str | Path) and path.resolve() == _file(Path(history)).resolve():
         raise ValueError(f"path={str(path)!r} is the history itself. Choose another file.")
     writer = csv.writer(text)
-    writer.writerow(_CSV_COLUMNS)
+    writer.writerow(CSV_COLUMNS)
     for result in as_history(history):
         for name, found in result.items():
             if isinstance(found, Interval):

@@ -17,6 +17,7 @@ import pandas as pd
 from sntd_gym._support import checks
 from sntd_gym._support.warning import gathered, warn, with_count
 from sntd_gym.accumulation.result import Result
+from sntd_gym.estimators.question import AVERAGE_REWARD
 from sntd_gym.experiments.readers import curves, folders, formats, logs
 from sntd_gym.experiments.readers.columns import NoScoreError, as_table, listed
 from sntd_gym.experiments.readers.curves import EVALUATION_TAGS, ROLES, SCORE, Series
@@ -161,6 +162,9 @@ def of_folder(
         raise FileNotFoundError(f"{root} does not exist. Pass the folder or the file that holds the runs.")
     paths, unfit = folders.find_runs(root, pattern) if root.is_dir() else ({root: {}}, {})
     skipped: Skipped = dict(unfit)
+    if pattern is None and any(root.glob(folders.HISTORY_FILES)):  # The files beside a callback's history are its own.
+        skipped = {path: reason for path, reason in unfit.items() if path.is_dir()}
+        paths = {path: names for path, names in paths.items() if folders.logs_under(path)}
     name = root.resolve().name if root.is_dir() else root.stem
     is_unnamed = not paths and pattern is None
     if is_unnamed:
@@ -204,7 +208,7 @@ def _check_guessed_tasks(root: Path, every: list[Series]) -> None:
     """A folder's name that is no env's id may be a task's or an algorithm's. The env in our history settles that."""
     pairs = {(series["task"], series.get("env")) for series in every}
     may_be_algorithms = len({env for _, env in pairs if env}) < len(pairs) > 1
-    if all(series.get("env") and "cause" in series for series in every):
+    if all(series.get("env") and "has_history" in series for series in every):
         for series in every:
             if may_be_algorithms:
                 series["algorithm"] = f"{series.get('algorithm', '')} {series['task']}".strip()
@@ -226,9 +230,9 @@ def _named(every: list[Series], name: str) -> list[Series]:
 
 
 def _of_one_name(every: list[Series], skipped: Skipped) -> list[Series]:
-    """The return, or else the first name. A run that lacks it is skipped."""
-    names = dict.fromkeys(series["name"] for series in every)
-    name = "episode_return" if "episode_return" in names else next(iter(names))
+    """The return, or else the reward a step, or else the first name. A run that lacks it is skipped."""
+    names = [series["name"] for series in every if np.isfinite(series["value"]).any()] or [every[0]["name"]]
+    name = next((name for name in ("episode_return", AVERAGE_REWARD) if name in names), names[0])
     found = [series for series in every if series["name"] == name]
     having = {series["run"] for series in found}
     for series in every:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import warn
-from sntd_gym.estimators.question import TD_START
+from sntd_gym.estimators.question import CRITIC_BIAS, TD_START
 from sntd_gym.experiments.readers.columns import listed
 from sntd_gym.experiments.runs import series_of
 from sntd_gym.intervals import interval
@@ -22,6 +22,7 @@ from sntd_gym.intervals.seeds import Scale, lacks_scale, sample_of_seeds
 
 Range = tuple[float, float]
 
+QUIET_ROWS = TD_START, CRITIC_BIAS  # Nobody has asked for them, so they give no warning.
 FEWEST_SEEDS = 3  # The allowance for a failed run is calibrated from here on.
 _POINTS = 1000, 5000  # A curve has as many as its longest run, within these bounds.
 _ROUNDING = 1e-6  # Of a score in single precision.
@@ -130,7 +131,7 @@ def _scores_in(rows: Mapping[str, np.ndarray], values: np.ndarray) -> Scores | N
 
 
 def _warn_of_gaps(name: str, lacking: set[str]) -> None:
-    if lacking and name != TD_START:
+    if lacking and name not in QUIET_ROWS:
         warn(f"{name} has no finite value in {listed(sorted(lacking), 3)}, so its mean leaves that out.")
 
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from sntd_gym._support import checks
 from sntd_gym._support.warning import gathered
-from sntd_gym.estimators.question import TD_START
 from sntd_gym.experiments.readers.curves import SCORE
 from sntd_gym.experiments.runs import as_frame, check_seeds, metric_name, of_list, up_to
 from sntd_gym.experiments.scores import (
+    QUIET_ROWS,
     Range,
     Scores,
     checked_range,
@@ -125,7 +125,7 @@ def summary_of_seeds(
         if not all(names):
             raise ValueError("The last score of every run is NaN or infinite. If they diverged, no mean can be given.")
         raise ValueError(f"The runs have no name in common with a finite score, among {names}. Pass runs of one kind.")
-    table.warn_of_problems(summary.intervals, [TD_START])
+    table.warn_of_problems(summary.intervals, QUIET_ROWS)
     return summary
 
 

@@ -5,7 +5,7 @@ A run's scores of one name are a *series*: a dict with some of the columns of `r
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,6 +46,7 @@ EVALUATION_TAGS = {
 # CleanRL and Dreamer log these for each episode of training.
 TRAINING_TAGS = ("charts/episodic_return", "charts/episode_reward", "episode/score", "train_return")
 _TRAINING_LENGTHS = ("charts/episodic_length", "episode/length", "train_length")
+_OUR_SECTION = "value/"  # Of what our callbacks log.
 _WINDOW = 100  # Episodes of training are averaged as in SB3's rollout/ep_rew_mean.
 _MOST_WINDOWS = 1000  # Of one run. More would show nothing new, as they overlap.
 _RUN_IN_A_NAME = re.compile(r"(?:seed|run|trial)[ _=:-]?(\d+)|^\w+:(.*)\.csv$", re.IGNORECASE)
@@ -60,7 +61,7 @@ class LacksTimestepsError(ValueError):
 
 
 def is_wanted(metric: str | None, columns: Mapping[str, str], name: str) -> bool:
-    if is_usual(name) or name in (*EVALUATION_TAGS, *TRAINING_TAGS):
+    if is_usual(name) or name in (*EVALUATION_TAGS, *TRAINING_TAGS) or name.startswith(_OUR_SECTION):
         return True
     return any(fitting(wanted, [name]) for wanted in (metric, *columns.values()) if wanted)
 
@@ -100,8 +101,16 @@ def names_in(table: pd.DataFrame, columns: Mapping[str, str]) -> dict[str, str]:
                 names[ours] = found[0]
         if tags_of_training := [tag for tag in TRAINING_TAGS if tag in own]:
             names[TRAINING_RETURN] = tags_of_training[0]
-    names |= {name: name for name in own if name and name not in EVALUATION_TAGS}
+    names |= {name: name for name in own if name and name not in EVALUATION_TAGS} | _our_rows(own)
     return names | {ours: tag for tag, ours in EVALUATION_TAGS.items() if tag in own}
+
+
+def _our_rows(keys: Collection[str]) -> dict[str, str]:
+    """Maps the name of each row that our callbacks logged to its key. A lone callback's own name is left out."""
+    ours = [key for key in keys if key.startswith(_OUR_SECTION) and f"{key}_low" in keys]
+    sections = {key.rpartition("/")[0] + "/" for key in ours}
+    start = len(sections.pop() if len(sections) == 1 else _OUR_SECTION)
+    return {key[start:]: key for key in ours}
 
 
 def matching(metric: str, names: Mapping[str, str]) -> list[str]:
@@ -123,8 +132,9 @@ def _chosen(table: pd.DataFrame, metric: str | None, columns: Mapping[str, str])
     names = names_in(table, columns)
     value = _role(table, "value", columns) if "sessions" not in table.attrs else None
     if metric is None and "value" not in columns:
-        usual = [name for name in (*EPISODE_NAMES.values(), SCORE) if name in names]
-        if is_bare(table) or {"episode_return", "success_rate"} & set(usual):
+        ours = [name for name in _our_rows(names) if "/" not in name]
+        usual = [name for name in dict.fromkeys((*EPISODE_NAMES.values(), SCORE, *ours)) if name in names]
+        if is_bare(table) or ours or {"episode_return", "success_rate"} & set(usual):
             return [(name, names[name], None) for name in usual if name != SCORE or is_bare(table)]
         if TRAINING_RETURN in names:
             return [(TRAINING_RETURN, names[TRAINING_RETURN], None)]
@@ -381,8 +391,9 @@ def _curve_in_table(run: _Run, own: str, steps: np.ndarray, values: np.ndarray) 
     if own in (*TRAINING_TAGS, *_TRAINING_LENGTHS) or has_episodes:
         kept = standing(run.label, steps, may_repeat=True)
         return _recent_means(own, steps[kept], values[kept])
-    # In SB3's logs, and from one file to the next, a timestep that comes again is a restart.
-    if len(firsts) < len(steps) and table.attrs.get("sessions", 1) == 1 and SB3_STEPS not in table:
+    # In SB3's logs and ours, and from one file to the next, a timestep that comes again replaces the earlier.
+    is_replaced = SB3_STEPS in table or own.startswith(_OUR_SECTION) or table.attrs.get("sessions", 1) > 1
+    if len(firsts) < len(steps) and not is_replaced:
         if not of_kind(table, "episode"):
             warn(f"{run.label} has several values of {own!r} at one timestep. Their mean counts.")
         values = np.add.reduceat(values, firsts) / np.diff(firsts, append=len(steps))

@@ -11,7 +11,7 @@ from pathlib import Path
 from sntd_gym._support.warning import tell
 from sntd_gym.experiments.readers import formats
 from sntd_gym.experiments.readers.events import EVENT_FILES
-from sntd_gym.experiments.readers.names import ALGORITHM, ENV_ID, SEED_WORD, are_ids, differ, pattern_of
+from sntd_gym.experiments.readers.names import ALGORITHM, ENV_ID, SEED_WORD, differ, pattern_of
 
 HISTORY_FILES = "evaluations*.jsonl"
 # The tables of SB3 and RLlib, Spinning Up, LeRobot, RLlib, Dreamer, DrQ and Weights & Biases, the best first.
@@ -144,14 +144,14 @@ def _by_best_layout(root: Path, layouts: list[tuple[str, list[str]]]) -> tuple[d
     for name, levels in layouts:
         found = dict(_walk(root, [re.compile(level, re.DOTALL) for level in levels], {}))
         runs = {path: _with_settings(names) for path, names in found.items() if not isinstance(names, str)}
+        if name == "the Zoo's" and layouts is _LAYOUTS:
+            runs = _as_logs_or_tensorboard(runs)
         # A run's own subfolders may fit a deeper layout, so only what lies directly under the root is counted.
         explained = len({path.relative_to(root).parts[0] for path in runs})
         if explained > most_explained:
             most_explained = explained
             chosen = f"{name} layout" if layouts is _LAYOUTS else name
             best = runs, {path: why.replace("{}", chosen) for path, why in found.items() if isinstance(why, str)}
-    if chosen == "the Zoo's layout":
-        return _as_logs_or_tensorboard(best[0]), best[1]
     if best[0]:
         tell(f"folders in {chosen}")
     return best
@@ -165,20 +165,16 @@ def _as_logs_or_tensorboard(runs: dict[Path, Names]) -> dict[Path, Names]:
         is_in_algorithm = re.fullmatch(ALGORITHM, outer) and not re.fullmatch(ALGORITHM, stem)
         is_algorithm = re.match(f"{ALGORITHM}($|[_-])", stem) or re.fullmatch(_ENV_ID, outer)
         if is_algorithm and not is_in_algorithm and not re.fullmatch(_ENV_ID, stem):
-            tell("folders as {task}/{algorithm}_{n}")
             seed = re.search(f"[_-]{_SEED}$", stem)
             names = {"algorithm": stem[: seed.start()], "seed": seed["seed"]} if seed else {**names, "algorithm": stem}
             names["task"] = outer
-        else:
-            tell("folders as {algorithm}/{task}_{n}")
         found[path] = names
     tasks = {names["task"] for names in found.values()}
-    if are_ids(list(tasks)):
+    if len({env_id[0] for task in tasks if (env_id := re.search(ENV_ID, task))}) == len(tasks):
+        return found
+    if len(tasks) == len(found) > 1 and "{seed}" in pattern_of([[task] for task in tasks]):  # They name single runs.
         return {}
-    env_ids = {env_id[0] for task in tasks if (env_id := re.search(ENV_ID, task))}
-    if len(env_ids) < len(tasks):
-        return {path: names | {"is_task_guessed": "yes"} for path, names in found.items()}
-    return found
+    return {path: names | {"is_task_guessed": "yes"} for path, names in found.items()}
 
 
 def _expression(part: str, endings: Iterator[str]) -> str:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from sntd_gym._support import checks, files
 from sntd_gym._support.warning import warn
+from sntd_gym.experiments.history import CSV_COLUMNS
 from sntd_gym.experiments.readers import columns, text
 from sntd_gym.experiments.readers.columns import as_table
 from sntd_gym.experiments.readers.names import differ
@@ -52,7 +53,10 @@ def read_file(path: Path, is_wanted: IsWanted) -> pd.DataFrame:
         data = files.read_as_utf8(path)
         if re.match(rb'\s*(\{\s*"|\[\s*([\[{]|-?[\d.e+-]+\s*[,\]]|true|false))', data):
             return _read_json(path, data, is_wanted)
-        return text.read_text(path, data, is_wanted, is_as_saved=data.isascii() and len(data) == path.stat().st_size)
+        table = text.read_text(path, data, is_wanted, is_as_saved=data.isascii() and len(data) == path.stat().st_size)
+        if tuple(table.columns) == CSV_COLUMNS:  # What `export_csv` wrote. Its "method" is no algorithm.
+            table = table[["timesteps", "name", "estimate"]].set_axis(["timestep", "metric", "value"], axis=1)
+        return table
     except files.UnknownFormatError as error:
         raise ValueError(f"{error} {FORMATS}") from None
     except MemoryError:

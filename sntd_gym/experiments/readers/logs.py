@@ -1,5 +1,6 @@
 """One run's folder, file or results become its series of scores."""
 
+import contextlib
 import functools
 import math
 import re
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sntd_gym._support.warning import tell, warn
+from sntd_gym._support.warning import quiet, tell, warn
 from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments import history
 from sntd_gym.experiments.readers import curves, folders, formats
@@ -47,9 +48,7 @@ def read_path(path: Path, metric: str | None, columns: Mapping[str, str], is_one
     names = {series["name"] for series in saved}
     found = [] if formats.SB3_FILE in places else narrowed(saved, metric)
     postponed = None
-    for rank, (file, table) in enumerate(
-        () if found or (saved and path == ours) else _tables(path, places, metric, columns)
-    ):
+    for rank, (file, table) in enumerate(() if found else _tables(path, places, metric, columns)):
         if metric is None and rank and formats.is_monitor(table):  # Beside other logs, they are training's.
             break
         try:
@@ -61,6 +60,8 @@ def read_path(path: Path, metric: str | None, columns: Mapping[str, str], is_one
         ]
         if saved and file.name == formats.SB3_FILE:
             found = _with_history(found, saved, metric, table)
+        if found and file.match(EVENT_FILES):
+            found = _with_history_beside(found, file.parent.parent)
         if found:
             break
     if found:
@@ -68,7 +69,7 @@ def read_path(path: Path, metric: str | None, columns: Mapping[str, str], is_one
 
     if postponed is not None:
         raise postponed
-    for _, table in () if saved and path == ours else _tables(path, places, "*" if path.is_dir() else "", columns):
+    for _, table in _tables(path, places, "*" if path.is_dir() else "", columns):
         names |= curves.names_in(table, columns).keys()
     if names or path.is_file():
         raise unknown_metric(str(path), metric, names)
@@ -107,7 +108,7 @@ def _tables(
 ) -> Iterator[tuple[Path, pd.DataFrame]]:
     """Each table at this path, with its first file. They may lack what does not fit the metric."""
     is_wanted = functools.partial(curves.is_wanted, metric if metric != "*" else None, columns)
-    if path.is_file():
+    if path.is_file() and not history.is_history(path):
         is_events = path.match(EVENT_FILES)
         yield path, read_events(path, [path]) if is_events else formats.read_file(path, is_wanted)
     for kind in places:
@@ -153,7 +154,28 @@ def _with_history(found: list[Series], saved: list[Series], metric: str | None, 
         series |= {key: value[kept] for key, value in series.items() if isinstance(value, np.ndarray)}
         series["run"] = table.attrs["label"]
     origin = {"origin": found[0]["origin"]} if found else {}
-    return [series | {"env": saved[0]["env"]} | origin for series in found + extras]
+    return [series | {"env": saved[0]["env"], "has_history": True} | origin for series in found + extras]
+
+
+def _with_history_beside(found: list[Series], folder: Path) -> list[Series]:
+    """Events lack the env and the statuses. A history may have the same evaluations, among those of other trainings."""
+    logged = {each["name"]: dict(zip(each["timestep"], each["value"], strict=True)) for each in found}
+    for file in formats.visible(folder, f"{folders.HISTORY_FILES}*"):  # One that was set aside has a number.
+        with quiet(), contextlib.suppress(ValueError):
+            results = [result for result in history.results_in(file) if _is_logged(result, logged)]
+            for saved in of_results(found[0]["run"], results):
+                found = [each | saved if _have_same_steps(each, saved) else each for each in found]
+    return found
+
+
+def _is_logged(result: Result, logged: Mapping[str, Mapping[Any, float]]) -> bool:
+    names = logged.keys() & result.keys()
+    in_events = [logged[name].get(result.timesteps, math.nan) for name in names]
+    return np.array_equal(in_events, np.array([result[name].estimate for name in names], np.float32), equal_nan=True)
+
+
+def _have_same_steps(first: Series, second: Series) -> bool:
+    return first["name"] == second["name"] and np.array_equal(first["timestep"], second["timestep"])
 
 
 def of_results(label: str, results: Iterable[Result]) -> list[Series]:
@@ -177,7 +199,8 @@ def of_results(label: str, results: Iterable[Result]) -> list[Series]:
     for name, own in rows.items():
         columns = map(np.array, zip(*(own.get(index, lacking) for index in kept.tolist()), strict=True))
         series: Series = dict(zip(("value", "least", "most", "target", "cause", "reason"), columns, strict=True))
-        series |= {"run": label, "name": name, "timestep": np.array(timesteps, float)[kept], "env": design.env}
+        series |= {"run": label, "name": name, "timestep": np.array(timesteps, float)[kept]}
+        series |= {"env": design.env, "has_history": True}
         if name not in EPISODE_NAMES.values():  # A mean of episodes does not depend on the discount.
             series |= {key: repr(getattr(design, key)) for key in ("gamma", "terminal", "truncation")}
         every.append(series)

@@ -36,11 +36,6 @@ def _without_ids(names: Sequence[str]) -> list[str]:
     return names
 
 
-def are_ids(names: Sequence[str]) -> bool:
-    """Whether there are several, which differ only in a time or a random id."""
-    return len(set(_without_ids(names))) == 1 < len(set(names))
-
-
 def _pieces(name: str) -> list[tuple[str, str]]:
     """Each with its kind. What leads up to a task or a number is a piece of its own, as is what follows it."""
     pieces = []
