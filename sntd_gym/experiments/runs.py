@@ -27,7 +27,7 @@ from sntd_gym.intervals.interval import status_of
 _COLUMNS: dict[str, Any] = {
     **{"timestep": math.nan, "value": math.nan, "least": -math.inf, "most": math.inf, "target": "value"},
     **dict.fromkeys(("run", "name", "algorithm", "task", "seed", "cause", "reason", "origin", "is_training"), ""),
-    **dict.fromkeys(("env", "gamma", "terminal", "truncation", "config", "zoo_seed", "path"), ""),
+    **dict.fromkeys(("env", "gamma", "terminal", "truncation", "settings", "zoo_seed", "path"), ""),
 }
 _PUBLIC = list(ROLES[:5])
 
@@ -131,7 +131,7 @@ def _of_runs(label: str, runs: list[Any], metric: str | None, columns: Mapping[s
 def _of_run(label: str, run: Any, metric: str | None, columns: Mapping[str, str], is_one_run: bool) -> list[Series]:
     if isinstance(run, str | os.PathLike):
         path = Path(run)
-        names = folders.names_of_run(path.name) or folders.names_of_run(path.parent.name)
+        names = folders.names_of_run(path.name, path) or folders.names_of_run(path.parent.name, path.parent)
         if "task" not in names:
             names.pop("seed", None)  # SB3's number counts the runs in one folder.
         return [names | series | {"path": path} for series in logs.read_path(path, metric, columns, is_one_run)]
@@ -297,10 +297,10 @@ def check_seeds(groups: Sequence[pd.DataFrame]) -> None:
         for key in ("seed", "zoo_seed"):
             if len(twice := runs[(runs[key] != "") & runs.duplicated(key)]):
                 warn(f"Seed {twice[key].iloc[0]} comes twice, once in {twice['run'].iloc[0]}. Leave a repeat out.")
-        if len(kinds := runs[runs["config"] != ""].drop_duplicates("config")) > 1:
-            settings = [set(re.split(r"\s*- - +", config)) for config in kinds["config"][:2]]
-            shown = " ".join(" and ".join(sorted(settings[0] ^ settings[1])).split())
-            warn(f"{' and '.join(kinds['run'][:2])} count as seeds, but their config.yml differ: {checks.show(shown)}.")
+        if len(kinds := runs[runs["settings"] != ""].drop_duplicates("settings")) > 1:
+            first, second = (Counter(entries.splitlines()) for entries in kinds["settings"][:2])
+            shown = checks.show(" and ".join(sorted((first - second) + (second - first))))
+            warn(f"{' and '.join(kinds['run'][:2])} count as seeds, but their saved settings differ: {shown}.")
         if not folders.are_seeds(paths := sorted(set(runs["path"]) - {""})):
             warn(
                 f"{paths[0]} and {paths[-1]} count as seeds of one algorithm, but the runs' names differ in more than "

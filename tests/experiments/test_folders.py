@@ -1,5 +1,7 @@
 """Folders in layouts that we do not know. Three seeds end at 90, 100 and 116, so an algorithm's mean is 102."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,3 +191,37 @@ def test_one_seed_beside_three_is_too_few(tmp_path, capsys):
     table = pd.DataFrame({"algorithm": ["ppo"] * 3 + ["pop"], "seed": range(4), "score": [*FINALS, 1]})
     table.to_csv(tmp_path / "all.csv")
     assert means(capsys, tmp_path / "all.csv")[0] == {("ppo", "all"): 102, ("pop", "all"): 1}
+
+
+def test_settings_that_tune_rounds_to_one_name_stay_apart(tmp_path, capsys):
+    for index, (rate, score) in enumerate([(1e-4, 200), (5e-5, 100)] * 3):
+        trial = tmp_path / "logs" / f"PPO_Maze-v0_ab12c_{index:05d}_{index}_lr={rate:.4f}_2024-05-01_12-00-00"
+        write(trial / "progress.csv", score + index)
+        (trial / "params.json").write_text(json.dumps({"lr": rate, "seed": index}))
+    found, said = means(capsys, tmp_path / "logs")
+    assert found == {("PPO lr=0.0001", "Maze-v0"): 202, ("PPO lr=5e-05", "Maze-v0"): 103}
+    assert "warning" not in said
+    with pytest.raises(ValueError, match=r"different algorithms.*lr=5e-05"):
+        sn.across_seeds(sorted((tmp_path / "logs").iterdir()))
+
+
+def as_yaml(settings):
+    return "".join(f"{key}: {value}\n" for key, value in settings.items())
+
+
+@pytest.mark.parametrize(("file", "dump"), [("config.json", json.dumps), (".hydra/config.yaml", as_yaml)])
+@pytest.mark.parametrize("odd", [{"lr": 0.00010000000001}, {"net_arch": [64]}, {"algo": "td3"}, {"steps": 2 * 10**9}])
+def test_saved_settings_that_differ_are_warned_of(file, dump, odd, tmp_path):
+    def save(seed, **changes):
+        own = {"seed": seed, "log_dir": f"/data/{IDS[seed]}", "name": f"ppo_s{seed}_170000000{seed}", "gpu_id": seed}
+        settings = {"algo": "sac", "lr": 0.0001, "net_arch": [64, 64], "steps": 10**9} | own | changes
+        (root / str(seed) / file).parent.mkdir(exist_ok=True)
+        (root / str(seed) / file).write_text(dump(settings))
+
+    root = sweep(tmp_path, "{seed}", ["alpha"])
+    for seed in range(3):
+        save(seed)
+    assert sn.across_seeds(root)["episode_return"].estimate == 102
+    save(2, **odd)
+    with pytest.warns(sn.EvaluationWarning, match=f"saved settings differ.*{next(iter(odd))}"):
+        sn.across_seeds(root)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from sntd_gym._support.warning import tell
-from sntd_gym.experiments.readers import formats
+from sntd_gym.experiments.readers import formats, settings
 from sntd_gym.experiments.readers.events import EVENT_FILES
 from sntd_gym.experiments.readers.names import ALGORITHM, ENV_ID, SEED_WORD, differ, pattern_of
 
@@ -61,20 +61,19 @@ _LAYOUTS = [
 Names = dict[str, str]
 
 
-def names_of_run(name: str) -> Names:
+def names_of_run(name: str, folder: Path | None = None) -> Names:
     """The algorithm, the task and the seed, as far as the name of a run's folder is sure to give them."""
     matches = (re.fullmatch(expression, name) for expression in _RUN_NAMES.values())
-    return next((_with_settings(match.groupdict("")) for match in matches if match), {})
+    return next((_with_settings(match.groupdict(""), folder) for match in matches if match), {})
 
 
-def _with_settings(names: Names) -> Names:
+def _with_settings(names: Names, folder: Path | None) -> Names:
     """RLlib names a trial after the settings that were varied. All but the seed make it another algorithm."""
-    settings = names.pop("settings", "").strip("_").split(",")
-    for setting in filter(None, settings):
+    for setting in filter(None, names.pop("settings", "").strip("_").split(",")):
         if setting.startswith("seed="):
             names["seed"] = setting.removeprefix("seed=")
         elif not setting.startswith("env="):
-            names["algorithm"] += f" {setting}"
+            names["algorithm"] += f" {settings.exact(setting, folder) if folder else setting}"
     return names
 
 
@@ -143,7 +142,7 @@ def _by_best_layout(root: Path, layouts: list[tuple[str, list[str]]]) -> tuple[d
     most_explained = -1
     for name, levels in layouts:
         found = dict(_walk(root, [re.compile(level, re.DOTALL) for level in levels], {}))
-        runs = {path: _with_settings(names) for path, names in found.items() if not isinstance(names, str)}
+        runs = {path: _with_settings(names, path) for path, names in found.items() if not isinstance(names, str)}
         if name == "the Zoo's" and layouts is _LAYOUTS:
             runs = _as_logs_or_tensorboard(runs)
         # A run's own subfolders may fit a deeper layout, so only what lies directly under the root is counted.

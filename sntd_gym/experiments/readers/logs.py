@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import pandas as pd
 from sntd_gym._support.warning import quiet, tell, warn
 from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments import history
-from sntd_gym.experiments.readers import curves, folders, formats
+from sntd_gym.experiments.readers import curves, folders, formats, settings
 from sntd_gym.experiments.readers.columns import NoScoreError, listed
 from sntd_gym.experiments.readers.curves import EPISODE_NAMES, Series
 from sntd_gym.experiments.readers.events import EVENT_FILES, read_events
@@ -65,7 +64,8 @@ def read_path(path: Path, metric: str | None, columns: Mapping[str, str], is_one
         if found:
             break
     if found:
-        return [series | _settings_of_zoo(path if path.is_dir() else path.parent) for series in found]
+        saved_settings = settings.saved_in(path if path.is_dir() else path.parent)
+        return [series | saved_settings for series in found]
 
     if postponed is not None:
         raise postponed
@@ -126,20 +126,6 @@ def _origin(file: Path) -> str:
     """A name for the file that all paths to it share."""
     status = file.stat()
     return f"{status.st_dev} {status.st_ino or file.resolve()}"
-
-
-def _settings_of_zoo(folder: Path) -> dict[str, str]:
-    """The Zoo keeps them in a folder with the env's id. They are read as text, as loading them could run code."""
-    config = next(folder.glob("*/config.yml"), None)
-    if config is None:
-        return {}
-    arguments = config.with_name("args.yml")
-    seed = re.search(r"- - seed\s+- (\d+)", arguments.read_text(errors="replace") if arguments.is_file() else "")
-    return {
-        "env": config.parent.name,
-        "config": config.read_text(errors="replace"),
-        "zoo_seed": seed[1] if seed else "",
-    }
 
 
 def _with_history(found: list[Series], saved: list[Series], metric: str | None, table: pd.DataFrame) -> list[Series]:
