@@ -24,7 +24,7 @@ from sntd_gym.estimators.pilot import PILOT_CAP
 from sntd_gym.estimators.question import Question, ask
 from sntd_gym.experiments import history
 from sntd_gym.experiments.readers import cells, columns, formats, trajectories
-from sntd_gym.experiments.readers.columns import label_of, plain
+from sntd_gym.experiments.readers.columns import SORTED_BY_CHANCE, label_of, plain
 from sntd_gym.features import encoding
 from sntd_gym.features.featurizer import space_of
 from sntd_gym.intervals import interval
@@ -40,7 +40,6 @@ _LAST_OR_SHUFFLE = (
 _FOR_STEPS = "pass the column of rewards to evaluate_trajectory."
 _COLUMNS_OF_STEPS = {"state", "ob", "observation", "action", "nextstate", "nextob"}  # Without a plural s or a number.
 _STEPS = "episode with its steps"  # The only column of a table of episodes that have Minari's attributes.
-_SORTED_BY_CHANCE = 3  # So many episodes are in the order of their lengths one time in six, and more are rarely.
 
 
 def read(label: str, data: Any, contrasts: Mapping[str, Contrast], last: int | None) -> pd.DataFrame:
@@ -60,7 +59,7 @@ def read(label: str, data: Any, contrasts: Mapping[str, Contrast], last: int | N
     if not len(table):
         raise ValueError(f"{label_of(table)} holds no episode. Pass at least one.")
     _check_one_policys_episodes(table)
-    if last is not None and last < len(table) == _sorted_start(table) > _SORTED_BY_CHANCE:
+    if last is not None and last < len(table) == _sorted_start(table) > SORTED_BY_CHANCE:
         warn(f"{label_of(table)} is sorted, as SB3 lists many envs' episodes. Its last are not typical: drop last=.")
     return table if last is None else table.iloc[-last:]
 
@@ -114,8 +113,9 @@ def _check_one_policys_episodes(table: pd.DataFrame) -> None:
                 raise ValueError(
                     f"{label_of(table)} has several values of {name!r}: {columns.listed(kinds, 5)}. Its rows are not "
                     "one policy's episodes on one task. Pass the rows of one, or use across_seeds or sntd-gym report. "
-                    "To pool them all the same, rename that column."
+                    "To pool them all the same, delete that column."
                 )
+    columns.check_unsplit(table, lambda name: f"Pass the rows of one, or delete {name!r} if they are one policy's.")
     episode, reward = columns.all_of_kind(table, "episode")[:1], columns.all_of_kind(table, RETURN)[:1]
     if episode and reward and plain(reward[0]) == "reward" and len(table) > 1:
         numbers = table[episode[0]].to_numpy()
@@ -368,7 +368,7 @@ def _sorted_start(table: pd.DataFrame) -> int:
 
 
 def _were_sorted_by_sb3(table: pd.DataFrame) -> bool:
-    return table.attrs.get("format") == formats.SB3_FILE and _sorted_start(table) > _SORTED_BY_CHANCE
+    return table.attrs.get("format") == formats.SB3_FILE and _sorted_start(table) > SORTED_BY_CHANCE
 
 
 def _flags_asked(table: pd.DataFrame, question: Question) -> list[np.ndarray]:
@@ -402,7 +402,7 @@ def _problem_of_order(table: pd.DataFrame, flags: Sequence[np.ndarray] = ()) -> 
         return None
     if np.count_nonzero(np.diff(outcomes[0])) == 1 and not formats.is_monitor(table):
         return None
-    if (n_envs := _sorted_start(table)) > _SORTED_BY_CHANCE:  # Only the order of their rounds is that of time.
+    if (n_envs := _sorted_start(table)) > SORTED_BY_CHANCE:  # Only the order of their rounds is that of time.
         order = np.argsort(np.arange(len(table)) // n_envs + np.random.default_rng(0).random(len(table)))
         outcomes = [values[order] for values in outcomes]
     remedy = f"Pass {_LAST_OR_SHUFFLE}"

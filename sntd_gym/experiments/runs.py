@@ -18,9 +18,10 @@ from sntd_gym._support import checks
 from sntd_gym._support.warning import gathered, warn, with_count
 from sntd_gym.accumulation.result import Result
 from sntd_gym.estimators.question import AVERAGE_REWARD
-from sntd_gym.experiments.readers import curves, folders, formats, logs
+from sntd_gym.experiments.readers import curves, folders, formats, logs, roles
 from sntd_gym.experiments.readers.columns import NoScoreError, as_table, listed
-from sntd_gym.experiments.readers.curves import EVALUATION_TAGS, ROLES, SCORE, Series
+from sntd_gym.experiments.readers.curves import EVALUATION_TAGS, SCORE, Series
+from sntd_gym.experiments.readers.roles import ROLES
 from sntd_gym.intervals.interval import status_of
 
 # The columns of our own table of runs, each with what stands for it where a series has none.
@@ -80,7 +81,7 @@ def of_list(label: str, runs: Any, metric: str | None, columns: Mapping[str, str
             table.attrs["metric"] = runs.attrs["metric"]
         if found := curves.series_in(table, metric, columns, is_one_run=False):
             return found
-        raise logs.unknown_metric(label, metric, table.columns)
+        raise logs.unknown_metric(label, metric, table.columns, "" if metric else roles.advice(table, columns))
     if isinstance(runs, str | os.PathLike) and os.path.exists(runs):
         runs = [runs]
     if isinstance(runs, str | Mapping) or not hasattr(runs, "__iter__") or not (runs := list(runs)):

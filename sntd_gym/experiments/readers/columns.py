@@ -6,13 +6,14 @@ A table is a DataFrame with its author's names. Its index has the number by whic
 
 import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import warn
 from sntd_gym.data.columns import LENGTH, RETURN, SUCCESS
 from sntd_gym.experiments.readers import cells
 
@@ -28,14 +29,19 @@ _NAMES = {
     "algorithm": "algorithm algo alg method agent expname policy model",
     "task": "task taskname env envid envname environment game",
     "seed": "seed randomseed run runid",
-    "timestep": "timetotaltimestep totaltimestep timestepstotal numenvstepssampledlifetime numenvstepssampled "
-    "totalenvinteract timestep numtimestep globalstep envstep environmentstep totalstep frame step",
+    "timestep": "timetotaltimestep globalstep totaltimestep timestepstotal numenvstepssampledlifetime "
+    "numenvstepssampled totalenvinteract timestep numtimestep envstep environmentstep totalstep frame step "
+    "nstep numstep",
     "value": "value",
     "metric": "metric metricname tag",
     "episode": "episode episodenumber episodeid episodeindex episodeix trial",
     "counter": "epoch iteration trainingiteration timeiteration iter itr update generation checkpoint",
 }
 _ALL_NAMES = set(" ".join(_NAMES.values()).split())
+_SETTINGS = {name for kind in ("algorithm", "task", "metric") for name in _NAMES[kind].split()}
+_BUDGETS = ("totaltimestep", "totalstep", "numtimestep")  # If they never change.
+_HOW_IT_WENT = re.compile("outcome|result|reason|cause|status|fail|terminat|note|comment")  # Text that splits nothing.
+SORTED_BY_CHANCE = 3  # So many episodes are in the order of their lengths one time in six, and more are rarely.
 
 
 class NoScoreError(ValueError):
@@ -53,6 +59,18 @@ def is_usual(name: str) -> bool:
     return plain(name) in _ALL_NAMES
 
 
+def is_measured(name: str) -> bool:
+    return is_usual(name) and plain(name) not in _SETTINGS
+
+
+def counts_up(column: pd.Series) -> bool:
+    """Whether it holds whole numbers that rise, and fall only to begin again."""
+    if column.dtype.kind not in "fiu" or (column % 1).any():
+        return False
+    changes = column.diff()
+    return bool((changes > 0).any() and (column[changes < 0] == column.min()).all())
+
+
 def fitting(wanted: str, names: Iterable[str]) -> list[str]:
     """This very name, or else those that fit it. A star stands for any text."""
     names = list(names)
@@ -66,8 +84,34 @@ def fitting(wanted: str, names: Iterable[str]) -> list[str]:
 
 def all_of_kind(table: pd.DataFrame, kind: str) -> list[str]:
     """The columns that bear one of the usual names for this kind, the surest first."""
-    names = list(table.columns)
-    return [name for usual in _NAMES[kind].split() for name in names if plain(name) == usual]
+    found = [name for usual in _NAMES[kind].split() for name in table.columns if plain(name) == usual]
+    found = [name for name in found if table.empty or _behaves_like(kind, name, table[name])]
+    return sorted(found, key=lambda name: plain(name) in _BUDGETS and table[name].nunique() == 1)
+
+
+def _behaves_like(kind: str, name: str, column: pd.Series) -> bool:
+    if plain(name) in ("nstep", "numstep"):
+        is_clock = counts_up(column) and (column.nunique() > SORTED_BY_CHANCE or column.diff().nunique() == 1)
+        return is_clock == (kind == "timestep")
+    if plain(name) == "tag":  # A tracker's "Tags" label some runs.
+        return not column.hasnans and not name.lower().endswith("s")
+    if kind in ("algorithm", "task", "seed"):  # A tracker also lists settings that are unset, or are Python's objects.
+        first = column.iloc[column.notna().to_numpy().argmax()]
+        return not pd.isna(first) and " at 0x" not in str(first)
+    return True
+
+
+def check_unsplit(table: pd.DataFrame, remedy: Callable[[str], str]) -> None:
+    """A column of text may sort episodes into groups. If each group numbers its own, they are surely not one run."""
+    counter = all_of_kind(table, "episode")[:1] or all_of_kind(table, "seed")[:1]
+    for name, column in table.items():
+        kinds = column.unique().tolist() if column.dtype.kind == "O" and not column.hasnans else []
+        if not 1 < len(kinds) <= len(table) / 2 or cells.is_value(str(kinds[0])) or _HOW_IT_WENT.search(plain(name)):
+            continue
+        doubt = f"{label_of(table)} has several values of {name!r} among its episodes: {listed(kinds, 5)}."
+        if counter and table.duplicated(counter).any() and not table.duplicated([name, *counter]).any():
+            raise ValueError(f"{doubt} {remedy(name)}")
+        warn(f"{doubt} They are pooled. {remedy(name)}")
 
 
 def of_kind(table: pd.DataFrame, kind: str) -> str | None:

@@ -15,25 +15,27 @@ import pandas as pd
 from sntd_gym._support.warning import tell, warn
 from sntd_gym.data.columns import LENGTH, RETURN, SUCCESS
 from sntd_gym.estimators.dependence import drifts
-from sntd_gym.experiments.readers import cells, formats
+from sntd_gym.experiments.readers import cells, formats, roles
 from sntd_gym.experiments.readers.columns import (
     SB3_STEPS,
+    SORTED_BY_CHANCE,
     NoScoreError,
     all_of_kind,
+    check_unsplit,
     fitting,
     is_bare,
+    is_measured,
     is_usual,
     label_of,
     listed,
     numbers,
     of_kind,
-    only,
     plain,
     where,
 )
 from sntd_gym.experiments.readers.folders import names_of_run
+from sntd_gym.experiments.readers.roles import ROLES, column_for, option, question
 
-ROLES = ("algorithm", "task", "seed", "timestep", "value", "metric")
 SCORE = "score"  # The name of a number that has no other.
 TRAINING_RETURN = "training_return"
 EPISODE_NAMES = {RETURN: "episode_return", LENGTH: "episode_length", SUCCESS: "success_rate"}
@@ -46,6 +48,8 @@ EVALUATION_TAGS = {
 # CleanRL and Dreamer log these for each episode of training.
 TRAINING_TAGS = ("charts/episodic_return", "charts/episode_reward", "episode/score", "train_return")
 _TRAINING_LENGTHS = ("charts/episodic_length", "episode/length", "train_length")
+_EPISODES_OF_EVALUATION = "eval/episodic_return"  # CleanRL logs them against their numbers.
+_FEWEST_NUMBERED = 5  # Steps. Fewer are too few episodes for an evaluation.
 _OUR_SECTION = "value/"  # Of what our callbacks log.
 _WINDOW = 100  # Episodes of training are averaged as in SB3's rollout/ep_rew_mean.
 _MOST_WINDOWS = 1000  # Of one run. More would show nothing new, as they overlap.
@@ -66,31 +70,12 @@ def is_wanted(metric: str | None, columns: Mapping[str, str], name: str) -> bool
     return any(fitting(wanted, [name]) for wanted in (metric, *columns.values()) if wanted)
 
 
-def _role(table: pd.DataFrame, role: str, columns: Mapping[str, str]) -> str | None:
-    """The column that the user has named for it, or else one with a usual name."""
-    if role in columns and "sessions" not in table.attrs:
-        if found := only(table, fitting(columns[role], table.columns), repr(columns[role])):
-            return found
-        raise _question(table, f"has no column {columns[role]!r}", f"{role}=NAME")
-    found = of_kind(table, role)
-    if role == "seed" and found is None and {"Name", "Runtime"} <= set(table.columns):  # Weights & Biases.
-        return "Name"
-    return None if found in columns.values() else found
-
-
-def _question(table: pd.DataFrame, doubt: str, answer: str) -> ValueError:
-    return ValueError(
-        f"{label_of(table)} {doubt}. Its columns are {listed(table.columns)}. Name them with --columns {answer}, or "
-        "with columns= of read_runs."
-    )
-
-
 def names_in(table: pd.DataFrame, columns: Mapping[str, str]) -> dict[str, str]:
     """Maps each name that `metric` may be to the table's own column or tag."""
     own = list(table.attrs.get("names", table.columns))
     if is_bare(table):
         return {SCORE if table.attrs.get("format") == "array" else "episode_return": ""}
-    if tags := _role(table, "metric", columns):
+    if tags := column_for(table, "metric", columns):
         own = [*map(str, table[tags].unique()), *([] if "sessions" in table.attrs else own)]
     names = {}
     if formats.is_monitor(table):
@@ -130,7 +115,7 @@ def several(label: str, metric: str, found: list[str]) -> ValueError:
 def _chosen(table: pd.DataFrame, metric: str | None, columns: Mapping[str, str]) -> list[tuple[str, str, str | None]]:
     """For each column or tag to read: our name, its own, and the run's if the table has a column for each run."""
     names = names_in(table, columns)
-    value = _role(table, "value", columns) if "sessions" not in table.attrs else None
+    value = column_for(table, "value", columns) if "sessions" not in table.attrs else None
     if metric is None and "value" not in columns:
         ours = [name for name in _our_rows(names) if "/" not in name]
         usual = [name for name in dict.fromkeys((*EPISODE_NAMES.values(), SCORE, *ours)) if name in names]
@@ -168,10 +153,16 @@ def _run_in(table: pd.DataFrame, name: str) -> str | None:
 def series_in(table: pd.DataFrame, metric: str | None, columns: Mapping[str, str], is_one_run: bool) -> list[Series]:
     """Empty if the table lacks the metric. `is_one_run` says that the user has passed it as that of one seed."""
     found: list[Series] = []
-    for name, own, run in _chosen(table, metric, columns):
+    table = roles.with_joined(table, columns)
+    chosen = _chosen(table, metric, columns)
+    for name, own, run in chosen:
         rows, column = _rows_of(table, own, columns)
-        if not len(rows):
+        if not len(rows) and len(chosen) == 1:
             raise NoScoreError(f"{label_of(table)} holds no value of {own!r}. Leave that run out.")
+        if not len(rows) or _count_runs(rows, columns) < _count_runs(table, columns):
+            warn(f"A run in {label_of(table)} has no {own!r}, and is left out. If it failed, the rest look too good.")
+        if not len(rows):
+            continue
         for series in _series(rows, column, own, columns, is_one_run):
             values = series["value"]
             if name == "episode_length":
@@ -189,18 +180,23 @@ def series_in(table: pd.DataFrame, metric: str | None, columns: Mapping[str, str
     return found
 
 
+def _count_runs(table: pd.DataFrame, columns: Mapping[str, str]) -> int:
+    keys = list(roles.keys(table, columns).values())
+    return table.groupby(keys, observed=True).ngroups if keys else 1
+
+
 def _rows_of(table: pd.DataFrame, own: str, columns: Mapping[str, str]) -> tuple[pd.DataFrame, str]:
     """The rows with this metric, and the column of its values. A long table has a column that names each row's."""
-    tags = _role(table, "metric", columns)
+    tags = column_for(table, "metric", columns)
     if tags is None:
-        is_sparse = own != "value" and _role(table, "timestep", columns) and table[own].hasnans
+        is_sparse = own != "value" and column_for(table, "timestep", columns) and table[own].hasnans
         return (table[table[own].notna()] if is_sparse else table), own  # A logger leaves a cell empty between values.
     distinct = {str(tag): tag for tag in table[tags].unique()}
-    value = _role(table, "value", columns) or of_kind(table, RETURN)
+    value = column_for(table, "value", columns) or of_kind(table, RETURN)
     if own in distinct and value is not None:
         return (table[table[tags] == distinct[own]] if len(distinct) > 1 else table), value
     if own in distinct:
-        raise _question(table, f"has no column with the values of {own!r}", "value=NAME")
+        raise question(table, f"has no column with the values of {own!r}", option(columns, value="NAME"))
     if len(distinct) > 1:
         raise ValueError(
             f"{label_of(table)} has several values of {tags!r}. Pass one as the metric: {listed(distinct)}."
@@ -229,52 +225,36 @@ def _series(
         yield whole | {"timestep": np.arange(len(values)), "value": values}
     elif formats.is_monitor(table):
         tell(f"Monitor files, with the mean {column!r} of the last {_WINDOW} episodes")
-        yield whole | _recent_means(own, np.cumsum(numbers(table, "l")), values)
+        remark = (
+            " The timesteps are the Monitor's own steps, of which a wrapper that skips frames takes several as one."
+        )
+        yield whole | _recent_means(own, np.cumsum(numbers(table, "l")), values, remark)
     else:
-        clock = _clock(table, columns)
+        clock = roles.clock(table, columns)
         steps = None if clock is None else _timesteps(table, clock)
-        keys = _keys(table, columns, is_curve=clock is not None, is_one_run=is_one_run)
+        keys = roles.keys(table, columns)
+        may_be_episodes = clock is None and "seed" not in columns and (is_one_run or of_kind(table, "episode"))
+        if may_be_episodes and "seed" in keys and table[keys["seed"]].is_unique:  # Each has its own.
+            del keys["seed"]
         groups = list(_groups(table, keys))
         may_sort = "sessions" not in table.attrs and clock != SB3_STEPS
-        if steps is not None and may_sort and _is_disordered(np.concatenate([np.diff(steps[r]) for _, r in groups])):
+        if (
+            steps is not None
+            and may_sort
+            and roles.is_disordered(np.concatenate([np.diff(steps[r]) for _, r in groups]))
+        ):
             places = np.arange(len(steps))
             groups = [(names, places[rows][np.argsort(steps[rows], kind="stable")]) for names, rows in groups]
         used = [name for name in (column, clock, *keys.values()) if name]
-        _warn_of_settings(table, groups, used)
+        _warn_of_settings(table, groups, used, columns)
         for names, rows in groups:
-            run = _Run(table, rows, whole["run"] + names.pop("run"), used)
+            run = _Run(table, rows, whole["run"] + names.pop("run"), used, columns)
             if steps is None:
                 series = _score(run, own, values[rows], "seed" in keys)
             else:
                 tell(f"curves of {own!r} against {clock!r}" + f", by {list(keys.values())}" * bool(keys))
                 series = _curve_in_table(run, own, steps[rows], values[rows])
             yield whole | names | {"run": run.label} | series
-
-
-def _clock(table: pd.DataFrame, columns: Mapping[str, str]) -> str | None:
-    """The column of timesteps. One called "steps" may instead hold the lengths of episodes."""
-    name = _role(table, "timestep", columns)
-    if name is None and (counter := of_kind(table, "counter")):
-        raise _question(table, "counts the course of training, but not in timesteps", f"timestep={counter}")
-    if name is None or "timestep" in columns or "sessions" in table.attrs or name == "timestep":
-        return name
-    if plain(name) not in ("step", "frame", "timestep", "totalstep"):
-        return name
-    changes = np.diff(numbers(table, name, may_lack=True))
-    episode = of_kind(table, "episode")
-    if episode is not None and table[episode].dtype.kind in "fiu":
-        within_runs = changes[np.diff(table[episode]) > 0]
-        is_each_episodes = len(within_runs) and ((within_runs < 0).any() or not changes.any())
-        return None if is_each_episodes else name
-    if _is_disordered(changes) and (changes > 0).any() and not _role(table, "seed", columns):
-        raise _question(table, f"has a column {name!r} that goes up and down, as lengths do", f"timestep={name}")
-    return name
-
-
-def _is_disordered(changes: np.ndarray) -> bool:
-    """Timesteps that fall so often were not put in order. Those of a run that is resumed fall now and then."""
-    falls = np.count_nonzero(changes < 0)
-    return bool(falls == len(changes) > 0 or falls >= max(3, len(changes) / 3))
 
 
 def _timesteps(table: pd.DataFrame, clock: str) -> np.ndarray:
@@ -286,18 +266,6 @@ def _timesteps(table: pd.DataFrame, clock: str) -> np.ndarray:
     )
 
 
-def _keys(table: pd.DataFrame, columns: Mapping[str, str], is_curve: bool, is_one_run: bool) -> dict[str, str]:
-    """The columns that tell runs apart. A seed for each row may instead be that of an episode."""
-    found = {role: _role(table, role, columns) for role in ROLES[:3]}
-    keys = {role: name for role, name in found.items() if name is not None}
-    if table.attrs.get("format") == formats.LEROBOT_FILE:
-        return {}
-    may_be_episodes = not is_curve and "seed" not in columns and (is_one_run or of_kind(table, "episode"))
-    if may_be_episodes and "seed" in keys and table[keys["seed"]].is_unique:
-        del keys["seed"]
-    return keys
-
-
 def _groups(table: pd.DataFrame, keys: Mapping[str, str]) -> Iterator[tuple[dict[str, str], Any]]:
     """Each run's names, with what they add to its label, and its rows."""
     if not keys:
@@ -307,6 +275,11 @@ def _groups(table: pd.DataFrame, keys: Mapping[str, str]) -> Iterator[tuple[dict
     for role, name in keys.items():
         codes, distinct = pd.factorize(table[name], use_na_sentinel=False)
         merged, names = pd.factorize(np.array([_as_name(cell) for cell in distinct], object))
+        if (is_empty := table[name].isna().to_numpy()).any():
+            doubt = f"{where(table, is_empty)}: {name!r} is empty. Fill in such cells, also where they were merged."
+            if role == "seed":
+                raise ValueError(doubt)
+            warn(doubt)
         texts[role] = pd.Categorical.from_codes(merged[codes], names)
         spellings: dict[str, str] = {}
         for text in names:
@@ -319,20 +292,22 @@ def _groups(table: pd.DataFrame, keys: Mapping[str, str]) -> Iterator[tuple[dict
         yield names | {"run": "".join(f", {keys[role]} {names[role]}" for role in shown)}, rows
 
 
-def _warn_of_settings(table: pd.DataFrame, groups: list[tuple[dict[str, str], Any]], used: list[str]) -> None:
+def _warn_of_settings(
+    table: pd.DataFrame, groups: list[tuple[dict[str, str], Any]], used: list[str], columns: Mapping[str, str]
+) -> None:
     """A column may sort the seeds of one algorithm and task into groups, as a setting does. Or it names a machine."""
     if len(groups) < _FEWEST_SORTED or "seed" not in groups[0][0]:
         return
     owners = [f"{names.get('algorithm')}, {names.get('task')}" for names, _ in groups]
     for name in table.columns.difference(used):
         first, last = (table[name].take([rows[end] for _, rows in groups]).to_numpy() for end in (0, -1))
-        if is_usual(name) or pd.isna(first).any() or not np.array_equal(first, last):
+        if is_measured(name) or pd.isna(first).any() or not np.array_equal(first, last):
             continue
         counts = pd.DataFrame({"owner": owners, "setting": first}).value_counts(sort=False).groupby("owner")
         if ((counts.size() > 1) & (counts.min() > 1)).any():
             warn(
                 f"{label_of(table)} has runs with several values of {name!r}, {listed(pd.unique(first).tolist(), 5)}, "
-                f"which count as seeds of one algorithm. If they are not, pass --columns algorithm={name} (or task)."
+                f"which count as seeds. Pass {roles.option_to_split(table, columns, name)} if they are not."
             )
 
 
@@ -341,12 +316,13 @@ def _as_name(cell: Any) -> str:
 
 
 class _Run(NamedTuple):
-    """Some rows of a table, and those of its columns whose part is known."""
+    """Some rows of a table, those of its columns whose part is known, and those that the user has named."""
 
     table: pd.DataFrame
     rows: Any
     label: str
     used: list[str]
+    named: Mapping[str, str]
 
     def column(self, name: str) -> np.ndarray:
         return self.table[name].array[self.rows][:_ROWS_SEARCHED].to_numpy()
@@ -356,11 +332,12 @@ class _Run(NamedTuple):
         return name is not None and self.table[name].dtype.kind in "fiu" and (np.diff(self.column(name)) == 1).all()
 
     def check_undivided(self, steps: np.ndarray) -> None:
-        """Raises if another column splits the rows into runs that cover the same timesteps."""
+        """Raises if other columns split the rows into runs that cover the same timesteps."""
         steps = steps[:_ROWS_SEARCHED]
         changes = np.diff(steps)
         in_order = (changes > 0).all()
         passes = 1 if in_order else max(np.unique(steps, return_counts=True)[1].max(), 1 + (changes < 0).sum())
+        splits = {}
         for name in self.table.columns.difference([*self.used, *all_of_kind(self.table, "episode")]):
             is_text = self.table[name].dtype.kind == "O"
             if in_order and not is_text:
@@ -373,10 +350,16 @@ class _Run(NamedTuple):
             if not (is_label or (recurs and not in_order)):
                 continue
             parts = pd.Series(steps).groupby(codes)
-            overlap = parts.min().max() <= parts.max().min()
-            if overlap and not pd.DataFrame({"part": codes, "step": steps}).duplicated().any():
-                doubt = f"has several values of {name!r} in one run: {listed(kinds.tolist(), 5)}"
-                raise _question(self.table, doubt, f"algorithm={name} (or task, seed or metric)")
+            if parts.min().max() <= parts.max().min():
+                splits[name] = codes
+        for names in [[name] for name in splits] + [list(splits)]:
+            if (
+                names
+                and not pd.DataFrame(np.column_stack([steps, *(splits[name] for name in names)])).duplicated().any()
+            ):
+                kinds = listed(pd.unique(self.column(names[0])).tolist(), 5)
+                doubt = f"has several values of {names[0]!r} in one run: {kinds}"
+                raise question(self.table, doubt, roles.option_to_split(self.table, self.named, *names))
 
 
 def _curve_in_table(run: _Run, own: str, steps: np.ndarray, values: np.ndarray) -> Series:
@@ -388,9 +371,19 @@ def _curve_in_table(run: _Run, own: str, steps: np.ndarray, values: np.ndarray) 
     firsts = np.flatnonzero(np.diff(steps, prepend=-np.inf))
     is_evaluation = re.search("eval|test", f"{own} {Path(label_of(table)).name}", re.IGNORECASE)
     has_episodes = not is_evaluation and len(firsts) > max(1, len(steps) / 2) and run.counts_episodes()
-    if own in (*TRAINING_TAGS, *_TRAINING_LENGTHS) or has_episodes:
+    tag = own.rpartition(" - ")[2]  # In a chart's export, the run's name stands before it.
+    if tag in (*TRAINING_TAGS, *_TRAINING_LENGTHS) or has_episodes:
         kept = standing(run.label, steps, may_repeat=True)
         return _recent_means(own, steps[kept], values[kept])
+    if len(steps) > 1 and steps[0] <= 1 and (np.diff(steps) == 1).all() and "timestep" not in {*run.named, *run.used}:
+        if tag == _EPISODES_OF_EVALUATION:
+            tell(f"the episodes of one evaluation for each run, with the mean of {own!r}")
+            return {"timestep": [math.nan], "value": values.mean(keepdims=True)}
+        if len(steps) >= _FEWEST_NUMBERED:
+            warn(
+                f"The steps of {own!r} in {run.label} count one by one, as no timesteps do. If they number episodes, "
+                f"use their mean. The last value counts, and {option(run.named, timestep=run.used[1])} confirms that."
+            )
     # In SB3's logs and ours, and from one file to the next, a timestep that comes again replaces the earlier.
     is_replaced = SB3_STEPS in table or own.startswith(_OUR_SECTION) or table.attrs.get("sessions", 1) > 1
     if len(firsts) < len(steps) and not is_replaced:
@@ -425,10 +418,10 @@ def _curve(label: str, steps: np.ndarray, values: np.ndarray) -> Series:
     return {"timestep": steps[kept], "value": values[kept]}
 
 
-def _recent_means(own: str, steps: np.ndarray, values: np.ndarray) -> Series:
+def _recent_means(own: str, steps: np.ndarray, values: np.ndarray, remark: str = "") -> Series:
     warn(
         f"{own!r} is logged for each episode, and the mean of the last {_WINDOW} counts. It is no evaluation: in "
-        "training the policy explores, and changes."
+        f"training the policy explores, and changes.{remark}"
     )
     ends = 1 + np.flatnonzero(np.diff(steps, append=np.inf))
     ends = ends[np.unique(np.linspace(len(ends) - 1, 0, min(len(ends), _MOST_WINDOWS)).astype(int))]
@@ -440,6 +433,8 @@ def _score(run: _Run, own: str, values: np.ndarray, has_seeds: bool) -> Series:
     """A run without timesteps has one row, or else a row for each episode."""
     table = run.table
     has_episodes = of_kind(table, "episode") or is_bare(table) or table.attrs.get("format") == formats.LEROBOT_FILE
+    if not has_episodes and len(values) > 2:
+        _check_no_clock(run, has_seeds)
     if has_seeds and not has_episodes:
         tell(f"final scores in {own!r}, one for each seed")
         if len(values) > 1:
@@ -447,8 +442,13 @@ def _score(run: _Run, own: str, values: np.ndarray, has_seeds: bool) -> Series:
             warn(f"{run.label} comes {len(values)} times. The mean of those rows counts as one seed.")
         return {"timestep": [math.nan], "value": values.mean(keepdims=True)}
 
-    if not has_episodes and len(values) > 1:
-        _check_rows_are_episodes(run)
+    has_outcomes = any(all_of_kind(table, kind) for kind in EPISODE_NAMES)
+    if not has_episodes and len(values) > 1 and not (has_outcomes and run.label == label_of(table)):
+        doubt = "does not say whether its rows are timesteps, seeds or episodes (which a column 'episode' would number)"
+        raise question(table, doubt, f"{option(run.named, timestep='NAME')} or seed=NAME")
+    check_unsplit(
+        table.iloc[run.rows], lambda name: f"Pass {roles.option_to_split(table, run.named, name)} to part them."
+    )
     if np.isfinite(values).all() and drifts(values[None]) and table.attrs.get("format") != formats.LEROBOT_FILE:
         tell(f"the episodes of training, as {own or 'the values'!r} changes with time")
         return _recent_means(own or "A value", np.zeros(len(values)), values) | {"timestep": [math.nan]}
@@ -456,14 +456,12 @@ def _score(run: _Run, own: str, values: np.ndarray, has_seeds: bool) -> Series:
     return {"timestep": [math.nan], "value": values.mean(keepdims=True)}
 
 
-def _check_rows_are_episodes(run: _Run) -> None:
-    """They must have an outcome by a usual name, nothing that counts up as timesteps do, and no other runs' names."""
-    table = run.table
-    for name in table.columns.difference(run.used):
-        column = run.column(name)
-        are_counts = column.dtype.kind in "fiu" and not is_usual(name) and not (column % 1).any()
-        if are_counts and len(column) > 3 and (np.diff(column) > 1).all():
-            raise _question(table, f"has no timesteps by a usual name, but {name!r} counts up", f"timestep={name}")
-    if run.label != label_of(table) or not any(all_of_kind(table, kind) for kind in EPISODE_NAMES):
-        doubt = "does not say whether its rows are timesteps, seeds or episodes (which a column 'episode' would number)"
-        raise _question(table, doubt, "timestep=NAME or seed=NAME")
+def _check_no_clock(run: _Run, may_be_a_setting: bool) -> None:
+    """A column that counts up may hold timesteps. The values of a setting count up too, but double as they do."""
+    clock = roles.likely_clock(run.table.iloc[run.rows].drop(columns=run.used))
+    if clock is None:
+        return
+    rises = np.diff(run.column(clock))
+    if rises[-1] < 2 * rises[0] or (len(rises) >= SORTED_BY_CHANCE and not may_be_a_setting):
+        doubt = f"has no timesteps by a usual name, but {clock!r} counts up"
+        raise question(run.table, doubt, option(run.named, timestep=clock))

@@ -103,7 +103,22 @@ def _read_archive(path: Path, is_wanted: IsWanted) -> pd.DataFrame:
     filled = {name: sheet for name, sheet in sheets.items() if sheet.size}
     if len(filled) != 1:
         raise ValueError(f"{path} must have one sheet with data, and has {list(filled)}. Save that one by itself.")
-    return text.read_text(path, filled.popitem()[1].to_csv(header=False, index=False).encode(), is_wanted)
+    sheet = _unmerged(path, filled.popitem()[1])
+    return text.read_text(path, sheet.to_csv(header=False, index=False).encode(), is_wanted)
+
+
+def _unmerged(path: Path, sheet: pd.DataFrame) -> pd.DataFrame:
+    """A cell that spans several rows is repeated in each. pandas leaves all but the first empty."""
+    from openpyxl.utils import range_boundaries
+
+    with zipfile.ZipFile(path) as archive:
+        contents = b"".join(archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    grid = sheet.to_numpy(copy=True)
+    for span in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', contents):
+        left, top, right, bottom = range_boundaries(span.decode())
+        if left == right:
+            grid[top:bottom, left - 1 : left] = grid[top - 1 : top, left - 1 : left]
+    return pd.DataFrame(grid)
 
 
 def _of_sb3(path: Path, arrays: dict[str, np.ndarray]) -> pd.DataFrame:

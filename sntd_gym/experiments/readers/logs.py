@@ -13,7 +13,7 @@ import pandas as pd
 from sntd_gym._support.warning import quiet, tell, warn
 from sntd_gym.accumulation.result import Result
 from sntd_gym.experiments import history
-from sntd_gym.experiments.readers import curves, folders, formats, settings
+from sntd_gym.experiments.readers import curves, folders, formats, roles, settings, text
 from sntd_gym.experiments.readers.columns import NoScoreError, listed
 from sntd_gym.experiments.readers.curves import EPISODE_NAMES, Series
 from sntd_gym.experiments.readers.events import EVENT_FILES, read_events
@@ -28,11 +28,11 @@ class SeveralRunsError(ValueError):
     """A folder holds the logs of more than one run."""
 
 
-def unknown_metric(label: str, metric: str | None, names: Iterable[str]) -> NoScoreError:
+def unknown_metric(label: str, metric: str | None, names: Iterable[str], advice: str = "") -> NoScoreError:
     wanted = "no evaluations" if metric is None else f"no metric {metric!r}"
     return NoScoreError(
         f"{label} has {wanted}. Pass one of these as the metric, where * stands for any text: "
-        f"{listed(sorted(set(names)))}."
+        f"{listed(sorted(set(names)))}.{advice}"
     )
 
 
@@ -69,10 +69,15 @@ def read_path(path: Path, metric: str | None, columns: Mapping[str, str], is_one
 
     if postponed is not None:
         raise postponed
+    advice = ""
     for _, table in _tables(path, places, "*" if path.is_dir() else "", columns):
         names |= curves.names_in(table, columns).keys()
+        if metric is None and "sessions" not in table.attrs:
+            advice = advice or roles.advice(table, columns)
+        if table.attrs.get("format") == text.NO_HEADER:
+            advice += f" It has no header, so its columns are numbered. {formats.FORMATS}"
     if names or path.is_file():
-        raise unknown_metric(str(path), metric, names)
+        raise unknown_metric(str(path), metric, names, advice)
     raise NoLogError(
         f"{path} holds no {formats.SB3_FILE}, history, {', '.join(folders.TABLES[:5])}, TensorBoard scalars or Monitor "
         f"files. Pass a run's log folder, or the file itself. {formats.FORMATS}"

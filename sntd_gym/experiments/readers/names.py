@@ -26,6 +26,8 @@ Parts = Sequence[str]  # The names in one path.
 
 def _without_ids(names: Sequence[str]) -> list[str]:
     """The names at one level, with a star for each time, random id, or number that SB3 gives a folder."""
+    if len(set(names)) == 1:
+        return list(names)
     if all(re.fullmatch(rf"{ALGORITHM}_\d+", name) for name in names):
         return [name.rstrip("0123456789") + "*" for name in names]
     names = [re.sub(STAMP, "*", name.strip()) for name in names]

@@ -17,6 +17,7 @@ from sntd_gym._support.warning import warn
 from sntd_gym.experiments.readers import cells, columns
 from sntd_gym.experiments.readers.columns import SB3_STEPS, plain
 
+NO_HEADER = "numbered columns"
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"  # For a file of one column, whose commas are decimal.
 _BYTES_SAMPLED, _LINES_SAMPLED = 2**18, 100  # The header is among these.
@@ -33,8 +34,8 @@ def read_text(path: Path, text: bytes, is_wanted: Callable[[str], bool], is_as_s
     if re.search(rb"\r[^\n]", data[:_BYTES_SAMPLED]):  # The line ends of an old Mac, or Windows' written twice.
         data = re.sub(rb"\r+\n|\r", b"\n", data)
     lines = data[:_BYTES_SAMPLED].decode(errors="ignore").split("\n")[:_LINES_SAMPLED]
-    header, delimiter = _find_header(path, lines, is_wanted)
-    names = columns.distinct(_fields(lines[header], delimiter)) if header >= 0 else [""]
+    header, delimiter, own_names = _find_header(path, lines, is_wanted)
+    names = own_names or columns.distinct(_fields(lines[header], delimiter))
     start = sum(len(line.encode()) + 1 for line in lines[: header + 1])
     data = _whole_lines(path, data, start, delimiter, SB3_STEPS in names)
     sample = [_fields(line, delimiter) for line in lines[header + 1 :]]
@@ -46,6 +47,8 @@ def read_text(path: Path, text: bytes, is_wanted: Callable[[str], bool], is_as_s
     table = _parse(path, source, delimiter, mark, max(map(len, [names, *sample])), header + 1)
     table.index += header + 2
     table.attrs = {"label": str(path), "row": "row", "mark": mark, "titles": lines[: max(header, 0)]}
+    if own_names[1:]:
+        table.attrs["format"] = NO_HEADER
     if table.shape[1] > len(names):
         if (extra := table.iloc[:, len(names) :].notna().to_numpy().any(axis=1)).any():
             raise ValueError(
@@ -70,33 +73,42 @@ def _delimiter(line: str, below: str) -> str:
     return " " if delimiter == _NO_DELIMITER and are_values and cells.is_value(below.split()[-1]) else delimiter
 
 
-def _find_header(path: Path, lines: list[str], is_wanted: Callable[[str], bool]) -> tuple[int, str]:
-    """The first of the lines that look most like one. -1 stands for one column without a header."""
+def _find_header(path: Path, lines: list[str], is_wanted: Callable[[str], bool]) -> tuple[int, str, list[str]]:
+    """The first of the lines that look most like one. Without any, the line before the values, and names for them."""
     filled = {index: line for index, line in enumerate(lines) if line.strip(f'{_DELIMITERS} \r"\xa0')}
     if not filled:
         raise columns.NoScoreError(f"{path} is empty. Pass a file with a header and some rows.")
     texts = [line.strip() for line in filled.values()]
     is_bare = all(cells.is_value(text) and "," not in text for text in texts[:-1] or texts)
     if is_bare and (not is_wanted(texts[0]) or texts[0] in texts[1:]):  # "Success" may be a name or an outcome.
-        return -1, _NO_DELIMITER
+        return -1, _NO_DELIMITER, [""]
 
     candidates = []
     for (index, line), below in zip(filled.items(), [*list(filled.values())[1:], ""], strict=True):
         delimiter = _delimiter(line, below)
         candidates.append((_likeness(_fields(line, delimiter), _fields(below, delimiter), is_wanted), index, delimiter))
     likeness, index, delimiter = max(candidates, key=lambda candidate: candidate[0])
-    if not any(likeness):
+    if any(likeness):
+        return index, delimiter, []
+    _, index, delimiter = candidates[0]
+    first = _fields(lines[index], delimiter)
+    counted = [cell for cell in first if cell]
+    if counted == [str(number) for number in range(len(counted))] and not is_wanted(str(len(first))):
+        return index, delimiter, []  # So pandas heads the columns that have no names.
+    if len(first) < 2 or not any(map(cells.is_value, first)):
         raise files.UnknownFormatError(
             f"{path} has no header above its values. It begins with {checks.show(texts[0])}."
         )
-    return index, delimiter
+    return index - 1, delimiter, [str(number) for number in range(1, len(first) + 1)]
 
 
 def _likeness(names: list[str], below: list[str], is_wanted: Callable[[str], bool]) -> tuple[bool, bool, int]:
     """A header has values under it, which a title has not. It has no numbers, and it has names that we know."""
     pairs = list(itertools.zip_longest(names, below[: len(names)], fillvalue=""))
     is_outcome = [cells.is_flag_word(name) and plain(cell).startswith(("succe", "fail")) for name, cell in pairs]
-    wanted = sum(is_wanted(name) and not outcome for name, outcome in zip(names, is_outcome, strict=True))
+    wanted = sum(
+        is_wanted(name) and not (outcome or name.isdigit()) for name, outcome in zip(names, is_outcome, strict=True)
+    )
     has_values = any(name and cells.is_value(cell) for name, cell in pairs)
     has_numbers = any(cells.is_value(name) and not cells.is_flag_word(name) for name in names)
     return has_values and not has_numbers, has_values and wanted > 0, wanted
