@@ -1,5 +1,6 @@
 """Plots of intervals. Each takes Matplotlib axes to draw on, or makes them, and returns the figure."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sntd_gym._support import checks
+from sntd_gym._support.warning import quiet
 from sntd_gym.accumulation.result import Result, rows_of_states
 from sntd_gym.estimators.critic_bias import is_bias
 from sntd_gym.estimators.question import AVERAGE_REWARD, CRITIC_BIAS, TD_START
 from sntd_gym.experiments.history import as_history
+from sntd_gym.experiments.readers.curves import standing
 from sntd_gym.experiments.seeds import SeedSummary
 from sntd_gym.intervals.interval import NO_VARIATION, OK, Interval
 from sntd_gym.intervals.table import IntervalTable, counted, printable
@@ -19,7 +22,8 @@ COLOUR = "#1f66b3"
 _WARNING = "#c8501e"
 _COLOURS = (COLOUR, "#2a8a4a", "#8e44ad", "#b8860b", "#0f8b8d", "#c2185b", "#5d4037", "#455a64")  # None is _WARNING.
 _HEIGHT = 2.4  # Inches, of a panel over time.
-_ROOM_FOR_BANDS = 0.2  # Of the curves' own range, on each side.
+_EXTREME = 3  # A band is extreme if it is so many times as wide as most, and wider than the curves' whole range.
+_MARGIN = 0.05  # Matplotlib's own.
 _STATES_OVER_TIME = 6
 _EVALUATION_STEPS = "evaluation steps"
 _MEANINGS = {
@@ -72,13 +76,18 @@ def tidy(panel: Any) -> None:
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def follow(panel: Any, values: np.ndarray) -> None:
-    """Fit the vertical axis to these values. The bands of a few seeds may reach far beyond them."""
+def cut_extremes(panel: Any, bands: np.ndarray) -> None:
+    """Fit the vertical axis to its curves and to these pairs of bounds, but for pairs so wide that they flatten all."""
+    values = np.concatenate([line.get_ydata() for line in panel.lines])
     values = values[np.isfinite(values)]
-    if len(values) and np.ptp(values):
-        bottom, top = panel.get_ylim()
-        room = _ROOM_FOR_BANDS * np.ptp(values)
-        panel.set_ylim(max(bottom, values.min() - room), min(top, values.max() + room))
+    bands = bands[np.isfinite(bands).all(axis=1)]
+    if not len(bands) or not panel.get_autoscaley_on():
+        return
+    widths = np.ptp(bands, axis=1)
+    is_ordinary = widths <= max(_EXTREME * np.median(widths), np.ptp(values))
+    shown = np.append(values, bands[is_ordinary])
+    if not is_ordinary.all():
+        panel.set_ylim(shown.min() - _MARGIN * np.ptp(shown), shown.max() + _MARGIN * np.ptp(shown), auto=None)
 
 
 def unpack(found: Sequence[Interval]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -145,17 +154,10 @@ def _draw(panel: Any, curve: _Curve, name: str, label: str, is_path: bool) -> No
         legend = f"{label or 'mean'} of {counted([len(point.scores[name]) for point in results], 'seed')}"
     dashes = "--" if label.startswith(TD_START) else "-"  # It would hide the line of "start".
     has_level = level in panel.get_legend_handles_labels()[1]
-    # A run that was started again from zero is not joined to the one before it.
-    for part in np.split(np.arange(len(x)), np.flatnonzero(np.diff(x) <= 0) + 1):
-        panel.fill_between(
-            x[part], low[part], high[part], color=colour, alpha=0.22, lw=0, label="" if has_level else level
-        )
-        panel.plot(x[part], estimate[part], color=colour, ls=dashes, label=printable(legend))
+    panel.fill_between(x, low, high, color=colour, alpha=0.22, lw=0, label="" if has_level else level)
+    panel.plot(x, estimate, color=colour, ls=dashes, label=printable(legend))
     panel.vlines(x, low, high, color=colour, alpha=0.5, lw=1)
     panel.plot(x, estimate, ".", color=colour, ms=4)
-    if isinstance(results[-1], SeedSummary) and len(x) > 1:
-        panel.autoscale(axis="y")
-        follow(panel, np.concatenate([drawn.get_ydata() for drawn in panel.lines]))
     mark_statuses(panel, x, estimate, found)
 
 
@@ -206,8 +208,18 @@ def _over_time(curves: Sequence[_Curve], time_label: str, names: Any, ax: Any, f
         if name == CRITIC_BIAS or (isinstance(last, Result) and is_bias(last.design.methods.get(name, ""))):
             panel.axhline(0, color="0.2", lw=0.8, zorder=1)
             panel.set_ylabel("prediction minus return")
+        # The axes may have the intervals of an earlier call too.
+        bars = [bar for drawn in panel.collections if hasattr(drawn, "get_segments") for bar in drawn.get_segments()]
+        cut_extremes(panel, np.reshape([bar[:, 1] for bar in bars if len(bar) == 2], (-1, 2)))
     panels[-1].set_xlabel(time_label)
     return panels[0].figure
+
+
+def _without_abandoned(results: Sequence[Any], label: str) -> _Curve:
+    """Where training went back, the later evaluations replace those that it had passed, as in a learning curve."""
+    times = np.array([result.timesteps for result in results], float)
+    kept = list(itertools.compress(results, standing(label or "The history", times) if len(times) else []))
+    return _Curve(kept, [result.timesteps for result in kept], label)
 
 
 def _over_training(histories: Mapping[str, Any], names: Any, ax: Any, figure: Any = None) -> Any:
@@ -216,7 +228,7 @@ def _over_training(histories: Mapping[str, Any], names: Any, ax: Any, figure: An
         is_curve = isinstance(history, list) and history and all(isinstance(point, SeedSummary) for point in history)
         every[str(label)] = history if is_curve else as_history(history)
     if all(result.timesteps is not None for results in every.values() for result in results):
-        curves = [_Curve(results, [each.timesteps or 0 for each in results], label) for label, results in every.items()]
+        curves = [_without_abandoned(results, label) for label, results in every.items()]
         return _over_time(curves, "timesteps", names, ax, figure)
     curves = [_Curve(results, range(len(results)), label) for label, results in every.items()]
     return _over_time(curves, "evaluation", names, ax, figure)
@@ -224,7 +236,8 @@ def _over_training(histories: Mapping[str, Any], names: Any, ax: Any, figure: An
 
 def draw_history(figure: Any, history: Sequence[Result]) -> None:
     """The live picture of a callback, on an empty figure that pyplot need not know."""
-    _over_training({"": history}, None, None, figure)
+    with quiet():
+        _over_training({"": history}, None, None, figure)
 
 
 def plot_curves(curve: list[SeedSummary], baseline: list[SeedSummary] | None, names: Sequence[str] | None) -> Any:
@@ -272,7 +285,7 @@ def plot_history(
 
     Args:
         history: A callback's `history` or `log_path`, or what `learning_curve` returned. For several curves in one
-            figure, a dict that maps their labels to such things.
+            figure, a dict that maps their labels to such things. Evaluations that a resumed run abandoned are left out.
         names: The contrasts to draw. The default is all of them. Beside "critic_bias", "td_start" is then drawn in the
             panel of "start".
         ax: Matplotlib axes to draw on, one for each name. By default a figure is made.

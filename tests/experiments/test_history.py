@@ -5,9 +5,11 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import LAKE_POLICY, evaluate, lake
+from helpers import LAKE_POLICY, evaluate, lake, quietly
 
 import sntd_gym as sn
 from sntd_gym.experiments import history
@@ -114,3 +116,36 @@ def test_plots_draw_the_intervals_and_keep_names_as_text(results):
     }
     assert [label.get_text() for label in figures[2].axes[0].get_yticklabels()][:3] == NAMES[:3]
     assert len(figures[1].axes[0].lines[0].get_xdata()) == len(results[0].path)
+
+
+def over_time(spreads, means):
+    """A learning curve of three seeds."""
+    rows = [(seed, 100 * k, mean + (seed - 1) * spreads[k]) for k, mean in enumerate(means) for seed in range(3)]
+    return sn.learning_curve(pd.DataFrame(rows, columns=["seed", "step", "value"]))
+
+
+def test_the_axes_show_ordinary_bands_and_cut_off_an_extreme_one():
+    ordinary, other = over_time([4, 5, 6, 5], [1, 2, 3, 4]), over_time([4, 90, 6, 5], [5, 6, 7, 8])
+    (panel,) = sn.plot_history({"PPO": ordinary, "A2C": other}).axes
+    panel.figure.canvas.draw()
+    bottom, top = panel.get_ylim()
+    assert bottom < min(point["score"].low for point in ordinary)
+    assert other[2]["score"].high < top < other[1]["score"].high / 2
+    assert {"PPO of 3 seeds", "A2C of 3 seeds"} < {text.get_text() for text in panel.get_legend().get_texts()}
+
+
+def test_two_calls_on_one_axis_draw_two_colours_and_keep_the_users_limits():
+    panel = plt.subplots()[1]
+    panel.set_ylim(-1, 1)
+    for spreads in ([4, 5, 6], [4, 900, 6]):
+        sn.plot_history(over_time(spreads, [1, 2, 3]), ax=panel)
+    assert len({line.get_color() for line in panel.lines}) == 2
+    assert panel.get_ylim() == (-1, 1)
+
+
+def test_a_plot_leaves_out_the_same_abandoned_evaluations_as_a_learning_curve(results):
+    resumed = [*results, replace(results[0], timesteps=150), replace(results[1], timesteps=250)]
+    with pytest.warns(sn.EvaluationWarning, match="The later records replace the 2 that it had passed"):
+        drawn = sn.plot_history(resumed, NAMES[0]).axes[0].lines[0].get_xydata().tolist()
+    assert drawn == [[point.timesteps, point[NAMES[0]].estimate] for point in quietly(sn.learning_curve, [resumed])]
+    assert [x for x, _ in drawn] == [100, 150, 250]

@@ -73,7 +73,7 @@ def test_a_range_pairs_and_a_timestep_reach_the_report(root):
     assert "optimality_gap" not in found.index.levels[3]
 
 
-def test_the_figures_are_pdfs_with_labelled_axes_that_follow_the_curves(root, tmp_path, monkeypatch):
+def test_the_figures_are_pdfs_with_labelled_axes_that_show_the_bands(root, tmp_path, monkeypatch):
     from matplotlib.figure import Figure
 
     panels, save = [], Figure.savefig
@@ -88,7 +88,8 @@ def test_the_figures_are_pdfs_with_labelled_axes_that_follow_the_curves(root, tm
     assert all(panel.get_xlabel() and panel.get_ylabel() for panel in panels)
     iqm, _, curve = (panel for panel in panels if panel.get_xlabel() == "timesteps")
     assert iqm.lines[1].get_ydata()[-1] == pytest.approx(stats.trim_mean(SCORES["ppo"], 0.25, axis=None))
-    assert curve.get_ylim()[1] == pytest.approx(1.2 * SCORES["ppo"][:, 1].mean())
+    highest = sn.across_seeds(SCORES["ppo"][:, 1])["score"].high
+    assert highest < curve.get_ylim()[1] < 1.1 * highest
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="It needs pdflatex on the PATH.")

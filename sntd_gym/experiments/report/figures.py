@@ -17,7 +17,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from sntd_gym._support import files
 from sntd_gym._support.warning import warn
-from sntd_gym.experiments.plots import follow, tidy, unpack
+from sntd_gym.experiments.plots import cut_extremes, tidy, unpack
 from sntd_gym.experiments.report.contents import Curve, Report
 from sntd_gym.experiments.task_plots import add_legend, draw_rows, plot_profile, shortened, styles
 from sntd_gym.experiments.tasks import IMPROVEMENT, TITLES
@@ -102,8 +102,7 @@ def _draw_curves(
             times, estimate, color=colour, ls=dashes, lw=1.3, marker="o" * (len(times) == 1)
         )
         panel.fill_between(times, low, high, color=colour, alpha=0.18, lw=float(len(times) == 1))
-    if all(len(curve) > 1 for curve in curves.values()):
-        follow(panel, np.concatenate([line.get_ydata() for line in drawn.values()]))
+    cut_extremes(panel, np.column_stack(unpack([found for curve in curves.values() for found in curve.values()])[1:]))
     if has_legend:
         add_legend(panel, drawn)
     panel.set_xlabel("timesteps")
