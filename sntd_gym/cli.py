@@ -31,7 +31,10 @@ _UNTRUSTED = (
 )
 _MOST_READINGS = 4
 _METRIC = "the tag or column to read, where * stands for any text (default: the evaluations)"
-_COLUMNS = "timestep=epoch,task=game, for the kinds algorithm, task, seed, timestep, value and metric"
+_COLUMNS = (
+    "timestep=epoch,task=game, for the kinds algorithm, task, seed, timestep, value and metric. Without a header, the "
+    "columns are numbered from 1"
+)
 _MODEL = "a saved SB3 model (.zip), or the folder of an RL Zoo run"
 
 
@@ -157,7 +160,9 @@ def make_parser(version: str) -> argparse.ArgumentParser:
     plot.add_argument("--json", action="store_true", help="print the history as JSON")
     over_seeds = command("seeds", "give the mean over training seeds", "logs/sac/* --baseline logs/td3/* -o curves.png")
     add = over_seeds.add_argument
-    add("runs", type=Path, nargs="+", metavar="FOLDER", help="each seed's log folder or log file")
+    add(
+        "runs", type=Path, nargs="+", metavar="FOLDER", help="each seed's log folder or log file, or one folder of them"
+    )
     _add_log_options(over_seeds)
     add("--paired", action="store_true", help="the k-th runs and the k-th of the baseline share their seed")
     add("--baseline", type=Path, nargs="+", metavar="FOLDER", help="subtract the mean of these runs")
@@ -295,7 +300,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     in_table = "" if result is None or args.json else "\n".join(table.reasons(result.intervals))
     for message in dict.fromkeys(str(warning.message) for warning in caught if str(warning.message) != in_table):
         _say("warning", message)
-    print(output)
+    encoding = sys.stdout.encoding or "utf-8"  # A console may lack the letters of a user's names.
+    print(output.encode(encoding, "backslashreplace").decode(encoding))
     return 130 if getattr(result, "interrupted", False) else 0
 
 

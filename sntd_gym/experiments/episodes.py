@@ -115,7 +115,7 @@ def _check_one_policys_episodes(table: pd.DataFrame) -> None:
                     "one policy's episodes on one task. Pass the rows of one, or use across_seeds or sntd-gym report. "
                     "To pool them all the same, delete that column."
                 )
-    columns.check_unsplit(table, lambda name: f"Pass the rows of one, or delete {name!r} if they are one policy's.")
+    columns.check_unsplit(table, lambda name: f"Pass the rows of one if so, and otherwise delete {name!r}.")
     episode, reward = columns.all_of_kind(table, "episode")[:1], columns.all_of_kind(table, RETURN)[:1]
     if episode and reward and plain(reward[0]) == "reward" and len(table) > 1:
         numbers = table[episode[0]].to_numpy()

@@ -336,7 +336,8 @@ def read_runs(
             text. The layouts of SB3, the RL Zoo, CleanRL, RLlib, Spinning Up and Tianshou need none.
         metric: The tag or column to read, in which `*` stands for any text. The default is the return.
         columns: Maps "algorithm", "task", "seed", "timestep" or "value" to the table's own name for that column.
-            "metric" names a column that says what each row's value is.
+            "metric" names a column that says what each row's value is. Without a header, the columns are numbered
+            from 1. A name such as "lr+gamma" joins several.
 
     Returns:
         A DataFrame with the columns `algorithm`, `task`, `seed`, `timestep` and `value`, and a row for each score.

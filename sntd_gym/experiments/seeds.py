@@ -142,7 +142,8 @@ def across_seeds(
 
     Args:
         runs: One for each seed: a `Result`, a history, a log file or folder, or a number, which is named "score". Of a
-            log, the last evaluation counts. Or all of them in one table or file, as `read_runs` gives it.
+            log, the last evaluation counts. Or all of them in one folder, table or file, as `read_runs` gives it. A
+            log that is empty, or ends in NaN, is left out with a warning.
         baseline: The runs of another algorithm. The intervals are then of the difference from its mean.
         paired: Whether the k-th runs of the two share their seed. Where the logs name their seeds, those are matched.
         metric: The tag or column to read, in which `*` stands for any text. The default is what an evaluation
@@ -182,7 +183,7 @@ def learning_curve(
     or its last, so a point's `n_seeds` may be less than the number of runs.
 
     Args:
-        runs: One log file, log folder or history for each seed, or a table of them all.
+        runs: One log file, log folder or history for each seed, or a folder or a table of them all.
         metric: As in `across_seeds`.
         score_range: As in `across_seeds`.
         confidence_level: For each point by itself.

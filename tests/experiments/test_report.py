@@ -221,3 +221,9 @@ def test_the_page_in_a_browser(browser, tmp_path):
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width
         tables = "[...document.querySelectorAll('.scroll')]"
         assert browser.execute_script(f"return {tables}.every(table => table.scrollWidth <= table.clientWidth)")
+
+
+def test_a_console_without_the_letters_of_a_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert "Ünï" in report(write_runs(tmp_path / "logs", ["Ünï"]), ".md")
+    assert rb"\xdcn\xef: 2 tasks" in console.buffer.getvalue()

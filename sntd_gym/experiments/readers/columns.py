@@ -39,7 +39,6 @@ _NAMES = {
 }
 _ALL_NAMES = set(" ".join(_NAMES.values()).split())
 _SETTINGS = {name for kind in ("algorithm", "task", "metric") for name in _NAMES[kind].split()}
-_BUDGETS = ("totaltimestep", "totalstep", "numtimestep")  # If they never change.
 _HOW_IT_WENT = re.compile("outcome|result|reason|cause|status|fail|terminat|note|comment")  # Text that splits nothing.
 SORTED_BY_CHANCE = 3  # So many episodes are in the order of their lengths one time in six, and more are rarely.
 
@@ -60,6 +59,7 @@ def is_usual(name: str) -> bool:
 
 
 def is_measured(name: str) -> bool:
+    """Whether it is a usual name for something other than a setting."""
     return is_usual(name) and plain(name) not in _SETTINGS
 
 
@@ -86,10 +86,16 @@ def all_of_kind(table: pd.DataFrame, kind: str) -> list[str]:
     """The columns that bear one of the usual names for this kind, the surest first."""
     found = [name for usual in _NAMES[kind].split() for name in table.columns if plain(name) == usual]
     found = [name for name in found if table.empty or _behaves_like(kind, name, table[name])]
-    return sorted(found, key=lambda name: plain(name) in _BUDGETS and table[name].nunique() == 1)
+    return sorted(found, key=lambda name: is_budget(table, name))
+
+
+def is_budget(table: pd.DataFrame, name: str) -> bool:
+    """Whether it holds the timesteps that each run was to take, which tell nothing of how far one got."""
+    return plain(name) in ("totaltimestep", "totalstep", "numtimestep") and table[name].nunique() == 1
 
 
 def _behaves_like(kind: str, name: str, column: pd.Series) -> bool:
+    """Whether a column holds what its name promises."""
     if plain(name) in ("nstep", "numstep"):
         is_clock = counts_up(column) and (column.nunique() > SORTED_BY_CHANCE or column.diff().nunique() == 1)
         return is_clock == (kind == "timestep")
@@ -109,9 +115,10 @@ def check_unsplit(table: pd.DataFrame, remedy: Callable[[str], str]) -> None:
         if not 1 < len(kinds) <= len(table) / 2 or cells.is_value(str(kinds[0])) or _HOW_IT_WENT.search(plain(name)):
             continue
         doubt = f"{label_of(table)} has several values of {name!r} among its episodes: {listed(kinds, 5)}."
+        doubt += " They may be of different policies or tasks."
         if counter and table.duplicated(counter).any() and not table.duplicated([name, *counter]).any():
             raise ValueError(f"{doubt} {remedy(name)}")
-        warn(f"{doubt} They are pooled. {remedy(name)}")
+        warn(f"{doubt} {remedy(name)} They are pooled.")
 
 
 def of_kind(table: pd.DataFrame, kind: str) -> str | None:

@@ -34,7 +34,7 @@ from sntd_gym.experiments.readers.columns import (
     where,
 )
 from sntd_gym.experiments.readers.folders import names_of_run
-from sntd_gym.experiments.readers.roles import ROLES, column_for, option, question
+from sntd_gym.experiments.readers.roles import ROLES, column_for, is_disordered, option, question
 
 SCORE = "score"  # The name of a number that has no other.
 TRAINING_RETURN = "training_return"
@@ -51,6 +51,7 @@ _TRAINING_LENGTHS = ("charts/episodic_length", "episode/length", "train_length")
 _EPISODES_OF_EVALUATION = "eval/episodic_return"  # CleanRL logs them against their numbers.
 _FEWEST_NUMBERED = 5  # Steps. Fewer are too few episodes for an evaluation.
 _OUR_SECTION = "value/"  # Of what our callbacks log.
+_OF_MONITORS_STEPS = " The timesteps are the Monitor's own steps, which count each frame that a wrapper skips."
 _WINDOW = 100  # Episodes of training are averaged as in SB3's rollout/ep_rew_mean.
 _MOST_WINDOWS = 1000  # Of one run. More would show nothing new, as they overlap.
 _RUN_IN_A_NAME = re.compile(r"(?:seed|run|trial)[ _=:-]?(\d+)|^\w+:(.*)\.csv$", re.IGNORECASE)
@@ -159,7 +160,7 @@ def series_in(table: pd.DataFrame, metric: str | None, columns: Mapping[str, str
         rows, column = _rows_of(table, own, columns)
         if not len(rows) and len(chosen) == 1:
             raise NoScoreError(f"{label_of(table)} holds no value of {own!r}. Leave that run out.")
-        if not len(rows) or _count_runs(rows, columns) < _count_runs(table, columns):
+        if rows is not table and roles.count_runs(rows, columns) < roles.count_runs(table, columns):
             warn(f"A run in {label_of(table)} has no {own!r}, and is left out. If it failed, the rest look too good.")
         if not len(rows):
             continue
@@ -178,11 +179,6 @@ def series_in(table: pd.DataFrame, metric: str | None, columns: Mapping[str, str
                 series |= {"run": f"{series['run']}, {own}", "seed": run, **names_of_run(run)}
             found.append(series | {"name": name})
     return found
-
-
-def _count_runs(table: pd.DataFrame, columns: Mapping[str, str]) -> int:
-    keys = list(roles.keys(table, columns).values())
-    return table.groupby(keys, observed=True).ngroups if keys else 1
 
 
 def _rows_of(table: pd.DataFrame, own: str, columns: Mapping[str, str]) -> tuple[pd.DataFrame, str]:
@@ -225,10 +221,7 @@ def _series(
         yield whole | {"timestep": np.arange(len(values)), "value": values}
     elif formats.is_monitor(table):
         tell(f"Monitor files, with the mean {column!r} of the last {_WINDOW} episodes")
-        remark = (
-            " The timesteps are the Monitor's own steps, of which a wrapper that skips frames takes several as one."
-        )
-        yield whole | _recent_means(own, np.cumsum(numbers(table, "l")), values, remark)
+        yield whole | _recent_means(own, np.cumsum(numbers(table, "l")), values, _OF_MONITORS_STEPS)
     else:
         clock = roles.clock(table, columns)
         steps = None if clock is None else _timesteps(table, clock)
@@ -238,11 +231,7 @@ def _series(
             del keys["seed"]
         groups = list(_groups(table, keys))
         may_sort = "sessions" not in table.attrs and clock != SB3_STEPS
-        if (
-            steps is not None
-            and may_sort
-            and roles.is_disordered(np.concatenate([np.diff(steps[r]) for _, r in groups]))
-        ):
+        if steps is not None and may_sort and is_disordered(np.concatenate([np.diff(steps[r]) for _, r in groups])):
             places = np.arange(len(steps))
             groups = [(names, places[rows][np.argsort(steps[rows], kind="stable")]) for names, rows in groups]
         used = [name for name in (column, clock, *keys.values()) if name]
@@ -352,11 +341,9 @@ class _Run(NamedTuple):
             parts = pd.Series(steps).groupby(codes)
             if parts.min().max() <= parts.max().min():
                 splits[name] = codes
-        for names in [[name] for name in splits] + [list(splits)]:
-            if (
-                names
-                and not pd.DataFrame(np.column_stack([steps, *(splits[name] for name in names)])).duplicated().any()
-            ):
+        for names in filter(None, [*([name] for name in splits), list(splits)]):  # Each alone, and then all.
+            places = pd.DataFrame(np.column_stack([steps, *(splits[name] for name in names)]))
+            if not places.duplicated().any():
                 kinds = listed(pd.unique(self.column(names[0])).tolist(), 5)
                 doubt = f"has several values of {names[0]!r} in one run: {kinds}"
                 raise question(self.table, doubt, roles.option_to_split(self.table, self.named, *names))
@@ -446,9 +433,7 @@ def _score(run: _Run, own: str, values: np.ndarray, has_seeds: bool) -> Series:
     if not has_episodes and len(values) > 1 and not (has_outcomes and run.label == label_of(table)):
         doubt = "does not say whether its rows are timesteps, seeds or episodes (which a column 'episode' would number)"
         raise question(table, doubt, f"{option(run.named, timestep='NAME')} or seed=NAME")
-    check_unsplit(
-        table.iloc[run.rows], lambda name: f"Pass {roles.option_to_split(table, run.named, name)} to part them."
-    )
+    check_unsplit(table.iloc[run.rows], lambda name: f"Pass {roles.option_to_split(table, run.named, name)} if so.")
     if np.isfinite(values).all() and drifts(values[None]) and table.attrs.get("format") != formats.LEROBOT_FILE:
         tell(f"the episodes of training, as {own or 'the values'!r} changes with time")
         return _recent_means(own or "A value", np.zeros(len(values)), values) | {"timestep": [math.nan]}

@@ -21,8 +21,9 @@ TABLES = (
 )
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".jsonl", ".json")
 _LOGS = (formats.SB3_FILE, HISTORY_FILES, *TABLES, EVENT_FILES, formats.MONITOR_FILES)
-_FIELDS = ("algorithm", "task", "seed")
 _ENV_ID = r".+-v\d+"
+# What each field of a pattern fits. A task ends with an env's id if it can, and an algorithm not within a number.
+_FIELDS = {"algorithm": r".+(?!(?<=\d)\d)", "task": f"{_ENV_ID}|.+", "seed": ".+"}
 _NUMBER = r"(?P<seed>\d+(?:_[0-9a-f-]{36})?)"  # The Zoo's --uuid adds the second part.
 _SEED_WORD = rf"(?:{SEED_WORD}|(?i:exp|experiment|version))[_=-]?"
 _SEED = rf"{_SEED_WORD}(?P<seed>\d+)"
@@ -117,39 +118,28 @@ def are_seeds(paths: Sequence[Path]) -> bool:
 
 def find_runs(root: Path, pattern: str | None) -> tuple[dict[Path, Names], dict[Path, str]]:
     """The names that each run's path gives, and the reason why each other path is no run."""
-    if pattern is None:
-        return _by_best_layout(root, _LAYOUTS)
-    parts = [part for part in pattern.split("/") if part not in ("", ".")]
-    if not parts:
-        raise ValueError(f"--pattern {pattern!r} names no path under {root}. Write one like {{task}}/{{seed}}.")
-    runs, unfit = _by_best_layout(root, [(pattern, [_expression(part, itertools.repeat("")) for part in parts])])
-    if runs:
-        return runs, unfit
-    # A field that comes twice stands for the same text. If that fits no path, its texts are joined.
-    endings = (f"_{place}" for place in itertools.count())
-    runs, unfit = _by_best_layout(root, [(pattern, [_expression(part, endings) for part in parts])])
-    return {path: _joined(names) for path, names in runs.items()}, unfit
-
-
-def _joined(names: Names) -> Names:
-    texts = {field: [text for key, text in names.items() if key.startswith(field)] for field in _FIELDS}
-    return {field: " ".join(own) for field, own in texts.items() if own}
-
-
-def _by_best_layout(root: Path, layouts: list[tuple[str, list[str]]]) -> tuple[dict[Path, Names], dict[Path, str]]:
+    layouts = _LAYOUTS
+    if pattern is not None:
+        places = itertools.count()
+        levels = [_expression(part, places) for part in pattern.split("/") if part not in ("", ".")]
+        if not levels:
+            raise ValueError(f"--pattern {pattern!r} names no path under {root}. Write one like {{task}}/{{seed}}.")
+        layouts = [(pattern, levels)]
     best: tuple[dict[Path, Names], dict[Path, str]] = {}, {}
     chosen = ""
     most_explained = -1
     for name, levels in layouts:
         found = dict(_walk(root, [re.compile(level, re.DOTALL) for level in levels], {}))
         runs = {path: _with_settings(names, path) for path, names in found.items() if not isinstance(names, str)}
-        if name == "the Zoo's" and layouts is _LAYOUTS:
+        if pattern is not None:
+            runs = {path: _joined(names) for path, names in runs.items()}
+        elif name == "the Zoo's":
             runs = _as_logs_or_tensorboard(runs)
         # A run's own subfolders may fit a deeper layout, so only what lies directly under the root is counted.
         explained = len({path.relative_to(root).parts[0] for path in runs})
         if explained > most_explained:
             most_explained = explained
-            chosen = f"{name} layout" if layouts is _LAYOUTS else name
+            chosen = name if pattern else f"{name} layout"
             best = runs, {path: why.replace("{}", chosen) for path, why in found.items() if isinstance(why, str)}
     if best[0]:
         tell(f"folders in {chosen}")
@@ -176,23 +166,24 @@ def _as_logs_or_tensorboard(runs: dict[Path, Names]) -> dict[Path, Names]:
     return {path: names | {"is_task_guessed": "yes"} for path, names in found.items()}
 
 
-def _expression(part: str, endings: Iterator[str]) -> str:
-    """For one level of folders. Each field's group is named after it, with the next of the `endings`."""
+def _expression(part: str, places: Iterator[int]) -> str:
+    """For one level of folders. A field may come several times, so each group's name ends in its place."""
     expression = ""
     for piece in re.split(r"(\{.*?\}|\*)", part):
-        if piece != f"{{{piece[1:-1]}}}":
+        name = piece[1:-1]
+        if piece != f"{{{name}}}":
             expression += ".*" if piece == "*" else re.escape(piece)
-            continue
-        if piece[1:-1] not in _FIELDS:
-            raise ValueError(f"--pattern has {piece}. Use only {{algorithm}}, {{task}}, {{seed}} and *.")
-        name = piece[1:-1] + next(endings)
-        if f"(?P<{name}>" in expression:
-            expression += f"(?P={name})"
-        elif piece == "{task}":
-            expression += rf"(?P<{name}>.+-v\d+|.+)"
+        elif name in _FIELDS:
+            expression += f"(?P<{name}{next(places)}>{_FIELDS[name]})"
         else:
-            expression += rf"(?P<{name}>.+)(?!(?<=\d)\d)"  # It does not end within a number.
+            raise ValueError(f"--pattern has {piece}. Use only {{algorithm}}, {{task}}, {{seed}} and *.")
     return expression
+
+
+def _joined(groups: Names) -> Names:
+    """A field's name is made of the different texts that it stands for."""
+    texts = {field: [text for group, text in groups.items() if group.startswith(field)] for field in _FIELDS}
+    return {field: " ".join(dict.fromkeys(own)) for field, own in texts.items() if own}
 
 
 def _walk(

@@ -11,6 +11,7 @@ from sntd_gym.experiments.readers import formats
 from sntd_gym.experiments.readers.columns import (
     counts_up,
     fitting,
+    is_budget,
     is_usual,
     label_of,
     listed,
@@ -57,17 +58,22 @@ def keys(table: pd.DataFrame, columns: Mapping[str, str]) -> dict[str, str]:
     return {role: name for role, name in found.items() if name is not None and not is_one_run}
 
 
+def count_runs(table: pd.DataFrame, columns: Mapping[str, str]) -> int:
+    names = list(keys(table, columns).values())
+    return table.groupby(names, observed=True).ngroups if names else min(len(table), 1)
+
+
 def clock(table: pd.DataFrame, columns: Mapping[str, str]) -> str | None:
     """The column of timesteps. One called "steps" may instead hold the lengths of episodes, or a budget."""
     name = column_for(table, "timestep", columns)
     if "timestep" in columns or "sessions" in table.attrs or name == "timestep":
         return name
-    changes = np.diff(numbers(table, name, may_lack=True)) if name else np.zeros(0)
     counter = of_kind(table, "counter")
-    if counter and (name is None or (not changes.any() and len(table) > 1 and not _has_a_row_a_run(table, columns))):
+    if counter and (name is None or (is_budget(table, name) and count_runs(table, columns) < len(table))):
         raise question(table, "counts the course of training, but not in timesteps", option(columns, timestep=counter))
     if name is None or plain(name) not in ("step", "frame", "timestep", "totalstep"):
         return name
+    changes = np.diff(numbers(table, name, may_lack=True))
     episode = of_kind(table, "episode")
     if episode is not None and table[episode].dtype.kind in "fiu":
         within_runs = changes[np.diff(table[episode]) > 0]
@@ -77,14 +83,9 @@ def clock(table: pd.DataFrame, columns: Mapping[str, str]) -> str | None:
         if not column_for(table, "seed", columns):
             doubt = f"has a column {name!r} that goes up and down, as lengths do"
             raise question(table, doubt, option(columns, timestep=name))
-        if re.fullmatch("(total.?)?steps", name.lower()) and _has_a_row_a_run(table, columns):
+        if re.fullmatch("(total.?)?steps", name.lower()) and count_runs(table, columns) == len(table):
             return None
     return name
-
-
-def _has_a_row_a_run(table: pd.DataFrame, columns: Mapping[str, str]) -> bool:
-    found = keys(table, columns)
-    return "seed" in found and not table.duplicated(list(found.values())).any()
 
 
 def is_disordered(changes: np.ndarray) -> bool:
