@@ -22,7 +22,7 @@ COLOUR = "#1f66b3"
 _WARNING = "#c8501e"
 _COLOURS = (COLOUR, "#2a8a4a", "#8e44ad", "#b8860b", "#0f8b8d", "#c2185b", "#5d4037", "#455a64")  # None is _WARNING.
 _HEIGHT = 2.4  # Inches, of a panel over time.
-_EXTREME = 3  # A band is extreme if it is so many times as wide as most, and wider than the curves' whole range.
+_EXTREME = 3  # An interval that is so many times the curves' range, and each band's usual width, would flatten them.
 _MARGIN = 0.05  # Matplotlib's own.
 _STATES_OVER_TIME = 6
 _EVALUATION_STEPS = "evaluation steps"
@@ -76,16 +76,18 @@ def tidy(panel: Any) -> None:
     panel.spines[["top", "right"]].set_visible(False)
 
 
-def cut_extremes(panel: Any, bands: np.ndarray) -> None:
-    """Fit the vertical axis to its curves and to these pairs of bounds, but for pairs so wide that they flatten all."""
+def cut_extremes(panel: Any, bands: Sequence[np.ndarray]) -> None:
+    """Fit the vertical axis to its curves and their bands, given as pairs of bounds, without the extreme pairs."""
     values = np.concatenate([line.get_ydata() for line in panel.lines])
     values = values[np.isfinite(values)]
-    bands = bands[np.isfinite(bands).all(axis=1)]
-    if not len(bands) or not panel.get_autoscaley_on():
+    bands = [band[np.isfinite(band).all(axis=1)] for band in bands if np.isfinite(band).any()]
+    if not bands or not panel.get_autoscaley_on():
         return
-    widths = np.ptp(bands, axis=1)
-    is_ordinary = widths <= max(_EXTREME * np.median(widths), np.ptp(values))
-    shown = np.append(values, bands[is_ordinary])
+    means = np.concatenate([line.get_ydata() for line in panel.lines if line.get_alpha() is None])  # No single runs.
+    usual = max(np.nanmax(means) - np.nanmin(means), *(np.median(np.ptp(band, axis=1)) for band in bands))
+    bounds = np.concatenate(bands)
+    is_ordinary = np.ptp(bounds, axis=1) <= _EXTREME * usual
+    shown = np.append(values, bounds[is_ordinary])
     if not is_ordinary.all():
         panel.set_ylim(shown.min() - _MARGIN * np.ptp(shown), shown.max() + _MARGIN * np.ptp(shown), auto=None)
 
@@ -209,8 +211,8 @@ def _over_time(curves: Sequence[_Curve], time_label: str, names: Any, ax: Any, f
             panel.axhline(0, color="0.2", lw=0.8, zorder=1)
             panel.set_ylabel("prediction minus return")
         # The axes may have the intervals of an earlier call too.
-        bars = [bar for drawn in panel.collections if hasattr(drawn, "get_segments") for bar in drawn.get_segments()]
-        cut_extremes(panel, np.reshape([bar[:, 1] for bar in bars if len(bar) == 2], (-1, 2)))
+        bars = [drawn.get_segments() for drawn in panel.collections if hasattr(drawn, "get_segments")]
+        cut_extremes(panel, [np.array([bar[:, 1] for bar in own if len(bar) == 2]) for own in bars])
     panels[-1].set_xlabel(time_label)
     return panels[0].figure
 

@@ -125,7 +125,7 @@ def over_time(spreads, means):
 
 
 def test_the_axes_show_ordinary_bands_and_cut_off_an_extreme_one():
-    ordinary, other = over_time([4, 5, 6, 5], [1, 2, 3, 4]), over_time([4, 90, 6, 5], [5, 6, 7, 8])
+    ordinary, other = over_time([1, 1, 1, 1], [1, 2, 3, 4]), over_time([4, 90, 12, 5], [5, 6, 7, 8])
     (panel,) = sn.plot_history({"PPO": ordinary, "A2C": other}).axes
     panel.figure.canvas.draw()
     bottom, top = panel.get_ylim()

@@ -102,7 +102,7 @@ def _draw_curves(
             times, estimate, color=colour, ls=dashes, lw=1.3, marker="o" * (len(times) == 1)
         )
         panel.fill_between(times, low, high, color=colour, alpha=0.18, lw=float(len(times) == 1))
-    cut_extremes(panel, np.column_stack(unpack([found for curve in curves.values() for found in curve.values()])[1:]))
+    cut_extremes(panel, [np.column_stack(unpack(list(curve.values()))[1:]) for curve in curves.values()])
     if has_legend:
         add_legend(panel, drawn)
     panel.set_xlabel("timesteps")
