@@ -192,7 +192,8 @@ def of_folder(
     failures = [reason for reason in skipped.values() if not isinstance(reason, str)]
     are_runs_deeper = all(isinstance(each, logs.SeveralRunsError) for each in failures)
     if not found and not are_runs_deeper and not (is_unnamed and folders.logs_under(root)):
-        raise ValueError(f"None of the {len(paths):,} runs can be used. {failures[0]}")
+        most_helpful = max(map(str, failures), key=lambda message: "--columns" in message)
+        raise ValueError(f"None of the {len(paths):,} runs can be used. {most_helpful}")
     if not found or (is_unnamed and len(paths) > 1 and not all("task" in series for series in found)):
         seen = listed([str(path.relative_to(root)) for path in [*paths, *skipped]], 3)
         raise FileNotFoundError(

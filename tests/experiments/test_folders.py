@@ -39,6 +39,8 @@ UNKNOWN = [
     ("{name}-{seed}", ["td3", "sac"]),
     ("{name}/{id}", ["ours", "baseline"]),
     ("{name}-{id}/tb", ["ours", "theirs"]),
+    ("{name}__{time}", ["qmix", "vdn"]),
+    ("{time}_{name}-s{seed}", ["big_net", "small_net"]),
     ("{name}/{time}", ["batch_32", "batch_64"]),
     ("{name}/{seed}/{time}/logs", ["baseline", "batch-64"]),
     ("Maze-v0-{name}-s{seed}/tb", ["big_net", "small_net"]),
@@ -46,6 +48,7 @@ UNKNOWN = [
     ("{name}/rep{seed}", ["lr0.1/gamma0.9", "lr0.1/gamma0.99", "lr0.3/gamma0.9"]),
     ("{name}-r{seed}", ["PPO_Maze-v0_wide", "A2C_Maze-v0_wide", "PPO_Maze-v0_deep"]),
     ("{name}_seed{seed}.csv", ["alpha", "beta"]),
+    ("{name}/{seed}1", ["no_rtg_Maze-v0_23-04-2018_12-32-58", "rtg_Maze-v0_14-09-2019_17-26-16"]),
     ("{name}/{seed}/log.csv", ["it's a b", "c d"]),
 ]
 
@@ -225,3 +228,13 @@ def test_saved_settings_that_differ_are_warned_of(file, dump, odd, tmp_path):
     save(2, **odd)
     with pytest.warns(sn.EvaluationWarning, match=f"saved settings differ.*{next(iter(odd))}"):
         sn.across_seeds(root)
+
+
+def test_one_piece_of_advice_leads_to_the_next(tmp_path, capsys):
+    for seed, score in enumerate(FINALS):
+        (run := tmp_path / "logs" / "Maze-v0" / str(seed)).mkdir(parents=True)
+        (run / "flags.txt").write_text("--nosave_video\n--tqdm\n")
+        (run / "results.txt").write_text(f"5000 7.5\n10000 {score}.0\n")
+    pattern = advised(command(capsys, "report", tmp_path / "logs")[1])
+    columns = advised(command(capsys, "report", tmp_path / "logs", *pattern)[1])
+    assert means(capsys, tmp_path / "logs", *pattern, *columns)[0] == {("results", "Maze-v0"): 102}

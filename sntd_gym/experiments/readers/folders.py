@@ -11,7 +11,7 @@ from pathlib import Path
 from sntd_gym._support.warning import tell
 from sntd_gym.experiments.readers import formats, settings
 from sntd_gym.experiments.readers.events import EVENT_FILES
-from sntd_gym.experiments.readers.names import ALGORITHM, ENV_ID, SEED_WORD, differ, pattern_of
+from sntd_gym.experiments.readers.names import ALGORITHM, ENV_ID, SEED_WORD, STAMP, differ, pattern_of
 
 HISTORY_FILES = "evaluations*.jsonl"
 # The tables of SB3 and RLlib, Spinning Up, LeRobot, RLlib, Dreamer, DrQ and Weights & Biases, the best first.
@@ -22,8 +22,10 @@ TABLES = (
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".jsonl", ".json")
 _LOGS = (formats.SB3_FILE, HISTORY_FILES, *TABLES, EVENT_FILES, formats.MONITOR_FILES)
 _ENV_ID = r".+-v\d+"
-# What each field of a pattern fits. A task ends with an env's id if it can, and an algorithm not within a number.
-_FIELDS = {"algorithm": r".+(?!(?<=\d)\d)", "task": f"{_ENV_ID}|.+", "seed": ".+"}
+_FIELDS = ("algorithm", "task", "seed")
+# Any piece of a pattern fits any text. Where a name can be split in several ways, these are tried first.
+_ID = rf"(?:{STAMP}|[a-z\d]{{8,}}|\d+)"
+_LIKELY = {"{algorithm}": rf"(?:(?!{STAMP}).)+(?!(?<=\d)\d)", "{task}": _ENV_ID, "{seed}": _ID, "*": _ID}
 _NUMBER = r"(?P<seed>\d+(?:_[0-9a-f-]{36})?)"  # The Zoo's --uuid adds the second part.
 _SEED_WORD = rf"(?:{SEED_WORD}|(?i:exp|experiment|version))[_=-]?"
 _SEED = rf"{_SEED_WORD}(?P<seed>\d+)"
@@ -121,7 +123,8 @@ def find_runs(root: Path, pattern: str | None) -> tuple[dict[Path, Names], dict[
     layouts = _LAYOUTS
     if pattern is not None:
         places = itertools.count()
-        levels = [_expression(part, places) for part in pattern.split("/") if part not in ("", ".")]
+        parts = [part for part in pattern.split("/") if part not in ("", ".")]
+        levels = [f"{_expression(part, places, _LIKELY)}|{_expression(part, places, {})}" for part in parts]
         if not levels:
             raise ValueError(f"--pattern {pattern!r} names no path under {root}. Write one like {{task}}/{{seed}}.")
         layouts = [(pattern, levels)]
@@ -166,15 +169,15 @@ def _as_logs_or_tensorboard(runs: dict[Path, Names]) -> dict[Path, Names]:
     return {path: names | {"is_task_guessed": "yes"} for path, names in found.items()}
 
 
-def _expression(part: str, places: Iterator[int]) -> str:
+def _expression(part: str, places: Iterator[int], fits: dict[str, str]) -> str:
     """For one level of folders. A field may come several times, so each group's name ends in its place."""
     expression = ""
     for piece in re.split(r"(\{.*?\}|\*)", part):
         name = piece[1:-1]
         if piece != f"{{{name}}}":
-            expression += ".*" if piece == "*" else re.escape(piece)
+            expression += fits.get("*", ".*") if piece == "*" else re.escape(piece)
         elif name in _FIELDS:
-            expression += f"(?P<{name}{next(places)}>{_FIELDS[name]})"
+            expression += f"(?P<{name}{next(places)}>{fits.get(piece, '.+')})"
         else:
             raise ValueError(f"--pattern has {piece}. Use only {{algorithm}}, {{task}}, {{seed}} and *.")
     return expression
@@ -182,7 +185,7 @@ def _expression(part: str, places: Iterator[int]) -> str:
 
 def _joined(groups: Names) -> Names:
     """A field's name is made of the different texts that it stands for."""
-    texts = {field: [text for group, text in groups.items() if group.startswith(field)] for field in _FIELDS}
+    texts = {field: [text for group, text in groups.items() if text and group.startswith(field)] for field in _FIELDS}
     return {field: " ".join(dict.fromkeys(own)) for field, own in texts.items() if own}
 
 

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 ALGORITHM = r"(?i:a2c|ars|crossq|ddpg|dqn|her|maskableppo|ppo|ppo_lstm|qrdqn|recurrentppo|sac|td3|tqc|trpo)"
 ENV_ID = r"[A-Za-z][A-Za-z0-9]*-v\d+"
 SEED_WORD = r"(?i:seed|s|run|trial|rep|repeat)"
-_DATE = r"20\d\d[-_.]?(?:0[1-9]|1[0-2])[-_.]?[0-3]\d"
-# A date, a time of day, the seconds since 1970, or a long hexadecimal number.
-STAMP = rf"{_DATE}(?:[-_T. ]?\d\d){{0,3}}|\d\d[-:]\d\d[-:]\d\d|\d{{6}}-\d{{6}}|1[5-9]\d{{8,}}|0x\w+|[0-9a-f-]{{32,}}"
+_DATE = r"(?:20\d\d[-_.]?(?:0[1-9]|1[0-2])[-_.]?[0-3]\d|[0-3]\d[-.][0-3]\d[-.]20\d\d)"
+_TIME = r"(?:[A-Z][a-z]{2}\d\d_)?\d\d[-:]\d\d[-:]\d\d|\d{6}-\d{6}|^\d{6}(?=_)"
+# A date, a time, the seconds since 1970, or a long hexadecimal number.
+STAMP = rf"{_DATE}(?:[-_T. ]?\d\d){{0,3}}|{_TIME}|1[5-9]\d{{8,}}|0x\w+|[0-9a-f-]{{32,}}"
 _LAST_LONG_WORD = re.compile(r".*(?<![A-Za-z\d])([a-z\d]{8,})(?![A-Za-z\d])")
 _END_OF_NUMBER = r"(?![A-Za-z\d]|\.\d)"
 _PIECE = re.compile(
