@@ -300,7 +300,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     in_table = "" if result is None or args.json else "\n".join(table.reasons(result.intervals))
     for message in dict.fromkeys(str(warning.message) for warning in caught if str(warning.message) != in_table):
         _say("warning", message)
-    encoding = sys.stdout.encoding or "utf-8"  # A console may lack the letters of a user's names.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"  # A console may lack the letters of a user's names.
     print(output.encode(encoding, "backslashreplace").decode(encoding))
     return 130 if getattr(result, "interrupted", False) else 0
 
