@@ -46,8 +46,9 @@ def stopped(task, threshold, seed, evaluations):
     env = Frozen.from_env(task.env)
     env.policy = task.policy
     stop = sn.StopTrainingOnValueThreshold(threshold, error_rate=0.05, verbose=0)
+    # The critic's row would make the model itself play.
     callback = sn.SNInferenceCallback(
-        env, eval_freq=2, callback_after_eval=stop, n_eval_steps=10_000, verbose=0, seed=seed
+        env, eval_freq=2, callback_after_eval=stop, n_eval_steps=10_000, verbose=0, seed=seed, critic=False
     )
     model = DQN("MlpPolicy", sn.FiniteMDP.from_env(task.env), gamma=tasks.GAMMA, buffer_size=100, train_freq=1)
     return [model.learn(2 * evaluations + 1, callback=callback).num_timesteps <= 2 * evaluations]

@@ -32,7 +32,7 @@ OUTPUTS = {
     "frozen_lake": (rf"td_start +{NUMBER}", 0.51, 0.57),
     "make_band_table": (rf"One series' band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
     "many_tasks": (rf"\| made up \| 6 \| 5 \| {NUMBER}", 0.8, 1),
-    "monitoring": (rf"\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}", 3.14, 3.16),
+    "monitoring": (rf"(?s)\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}.*\| -0.05 \| 2 \| 1.000", 3.14, 3.16),
     "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{5}}\| {NUMBER}", 2, 20),
     "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),
     "reproduce_paper": (rf"Reduction of the shift \| about 36 \| {NUMBER}", 10, 500),
