@@ -167,6 +167,7 @@ def test_the_path_is_bounded_and_ends_with_the_result():
 
 @given(st.integers(0, 999), st.integers(2, 5))
 @settings(max_examples=8)
+@pytest.mark.filterwarnings("ignore:.*still drifting")
 def test_runs_merge_like_lanes(seed, count):
     mdp, policy, design = sn.garnet(5), np.full((5, 4), 0.25), sn.Design(0.2, burn_in=500)
     runs = [evaluate(mdp, policy, design=design, n_steps=5000, seed=10 * seed + i) for i in range(count)]

@@ -84,6 +84,7 @@ def test_returns_that_contradict_a_projection(contrast, design):
     )
 
 
+@pytest.mark.filterwarnings("ignore:This runs on one env")
 def test_linear_features_are_too_poor_for_cartpole():
     options = {"features": lambda x: np.append(x, 1), "n_steps": 100_000}
     flagged("features too poor", "richer", "CartPole-v1", Balancer(), sn.StateValue(np.zeros(4)), **options)

@@ -53,6 +53,7 @@ def test_callbacks_see_the_training_env_itself(place, tmp_path):
         assert quietly(model.get_env().result).n_steps == 200
 
 
+@pytest.mark.filterwarnings("ignore:Training and eval env are not of the same type")
 def test_a_watched_eval_env_counts_the_evaluations():
     for kind, budget in ((EvalCallback, {}), (sn.SNInferenceCallback, {"n_eval_episodes": 6})):
         watched = sn.watch(VecNormalize(carts(), norm_reward=False))

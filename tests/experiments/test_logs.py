@@ -79,6 +79,7 @@ def test_training_returns_keep_a_name_of_their_own(trained, tmp_path):
         sn.across_seeds([tmp_path])
 
 
+@pytest.mark.filterwarnings("ignore:.*It is no evaluation")
 def test_a_monitors_curve_is_the_mean_of_its_last_hundred_episodes(tmp_path):
     table = pd.DataFrame({"r": np.arange(300.0) ** 2, "l": 1 + np.arange(300) % 7, "t": 0.5, "cost": 2.0})
     table.to_csv(tmp_path / "monitor.csv", index=False)

@@ -117,6 +117,7 @@ def test_resets_that_walk_through_a_list(kind, made):
     assert result["episode_return"].estimate == pytest.approx(5, abs=0.1) and result.design.n_envs == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*episodes not independent")
 def test_a_curriculum_that_moves_only_when_an_episode_ends():
     class Curriculum(Chain):
         level = 0

@@ -111,6 +111,7 @@ class Rebuilt(Chain, gym.utils.EzPickle):
         self.simulator = threading.Lock()
 
 
+@pytest.mark.filterwarnings("ignore:.*no variation")
 def test_an_env_that_cannot_reach_workers_as_it_is_stays_here():
     env = Rebuilt()
     env.reward = 5.0

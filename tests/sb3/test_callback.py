@@ -268,6 +268,7 @@ def test_a_model_saved_during_training_does_not_need_this_package(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path).strip() == "0.9"
 
 
+@pytest.mark.filterwarnings("ignore:rich is experimental")
 def test_the_interval_shows_inside_sb3s_progress_bar(monkeypatch):
     shown = []
     monkeypatch.setattr(callbacks.tqdm, "set_description_str", lambda self, text: shown.append(text))

@@ -251,6 +251,7 @@ def test_a_second_run_in_a_folder_sets_the_first_history_aside(tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*no variation")
 def test_two_callbacks_with_one_log_path_keep_their_histories_apart(tmp_path):
     options = {"eval_freq": 32, "verbose": 0, "log_path": str(tmp_path)}
     both = [sn.EvalCallback(Monitor(Chain()), **options), sn.SNInferenceCallback(Chain, n_eval_steps=100, **options)]

@@ -192,6 +192,7 @@ def test_the_state_of_an_episode_is_no_statistic():
     assert not said
 
 
+@pytest.mark.filterwarnings("ignore:.*too few episodes")
 def test_gymnasiums_statistics_come_out_of_worker_processes():
     def make():
         return gym.wrappers.NormalizeObservation(gym.make(PENDULUM))
@@ -250,6 +251,7 @@ def test_a_subclass_of_vec_normalize():
         train(Halving(local(pendulum)), watch(VecNormalize(local(pendulum))))
 
 
+@pytest.mark.filterwarnings("ignore:.*no variation")
 def test_normalized_transposed_images_by_id():
     gym.register("Images-v0", lambda: drift(IMAGE, as_image))
     callback = watch("Images-v0")

@@ -54,6 +54,7 @@ def assert_matches(found, expected):
     st.integers(0, 100),
     st.sampled_from([0.0, 0.7]),
 )
+@pytest.mark.filterwarnings("ignore:still drifting")
 def test_matches_the_paper_however_the_stream_is_cut_or_stored(seed, cuts, nodes, burn_in, decay):
     data, rng = stream(seed), np.random.default_rng(seed)
     contrast, initial, ends = rng.normal(size=4), rng.normal(size=4), rng.random(300) < 0.05
@@ -89,6 +90,7 @@ def test_a_matrix_contrast_agrees_with_the_general_stream(store):
 
 
 @given(st.integers(0, 999), st.floats(1e-3, 1e3), st.floats(-100, 100))
+@pytest.mark.filterwarnings("ignore:still drifting")
 def test_an_affine_change_of_reward_moves_the_interval_with_it(seed, scale, shift):
     rng = np.random.default_rng(seed)
     features, rewards = np.eye(3)[rng.integers(3, size=301)], rng.normal(size=300)
@@ -119,6 +121,7 @@ def test_divergence_is_reported_before_and_after_overflow(n):
 
 @pytest.mark.parametrize("n", [50, 5000])
 @pytest.mark.parametrize("column", range(4))
+@pytest.mark.filterwarnings("ignore:still drifting")
 def test_a_refused_batch_loses_nothing(n, column):
     td, bad = sn.RRTD(4, stepsize=0.05, contrast=np.ones(4)), [each.copy() for each in stream(1, n)]
     td.update(*stream(0))
