@@ -149,13 +149,25 @@ def _rests_on_extrapolation(reading: Reading) -> bool:
     return reading.estimator.rests_on_tail(run, float(reading.found.estimate), reading.precision)
 
 
+def _has_control_variate(name: str, estimation: Estimation) -> bool:
+    control = estimation.control
+    return control is not None and bool(control.functions) and control.followers.get(name, name) in control.names
+
+
+def _note(name: str, data: PolicyData) -> str:
+    """What is printed under the table for this row."""
+    notes = [data.estimation.estimators[name].note(data.state)]
+    if _has_control_variate(name, data.estimation):
+        notes.append("a control variate corrects for lucky starts, so this is not the plain mean of result.episodes.")
+    return " ".join(filter(None, notes))
+
+
 def _method_in_words(name: str, estimation: Estimation) -> str:
     estimator = estimation.estimators[name]
-    control = estimation.control
     extras = []
     if name in estimation.tails:
         extras.append("measured tails")
-    if control is not None and control.functions and control.followers.get(name, name) in control.names:
+    if _has_control_variate(name, estimation):
         extras.append("a control variate")
     method = f"{estimator.method} with {' and '.join(extras)}" if extras else estimator.method
     return f"{method}, by {estimator.unit}"
@@ -198,7 +210,7 @@ def run_design(
         env=data.source.env_id,
         task=data.source.task or None,
         policy=" ".join(digests) if all(digests) else None,
-        _notes={name: note for name in names if (note := estimators[name].note(data.for_row(name).state))} or None,
+        _notes={name: note for name in names if (note := _note(name, data.for_row(name)))} or None,
         _states=_places(data.question) or None,
         _continuing=data.question.continuing,
         _lacks_episodes=data.question.default_contrasts and any(map(_is_taken_for_endless, policies)),

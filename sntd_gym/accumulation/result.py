@@ -79,6 +79,7 @@ class Episodes:
     """The whole episodes of a run, in the order of their start. A comparison holds the differences of its pairs.
 
     The arrays hold the first 10,000 episodes. They are empty if the data do not tell, or if we cut episodes short.
+    Under a control variate, the estimate of "episode_return" is not the mean of `returns`, and has less noise.
 
     Attributes:
         count: The number of episodes that count.

@@ -85,9 +85,12 @@ def test_extra_resets_are_recorded_and_made_only_where_they_pay():
         0 <= log.count("reset") - result.episodes.count - result.design.extra_resets < 20 < result.design.extra_resets
     )
     assert "control variate" in result.design.methods["episode_return"]
+    assert result["episode_return"].estimate != pytest.approx(result.episodes.returns.mean())
+    assert "not the plain mean of result.episodes" in " ".join(str(result).split())
     for env in (lambda: Goal(0), gym.vector.SyncVectorEnv([Goal] * 4)):
         result = evaluate(env, n_envs=4)
         assert result.design.extra_resets == 0
+        assert "plain mean" not in str(result)
         assert result["episode_return"].estimate == pytest.approx(result.episodes.returns.mean())
 
 
