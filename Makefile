@@ -25,8 +25,11 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
+# The home page is the README without its list of pages, so that its figures stand once.
 docs: .venv/.dev
-	$(BIN)/mkdocs build --strict
+	mkdir -p build
+	sed -e '/^## Manual/,$$d' -e 's#\([("]\)docs/#\1#g' README.md > build/home.md
+	$(BIN)/zensical build --strict --clean
 
 wheel:
 	PYTHON=$(PYTHON) .ci/check-wheel

@@ -1,12 +1,14 @@
+# Zensical builds the site.
 site_name: sntd-gym
 site_description: Confidence intervals for the value of a reinforcement-learning policy
 theme:
-  name: material
   font: false  # It would load from the network.
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 extra_css: [site.css]
 markdown_extensions:
   - pymdownx.highlight
+  - pymdownx.snippets:
+      check_paths: true
   - pymdownx.superfences
   - toc:
       permalink: true
@@ -47,7 +49,6 @@ nav:
 plugins:
   - search
   - offline  # So that the pages work from disk. Their search then loads one script from the network.
-  - include-markdown  # The home page is the README, so that its figures stand once.
   - mkdocstrings:
       handlers:
         python:
