@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse, spatial, special
 
 from sntd_gym.data.critic import CriticTarget
 from sntd_gym.data.episodes import EpisodeClock, Positions, Rounds
@@ -22,6 +22,7 @@ FEWEST_VISITS = 20  # For a mean TD error at a state to be roughly normal.
 _MEMORY_SIGMAS = 4.5  # Three tests then raise a false alarm in 1 of 50,000 pilots.
 _ROUNDING = 1e-9
 _PREDICTABLE_SIGMAS = 3  # By chance in 1 of 370 pilots, even without the margin below.
+_MOST_NEIGHBOURS_SOUGHT = 2000  # Enough to show a harmful prediction, and quick among wide observations.
 _HARMLESS_PREDICTION = 0.05  # Of the errors' size. A fit that is good to within its noise stays below it.
 _STRAY_SHARE = 0.25  # Of the cuts. Where episodes have settled, a cut is as unlikely to be extreme as any step is.
 
@@ -127,10 +128,24 @@ class PilotSolution:
 
     @functools.cached_property
     def are_errors_predictable(self) -> bool:
-        """Whether the sign of a TD error tells much of the next. The errors of the true values are only noise."""
+        """Whether the sign of an earlier TD error tells much of a later. Those of the true values are only noise."""
         order = np.argsort(self.steps.sub_env, kind="stable")
         errors = self.errors[order]
-        foretold = (errors * np.sign(np.roll(errors, 1)))[self.age[order] > 0]
+        goes_on = self.age[order] > 0
+        return self._foretell(np.roll(errors, 1)[goes_on], errors[goes_on]) or self._foretell(*self._errors_nearby())
+
+    def _errors_nearby(self) -> tuple[np.ndarray, np.ndarray]:
+        """The TD errors of the last steps, after those of the earlier steps that left from the nearest places."""
+        assert self.steps.places is not None
+        places = self.steps.places[self.steps.origin]
+        spread = places.std(axis=0)
+        places = places / np.where(spread > 0, spread, 1)
+        split = max(len(places) // 2, len(places) - _MOST_NEIGHBOURS_SOUGHT)
+        nearest = spatial.KDTree(places[:split]).query(places[split:])[1]
+        return self.errors[nearest], self.errors[split:]
+
+    def _foretell(self, earlier: np.ndarray, later: np.ndarray) -> bool:
+        foretold = later * np.sign(earlier)
         beyond_chance = abs(foretold.sum()) - _PREDICTABLE_SIGMAS * np.linalg.norm(foretold)
         rounding = _ROUNDING * self.scale * len(foretold)
         return bool(beyond_chance > _HARMLESS_PREDICTION * np.abs(foretold).sum() + rounding)

@@ -192,6 +192,27 @@ def test_a_state_of_a_box_is_seldom_ok_and_wrong(env_id, policy):
     assert any("Start episodes in that state and read StartValue()" in found.reason for found, _ in pairs)
 
 
+def test_a_value_that_changes_faster_than_the_features_and_the_neighbours_is_not_trusted():
+    """Each state is drawn anew, so no TD error tells of the next. The value is the state's own reward, 1 or -1."""
+
+    class Stripes(gym.Env):
+        observation_space = gym.spaces.Box(-1, 1, (3,), np.float64)
+        action_space = gym.spaces.Discrete(1)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.place = self.np_random.uniform(-1, 1, 3)
+            return self.place, {}
+
+        def step(self, action):
+            reward = np.sign(np.sin(16 * self.place[0]))
+            return self.reset()[0], reward, False, False, {}
+
+    found = evaluated(Stripes, idle, gamma=0.5, contrasts={"x": sn.StateValue([0.1, 0, 0])}, continuing=True)["x"]
+    assert not found.contains(1)
+    assert found.status == "features too poor"
+
+
 def test_a_state_that_its_neighbours_bear_out_is_ok_and_one_far_from_them_is_not():
     class StartsFar(Autoregression):
         def reset(self, **arguments):
