@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: .venv/.demo
 	$(BIN)/python examples/train_cartpole.py
-	$(BIN)/python examples/frozen_lake.py
+	$(BIN)/python examples/endless_queue.py
 
 # The wheel is checked while the rest is installed, and the other checks run beside the tests.
 test:

@@ -1,4 +1,4 @@
-"""Train PPO on CartPole, and watch its value inside a confidence band: by its returns, and by RR-TD (`td_start`)."""
+"""Train PPO on CartPole, and watch its value, its return and its critic's bias inside their confidence bands."""
 
 import argparse
 import shutil
@@ -24,6 +24,7 @@ callback = sn.SNInferenceCallback(
     deterministic=False,  # The sampled policy, which is the one that PPO's critic estimates.
     log_path=folder,
     live_plot=True,
+    background=not args.quick,
     best_model_save_path=folder,
 )
 model.learn(4096 if args.quick else 16_384, callback=callback)

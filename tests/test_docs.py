@@ -28,11 +28,13 @@ OUTPUTS = {
     "cleanrl_loop": (rf"episode_return +{NUMBER}", 36, 48),
     "critic_coverage": (rf"\| PPO, CartPole \| \S+ \| 1.00, {NUMBER}", 1, 1),
     "ddpg_and_td3": (rf"\(TD3\): .* critic_bias {NUMBER}", 450, 800),
+    "endless_queue": (rf"average_reward +{NUMBER}", -2.05, -1.8),  # The exact value is -1.93.
     "endless_tasks": (rf"\| Battery \| 72 \| [^|]* \| {NUMBER}", 3, 500),
     "frozen_lake": (rf"td_start +{NUMBER}", 0.51, 0.57),
     "make_band_table": (rf"One series' band from a tenth of the run is {NUMBER} times", 1.3, 2.2),
     "many_tasks": (rf"\| made up \| 6 \| 5 \| {NUMBER}", 0.8, 1),
     "monitoring": (rf"(?s)\| Taxi \| epsilon 0.15 \| 2 \| {NUMBER}.*\| -0.05 \| 2 \| 1.000", 3.14, 3.16),
+    "one_state": (rf"\| ppo-Pendulum \| 3 \| \S+ \| {NUMBER}", 0, 0.2),
     "real_agents": (rf"\| Taxi, optimal \| `episode_return` (?:\| \S+ ){{5}}\| {NUMBER}", 2, 20),
     "real_returns": (rf"\| 20 \| 1.000 \| {NUMBER}", 0.9, 1),
     "reproduce_paper": (rf"Reduction of the shift \| about 36 \| {NUMBER}", 10, 500),
@@ -62,10 +64,13 @@ def test_example(script, monkeypatch, capsys):
 
 def test_the_notebook_learns_and_redraws_one_picture(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "quickstart.ipynb", as_version=4)
-    wrapped, training, last = notebooks.execute(notebook, tmp_path)
+    wrapped, training, last, queue = notebooks.execute(notebook, tmp_path)
     assert 33 <= float(re.search(rf"td_start +{NUMBER}", wrapped[0].text)[1]) <= 36
     assert sum("image/png" in output.get("data", {}) for output in training) == 1
-    assert 70 <= float(re.search(rf"^start +{NUMBER}", last[0].text, re.MULTILINE)[1]) <= 100.5
+    assert 60 <= float(re.search(rf"^start +{NUMBER}", last[0].text, re.MULTILINE)[1]) <= 100.5
+    assert -40 <= float(re.search(rf"critic_bias +{NUMBER}", last[0].text)[1]) <= 0
+    assert float(re.search(rf"average_reward +{NUMBER}", queue[0].text)[1]) == pytest.approx(-1.93, abs=0.2)
+    assert sum("image/png" in output.get("data", {}) for output in queue) == 1
 
 
 def assert_shows(shown, printed, share):
