@@ -57,7 +57,7 @@ if _typing.TYPE_CHECKING:
     from sntd_gym.sb3.eval_callback import EvalCallback as EvalCallback
     from sntd_gym.sb3.stop import StopTrainingOnValueThreshold as StopTrainingOnValueThreshold
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # The SB3 names are left out, so that a star import needs no PyTorch.
 __all__ = [
