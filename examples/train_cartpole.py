@@ -4,6 +4,7 @@ import argparse
 import shutil
 from pathlib import Path
 
+import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
@@ -16,6 +17,7 @@ args = parser.parse_args()
 folder = args.output / "demo"
 shutil.rmtree(folder, ignore_errors=True)  # The callback would otherwise go on with the last demo's history.
 
+torch.set_num_threads(1)  # So small a network gains nothing from more, and the evaluations need a core.
 model = PPO("MlpPolicy", make_vec_env("CartPole-v1", 4), n_steps=256, seed=0, tensorboard_log=str(folder))
 callback = sn.SNInferenceCallback(
     "CartPole-v1",
