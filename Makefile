@@ -54,5 +54,5 @@ oldest:
 	touch $@
 
 .venv/.dev: .venv/.demo
-	$(PIP) --editable ".[dev]"
+	$(PIP) --editable ".[dev]" --group docs
 	touch $@
