@@ -4,7 +4,6 @@ import argparse
 import shutil
 from pathlib import Path
 
-import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 
@@ -17,16 +16,14 @@ args = parser.parse_args()
 folder = args.output / "demo"
 shutil.rmtree(folder, ignore_errors=True)  # The callback would otherwise go on with the last demo's history.
 
-torch.set_num_threads(1)  # So small a network gains nothing from more, and the evaluations need a core.
 model = PPO("MlpPolicy", make_vec_env("CartPole-v1", 4), n_steps=256, seed=0, tensorboard_log=str(folder))
 callback = sn.SNInferenceCallback(
     "CartPole-v1",
     eval_freq=512,
-    n_eval_steps=2000 if args.quick else 20_000,
+    n_eval_steps=2000 if args.quick else 10_000,
     deterministic=False,  # The sampled policy, which is the one that PPO's critic estimates.
     log_path=folder,
     live_plot=True,
-    background=not args.quick,
     best_model_save_path=folder,
 )
 model.learn(4096 if args.quick else 16_384, callback=callback)
