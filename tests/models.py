@@ -1,5 +1,9 @@
 """Real SB3 models, as small as they can be."""
 
+import pickle
+
+import cloudpickle
+import stable_baselines3
 import torch
 from stable_baselines3 import DDPG, DQN, SAC, TD3
 
@@ -12,3 +16,9 @@ def tiny(algorithm, env, policy="MlpPolicy", **options):
 
 def have_same_weights(first, second):
     return all(map(torch.equal, first.policy.parameters(), second.policy.parameters()))
+
+
+def through_pickle(value):
+    """A copy. The models of SB3 2.6 hold lambdas of its own, which only cloudpickle can write."""
+    writer = cloudpickle if stable_baselines3.__version__.startswith("2.6.") else pickle
+    return pickle.loads(writer.dumps(value))

@@ -1,7 +1,6 @@
 """Whatever could be copied or pickled when it was made still can after use, and the copy goes on as the original."""
 
 import copy
-import pickle
 import threading
 
 import gymnasium as gym
@@ -9,18 +8,13 @@ import numpy as np
 import pytest
 import torch
 from helpers import IMAGE, NOISY_LAKE_POLICY, Chain, as_image, idle, quietly
-from models import tiny
+from models import through_pickle, tiny
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize, VecTransposeImage
 
 import sntd_gym as sn
 from sntd_gym.storage.identity import describe
-
-
-def through_pickle(value):
-    return pickle.loads(pickle.dumps(value))
-
 
 copiers = pytest.mark.parametrize("copier", [copy.deepcopy, through_pickle])
 

@@ -62,8 +62,7 @@ def test_example(script, monkeypatch, capsys):
     assert low <= float(re.search(pattern, output)[1]) <= high, output
 
 
-def test_the_notebook_learns_and_redraws_one_picture(tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")  # The kernel then chooses its own, as a user's does.
+def test_the_notebook_learns_and_redraws_one_picture(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "quickstart.ipynb", as_version=4)
     wrapped, training, last, queue = notebooks.execute(notebook, tmp_path)
     assert 33 <= float(re.search(rf"td_start +{NUMBER}", wrapped[0].text)[1]) <= 36

@@ -40,7 +40,7 @@ class Task(gym.Wrapper):
             raise RuntimeError("training failed")
         return self.env.step(action)
 
-gym.register("Task-v0", Task)
+gym.register("Task-v0", lambda: Task())  # Gymnasium 1.1 takes no class of a wrapper.
 callback = sn.SNInferenceCallback("Task-v0", eval_freq=32, background=True, check_wrappers=False)
 try:
     PPO("MlpPolicy", Task(), n_steps=64).learn(10**9, callback)

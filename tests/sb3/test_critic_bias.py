@@ -1,7 +1,6 @@
 """`CriticBias` against exact values and plain loops, for every agent with a critic and by every way in."""
 
 import math
-import pickle
 import re
 
 import gymnasium as gym
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import evaluate
-from models import tiny
+from models import through_pickle, tiny
 from sb3_contrib import ARS, QRDQN, TQC, TRPO, CrossQ, MaskablePPO, RecurrentPPO
 from sb3_contrib.common.wrappers import ActionMasker
 from scipy import stats
@@ -203,7 +202,7 @@ def test_the_wrapper_gives_it_and_asking_changes_nothing(limit, fall):
     env = sn.PolicyEvaluationWrapper(walk(SAC, limit, fall), model, contrasts=contrasts, deterministic=False)
     env.reset(seed=0)
     list(env.stream(4000))
-    unasked = pickle.loads(pickle.dumps(env)) if fall else None
+    unasked = through_pickle(env) if fall else None
     env.result()
     list(env.stream(1000))
     assert_near(env.result(), exact(model, limit, fall), widest=6)

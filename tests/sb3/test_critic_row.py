@@ -70,7 +70,7 @@ def test_it_changes_no_other_number_and_gives_no_warning(algorithm, env, options
         found["design"]["units"]["critic_bias"],
     )
     if options.get("critic"):
-        del found["design"]["notes"]
+        del found["design"]["notes"]["critic_bias"]
     assert found == expected
     assert said == said_without
 
