@@ -1,9 +1,10 @@
 """Real SB3 models, as small as they can be."""
 
+import inspect
+import io
 import pickle
 
 import cloudpickle
-import stable_baselines3
 import torch
 from stable_baselines3 import DDPG, DQN, SAC, TD3
 
@@ -18,7 +19,16 @@ def have_same_weights(first, second):
     return all(map(torch.equal, first.policy.parameters(), second.policy.parameters()))
 
 
+class _Pickler(pickle.Pickler):
+    """Plain pickle, except for SB3's schedules, which are local functions in its release 2.6."""
+
+    def reducer_override(self, value):
+        if inspect.isfunction(value) and value.__module__ == "stable_baselines3.common.utils":
+            return pickle.loads, (cloudpickle.dumps(value),)
+        return NotImplemented
+
+
 def through_pickle(value):
-    """A copy. The models of SB3 2.6 hold lambdas of its own, which only cloudpickle can write."""
-    writer = cloudpickle if stable_baselines3.__version__.startswith("2.6.") else pickle
-    return pickle.loads(writer.dumps(value))
+    written = io.BytesIO()
+    _Pickler(written).dump(value)
+    return pickle.loads(written.getvalue())
